@@ -1,0 +1,1 @@
+"""Draws, their moments, and the machinery that turns a sampler into an estimate. Internal."""

@@ -1,0 +1,109 @@
+"""Runs cut into blocks, and the fixed order in which blocks merge.
+
+Floating-point sums depend on their order. Blocks therefore always merge along one binary tree over their numbers.
+A worker takes a whole subtree, so the result is the same to the bit however the work is shared out.
+"""
+
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Protocol
+
+from ris.core.draws import SamplerError, checked
+from ris.core.moments import Moments, Wanted, summarise
+from ris.core.protocols import Sampler
+from ris.core.streams import Purpose, stream
+
+BLOCK_SIZE = 8192
+
+
+class Source(Protocol):
+    @property
+    def block_size(self) -> int: ...
+    @property
+    def releases_gil(self) -> bool: ...
+    def block(self, number: int, size: int) -> Moments: ...
+
+
+@dataclass(frozen=True, eq=False)
+class SamplerSource:
+    """A sampler with its stream. ``where`` names the sweep point in errors."""
+
+    sampler: Sampler
+    wanted: Wanted
+    seed: int
+    purpose: Purpose = Purpose.MAIN
+    position: int = 0
+    where: str = ""
+
+    @property
+    def block_size(self) -> int:
+        size, batch = int(getattr(self.sampler, "block_size", BLOCK_SIZE)), self.wanted.batch or 1
+        return max(size // batch, 1) * batch
+
+    @property
+    def releases_gil(self) -> bool:
+        return bool(getattr(self.sampler, "releases_gil", False))
+
+    def block(self, number: int, size: int) -> Moments:
+        try:
+            draws = checked(self.sampler(size, stream(self.seed, self.purpose, self.position, number)), size)
+        except Exception as error:
+            raise SamplerError(
+                f"the sampler failed {self.where}in block {number}: {type(error).__name__}: {error}"
+            ) from error
+        return summarise(draws, self.wanted, number * self.block_size)
+
+
+@dataclass
+class Tree:
+    """Merged subtrees, as (number of blocks, moments), largest first."""
+
+    parts: list[tuple[int, Moments]] = field(default_factory=list)
+
+    def push(self, count: int, moments: Moments) -> None:
+        while self.parts and self.parts[-1][0] == count:
+            count, moments = 2 * count, self.parts.pop()[1].merge(moments)
+        self.parts.append((count, moments))
+
+    @property
+    def capped(self) -> bool:
+        return bool(self.parts and self.parts[-1][1].capped)
+
+    def total(self) -> Moments:
+        return reduce(Moments.merge, (moments for _, moments in self.parts))
+
+
+def run_blocks(source: Source, first: int, n: int) -> Tree:
+    """Take n draws from block ``first`` on. A capped path ends the run, since more draws cannot mend it."""
+    tree, size = Tree(), source.block_size
+    for number, start in enumerate(range(0, n, size), first):
+        tree.push(1, source.block(number, min(size, n - start)))
+        if tree.capped:
+            break
+    return tree
+
+
+@dataclass
+class Run:
+    """A run that can be extended. Later draws come from later blocks."""
+
+    source: Source
+    blocks: int = 0
+    tree: Tree = field(default_factory=Tree)  # the extension under way
+    done: Moments | None = None
+
+    @property
+    def n(self) -> int:
+        return self.done.n if self.done else 0
+
+    @property
+    def moments(self) -> Moments:
+        """Everything drawn so far."""
+        if not self.tree.parts:
+            assert self.done is not None
+            return self.done
+        return self.done.merge(self.tree.total()) if self.done else self.tree.total()
+
+    def close(self) -> None:
+        self.blocks += sum(count for count, _ in self.tree.parts)
+        self.done, self.tree = self.moments, Tree()

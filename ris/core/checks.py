@@ -1,0 +1,32 @@
+"""Checks of arguments, with errors that name the argument."""
+
+import math
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """Accept an integer, or a float such as 1e6 that is one."""
+    number: Any = value
+    is_whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not is_whole or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(number)
+
+
+def between(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Accept a number strictly between the bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        bounds = [f"above {low:g}"] * math.isfinite(low) + [f"below {high:g}"] * math.isfinite(high)
+        raise ValueError(f"{name} must be a finite number {' and '.join(bounds)}".rstrip() + f", not {value!r}")
+    return float(value)
+
+
+def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:
+    """An error for a misspelt name, with the nearest ones."""
+    spelling = {word.lower(): word for word in known}
+    near = [spelling[word] for word in get_close_matches(str(name).lower(), spelling, n=3, cutoff=0.5)]
+    hint = f"did you mean {' or '.join(near)}?" if near else f"choose from {', '.join([*spelling.values()][:20])}"
+    return ValueError(f"unknown {kind} {name!r}" + (f"; {hint}" if spelling else ""))

@@ -1,0 +1,74 @@
+"""Signs, within one run, that its interval should not be believed."""
+
+import math
+
+import numpy as np
+
+from ris.core.moments import Moments
+from ris.core.protocols import Floats
+
+ENOUGH = 30  # effective draws below which a normal approximation is not trusted
+ROUNDING = 1e-9  # a relative spread below this is taken for floating-point noise
+
+
+def pareto_k(values: Floats, tail: int) -> float | None:
+    """The shape of a generalised Pareto law fitted to the ``tail`` largest values, or None if it has no meaning.
+
+    The fit is that of Zhang and Stephens (2009), shrunk towards 1/2 as in Vehtari et al. (2024). A short, constant
+    or heavily tied tail is not assessable: an ideal scheme has constant weights.
+    """
+    if not 5 <= tail < len(values):
+        return None
+    ordered = np.sort(values)[-tail - 1 :]
+    excess = ordered[1:] - ordered[0]
+    quartile = excess[int(tail / 4 + 0.5) - 1]
+    if ordered[0] <= 0 or quartile <= ROUNDING * ordered[0]:
+        return None
+    excess = excess / quartile
+    size = 30 + math.isqrt(tail)
+    grid = 1 / excess[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / 3
+    grid = grid[grid != 0]
+    shapes = np.log1p(-np.outer(grid, excess)).mean(axis=1)
+    profile = tail * (np.log(-grid / shapes) - shapes - 1)
+    shape = np.log1p(-np.average(grid, weights=np.exp(profile - profile.max())) * excess).mean()
+    return float((tail * shape + 5) / (tail + 10))
+
+
+def tail_shape(moments: Moments) -> float | None:
+    tail = min(math.ceil(min(moments.hits / 5, 3 * math.sqrt(moments.n))), len(moments.top) - 1)
+    return pareto_k(moments.top, tail)
+
+
+def largest_share(moments: Moments) -> float:
+    """The largest draw over the sum of all draws."""
+    return 1 / abs(moments.n * moments.mean) if moments.mean else 0.0
+
+
+def warnings(moments: Moments, shape: float | None) -> list[str]:
+    """Plain-word warnings. Needs the centred orders 2 and 4."""
+    n, hits, size = moments.n, moments.hits, moments.effective_size
+    if moments.capped:
+        return [
+            f"{moments.capped:,} of {n:,} paths did not end within the step cap, so the run was stopped "
+            "and its value is no estimate. Use a scheme under which paths end sooner, or an exact solution."
+        ]
+    if not hits:
+        bound = "No upper bound follows under importance sampling."
+        if not moments.weighted:
+            bound = "The upper bound holds for crude sampling only."
+        return [f"No hit in {n:,} draws: the event was never seen. {bound}"]
+    found = []
+    if hits < min(ENOUGH, n):
+        found.append(f"Only {hits} of {n:,} draws hit the event: too few for a reliable error estimate.")
+    if moments.binary:
+        return found
+    if not moments.signed and size < min(ENOUGH, n / 2):
+        found.append(f"The effective sample size is {size:.1f} of {n:,} draws: the interval is likely too narrow.")
+    if not moments.signed and largest_share(moments) > max(0.1, 5 / n):
+        found.append(f"The largest draw carries {largest_share(moments):.0%} of the estimate.")
+    carriers = moments.effective_size_of(2, centred=True)
+    if shape is not None and shape > 0.5 and carriers < ENOUGH:  # k-hat alone is high on some sound schemes
+        found.append(f"The draws have a heavy tail (Pareto k-hat {shape:.2f}): the variance may be infinite.")
+    if not found and n >= 1000 and carriers < 3 and moments.relative_variance > ROUNDING**2:
+        found.append("One or two draws carry the variance, so the error estimate is rough.")
+    return found

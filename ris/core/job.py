@@ -1,0 +1,161 @@
+"""`estimate` and `exact`: from a sampler or a model to a number."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ris.core.blocks import Run, SamplerSource
+from ris.core.checks import between, whole
+from ris.core.diagnostics import ENOUGH
+from ris.core.moments import Moments, Wanted
+from ris.core.pool import Pool
+from ris.core.protocols import Rng, Sampler
+from ris.core.results import Estimate, Exact, from_moments, warned, widened
+from ris.core.streams import Purpose, choose_seed, stream
+
+DEFAULT_ERROR = 0.01
+DEFAULT_BUDGET = 10**8
+WANTED = Wanted(centred=(2, 4))
+
+# Called with the draws done, the draws asked, and a way to get the estimate so far where there is one.
+Watch = Callable[[int, int, Callable[[], Estimate] | None], None]
+
+
+def estimate(
+    sampler_or_model: Any,
+    *,
+    n: int | None = None,
+    rel_error: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> Estimate:
+    """Estimate the mean of a sampler, or the probability that a model describes.
+
+    Give ``n`` for a fixed number of draws, or ``rel_error`` for a standard error over the value (1% if neither is
+    given). With both, ``n`` is the budget; it is 1e8 draws otherwise. For a model, ris chooses the scheme and names
+    it in ``Estimate.scheme``. The result is the same to the bit for any ``workers`` and ``executor``.
+    """
+    return Job.checked(n, rel_error, seed, Pool(workers, executor)).estimate(sampler_or_model)
+
+
+def exact(model: Any) -> Exact:
+    """Compute a model's value without sampling."""
+    if not hasattr(model, "_exact"):
+        raise TypeError(f"ris.exact has no solver for a {type(model).__name__}; use ris.estimate")
+    return Exact(float(model._exact()))
+
+
+@dataclass(frozen=True)
+class Job:
+    """A request for an estimate. A model's ``_estimate`` gets one, picks a sampler and calls `run`."""
+
+    n: int | None
+    rel_error: float | None
+    seed: int
+    pool: Pool
+    watch: Watch | None = None
+    position: int = 0
+
+    @classmethod
+    def checked(
+        cls, n: int | None, rel_error: float | None, seed: int | None, pool: Pool, watch: Watch | None = None
+    ) -> "Job":
+        if n is None and rel_error is None:
+            rel_error = DEFAULT_ERROR
+        error = None if rel_error is None else between("rel_error", rel_error, 0, 1)
+        return cls(None if n is None else whole("n", n, 2), error, choose_seed(seed), pool, watch)
+
+    def estimate(self, subject: Any) -> Estimate:
+        if hasattr(subject, "_estimate"):
+            return subject._estimate(self)
+        if not callable(subject):
+            raise TypeError(f"expected a model or a sampler (n, rng) -> draws, not a {type(subject).__name__}")
+        return self.run(subject)
+
+    def rng(self) -> Rng:
+        """The stream for choosing or learning a scheme, which the final draws never share."""
+        return stream(self.seed, Purpose.LEARNING, self.position)
+
+    def side(self, share: float) -> "Job":
+        """An independent job for another factor of the answer, allowed ``share`` of the error."""
+        return replace(self, rel_error=self.rel_error and self.rel_error * share, position=self.position + 1)
+
+    def certain(self, log_value: float, reason: str) -> Estimate:
+        """The answer where no sampling is needed."""
+        return Estimate(log_value=log_value, relative_error=0.0, n=0, seed=self.seed, scheme=f"none: {reason}")
+
+    def run(
+        self,
+        sampler: Sampler,
+        scheme: str | None = None,
+        shared_error: float = 0.0,
+        finish: Callable[[Estimate], Estimate] = lambda result: result,
+    ) -> Estimate:
+        """Sample. ``shared_error`` is a relative error common to all draws; ``finish`` maps their mean to the answer."""
+
+        def result(moments: Moments) -> Estimate:
+            mean = from_moments(moments, self.seed, scheme)
+            return finish(widened(mean, shared_error) if shared_error else mean)
+
+        def draw(run: Run, n: int) -> Moments:
+            watch, so_far = self.watch, None if self.position else lambda: result(run.moments)
+            self.pool.watch = watch and (lambda _, done, total: watch(done, total, so_far))
+            self.pool.extend([(run, n)])
+            return run.moments
+
+        main, pilot = (
+            Run(SamplerSource(sampler, WANTED, self.seed, purpose, self.position))
+            for purpose in (Purpose.MAIN, Purpose.PILOT)
+        )
+        fewest = int(getattr(sampler, "min_draws", 0))
+        if self.rel_error is None:
+            assert self.n is not None
+            answer = result(draw(main, self.n))
+        else:
+            target = math.sqrt(max(self.rel_error**2 - shared_error**2, self.rel_error**2 / 4))
+            answer = result(_to_error(draw, main, pilot, target, self.n or DEFAULT_BUDGET, fewest))
+            if self.rel_error < answer.relative_error < math.inf:
+                answer = warned(
+                    answer,
+                    f"The budget ended at a relative error of {answer.relative_error:.2g}, not {self.rel_error:g}.",
+                )
+        if answer.n < fewest:
+            answer = replace(answer, _log_bounds=(-math.inf, math.inf), relative_error=math.inf)
+            answer = warned(answer, f"No interval: rare paths carry the variance, and it takes {fewest:,} draws.")
+        if bias := getattr(sampler, "bias", None):
+            answer = warned(answer, f"The scheme is biased: {bias}.")
+        return answer
+
+
+def _to_error(
+    draw: Callable[[Run, int], Moments], main: Run, pilot: Run, target: float, budget: int, fewest: int
+) -> Moments:
+    """Size the run from a pilot that is then thrown away.
+
+    Stopping when the running error looks small enough would favour lucky samples. Here the size is fixed before
+    the first draw that counts, with room to spare, so that only an occasional run has to be extended.
+    """
+    first = min(max(main.source.block_size, 64), 8192)
+    seen = draw(pilot, max(min(first, budget // 4), 1))
+    while not seen.capped and 8 * seen.n <= budget:
+        settled = seen.effective_size_of(2, centred=True) >= ENOUGH or 4 * seen.n >= _needed(seen, target)
+        if seen.hits >= ENOUGH and settled:
+            break
+        seen = draw(pilot, seen.n)
+    if seen.capped:
+        return seen
+    budget -= seen.n
+    moments = draw(main, int(min(max(_needed(seen, target), first, fewest), budget)))
+    while moments.relative_error > target and moments.n < budget and not moments.capped:
+        size = min(max(_needed(moments, target), 1.2 * moments.n), 8 * moments.n, budget)
+        moments = draw(main, math.ceil(size) - moments.n)
+    return moments
+
+
+def _needed(moments: Moments, target: float) -> float:
+    """Draws that reach the target even if the variance has been underestimated by three of its standard errors."""
+    doubt = 1 / max(moments.effective_size_of(2, centred=True), 1) + 4 * min(moments.relative_error, 1) ** 2
+    return moments.relative_variance / target**2 * min(1.02 + 3 * math.sqrt(doubt), 2)

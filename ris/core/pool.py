@@ -1,0 +1,118 @@
+"""Runs blocks in this process, in local workers, or on any `concurrent.futures.Executor`."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from ris.core.blocks import Run, Source
+from ris.core.checks import whole
+from ris.core.shipping import Parcel, work_here, work_there
+
+TASK_SECONDS = 0.25  # long against an executor's overhead, short against a user's patience
+MAX_IN_FLIGHT = 2048
+
+
+@dataclass
+class Pool:
+    workers: int | None = None
+    executor: Executor | None = None
+    watch: Callable[[Run, int, int], None] | None = None  # called with a run, the draws done and the draws asked
+    _parcels: dict[Source, Parcel] = field(default_factory=dict)
+    _seconds: dict[Source, float] = field(default_factory=dict)  # a block's time, as last seen
+
+    def __post_init__(self) -> None:
+        if self.workers is not None:
+            self.workers = whole("workers", self.workers)
+        if self.executor is not None and not callable(getattr(self.executor, "submit", None)):
+            raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(self.executor).__name__}")
+
+    def extend(self, orders: Sequence[tuple[Run, int]]) -> None:
+        """Add the given number of draws to each run."""
+        done, total = 0, sum(n for _, n in orders)
+        with self._executor([run.source for run, _ in orders]) as executor:
+            results = self._spread(executor, orders) if executor else self._serial(orders)
+            for run, n, (tree, seconds) in results:
+                if run.tree.capped:
+                    continue
+                for part in tree.parts:
+                    run.tree.push(*part)
+                self._seconds[run.source] = seconds / sum(count for count, _ in tree.parts)
+                done += n
+                if self.watch:
+                    self.watch(run, done, total)
+        for run, _ in orders:
+            run.close()
+
+    def _tasks(self, orders: Sequence[tuple[Run, int]], shares: int) -> Iterator[tuple[Run, int, int]]:
+        """Cut the orders into (run, first block, draws): whole subtrees, sized by the time that blocks have taken."""
+        left = sum(n for _, n in orders)
+        for run, n in orders:
+            size, at = run.source.block_size, 0
+            blocks = -(-n // size)
+            while at < blocks and not run.tree.capped:
+                fits = TASK_SECONDS / max(self._seconds.get(run.source, TASK_SECONDS), 1e-6)
+                most = max(1, int(min(fits, blocks - at, left / size / shares, at & -at or blocks)))
+                count = 1 << (most.bit_length() - 1)
+                draws = min(count * size, n - at * size)
+                yield run, run.blocks + at, draws
+                at, left = at + count, left - draws
+
+    def _serial(self, orders: Sequence[tuple[Run, int]]) -> Iterator[tuple[Run, int, Any]]:
+        for run, first, n in self._tasks(orders, 1):
+            yield run, n, work_here(run.source, first, n)
+
+    def _spread(self, executor: Executor, orders: Sequence[tuple[Run, int]]) -> Iterator[tuple[Run, int, Any]]:
+        """Yield results in order. Where the number of workers is unknown, the tasks in flight grow as results come."""
+        width = self.workers or os.cpu_count() or 1
+        window, widest = 2 * width, 3 * width if self.workers else MAX_IN_FLIGHT
+        tasks = self._tasks(orders, 2 * width)
+        flying: deque[tuple[Run, int, int, Future[Any]]] = deque()
+
+        def submit(run: Run, first: int, n: int, resend: bool = False) -> Future[Any]:
+            if isinstance(executor, ThreadPoolExecutor):
+                return executor.submit(work_here, run.source, first, n)
+            parcel = self._parcel(run.source)
+            return executor.submit(work_there, parcel.key, parcel.contents(width, resend), first, n)
+
+        try:
+            while True:
+                while len(flying) < window and (task := next(tasks, None)):
+                    flying.append((*task, submit(*task)))
+                if not flying:
+                    return
+                run, first, n, future = flying.popleft()
+                yield run, n, future.result() or submit(run, first, n, resend=True).result()
+                window = min(window + 1, widest)
+        finally:
+            for *_, future in flying:
+                future.cancel()
+
+    def _parcel(self, source: Source) -> Parcel:
+        if source not in self._parcels:
+            self._parcels[source] = Parcel(source)
+        return self._parcels[source]
+
+    @contextmanager
+    def _executor(self, sources: list[Source]) -> Iterator[Executor | None]:
+        if self.executor is not None or (self.workers or 1) == 1:
+            yield self.executor
+        elif all(source.releases_gil for source in sources) or not self._can_ship(sources):
+            with ThreadPoolExecutor(self.workers) as threads:
+                yield threads
+        else:
+            from loky import get_reusable_executor
+
+            one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+            yield get_reusable_executor(self.workers, env=one_thread)
+
+    def _can_ship(self, sources: list[Source]) -> bool:
+        try:
+            for source in sources:
+                self._parcel(source)
+        except TypeError:
+            return False
+        return True

@@ -1,0 +1,89 @@
+"""Sends a sampler to other processes once, and not with every task."""
+
+import pickle
+import sys
+import threading
+import time
+import uuid
+from collections import OrderedDict
+from pathlib import Path
+from types import ModuleType
+
+from ris.core.blocks import Source, Tree, run_blocks
+
+SMALL = 1 << 14  # bytes that travel with every task, being cheaper than a missed one
+KEPT_BYTES = 1 << 30
+KEPT_SOURCES = 64
+
+_kept: OrderedDict[str, tuple[Source, int]] = OrderedDict()
+_lock = threading.Lock()
+_IMPORTABLE = {"ris", "__main__", *sys.stdlib_module_names}
+
+
+class Parcel:
+    """A pickled source. Workers keep it under its key, and ask for it again if they have lost it."""
+
+    def __init__(self, source: Source) -> None:
+        self.key = uuid.uuid4().hex
+        self._bytes = _pickled(source)
+        self._copies_due: int | None = None
+
+    def contents(self, workers: int, resend: bool) -> bytes | None:
+        """The bytes for the first task of each worker, and for the tasks that follow a miss."""
+        if self._copies_due is None:
+            self._copies_due = workers
+        self._copies_due += 2 * resend
+        if self._copies_due == 0 and len(self._bytes) > SMALL:
+            return None
+        self._copies_due = max(self._copies_due - 1, 0)
+        return self._bytes
+
+
+def work_here(source: Source, first: int, n: int) -> tuple[Tree, float]:
+    start = time.perf_counter()
+    return run_blocks(source, first, n), time.perf_counter() - start
+
+
+def work_there(key: str, contents: bytes | None, first: int, n: int) -> tuple[Tree, float] | None:
+    """Runs on a worker. Returns None if the worker does not have the source."""
+    with _lock:
+        if key not in _kept:
+            if contents is None:
+                return None
+            _kept[key] = pickle.loads(contents), len(contents)
+        _kept.move_to_end(key)
+        source = _kept[key][0]
+        while len(_kept) > KEPT_SOURCES or (len(_kept) > 1 and sum(size for _, size in _kept.values()) > KEPT_BYTES):
+            _kept.popitem(last=False)
+    return work_here(source, first, n)
+
+
+def _pickled(source: Source) -> bytes:
+    """Workers cannot import a user's test files and scripts, so code from these travels by value if it can."""
+    import cloudpickle
+
+    with _lock:
+        registered = cloudpickle.list_registry_pickle_by_value()
+        own = [m for name, m in list(sys.modules.items()) if name not in registered and _is_users(name, m)]
+        try:
+            for module in own:
+                cloudpickle.register_pickle_by_value(module)
+            return cloudpickle.dumps(source)
+        except Exception:
+            pass
+        finally:
+            for module in own:
+                cloudpickle.unregister_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(source)
+    except Exception as error:
+        raise TypeError(f"the sampler cannot be sent to another process: {error}") from error
+
+
+def _is_users(name: str, module: object) -> bool:
+    if not isinstance(module, ModuleType) or name.partition(".")[0] in _IMPORTABLE:
+        return False
+    path = vars(module).get("__file__")
+    if not isinstance(path, str) or not path.endswith(".py") or vars(module).get("__name__") != name:
+        return False
+    return not {"site-packages", "dist-packages"} & set(Path(path).parts)
