@@ -1,0 +1,172 @@
+"""Solves x = Ax + b by eliminating states, cheapest first.
+
+Numbers are pairs (m, e) that stand for m·2^(512e), so nothing underflows. The pivot 1 - A_kk is formed from what
+leaves the state (Grassmann, Taksar and Heyman, 1985), so a stochastic system is solved without one subtraction.
+"""
+
+import heapq
+import math
+
+import numpy as np
+
+from ris.core.jit import inline, kernel
+from ris.core.protocols import Floats, Ints
+
+SOLVED, DIVERGES, TOO_COSTLY = 0, 1, 2
+UNIT, HALF, LOG_UNIT = 2.0**512, 2.0**256, 512 * math.log(2)
+ZERO = (0.0, -1e15)
+CANCELLED = 1e-13  # a pivot this small against its terms cannot be told from zero
+B, LOST, GAINED, LOOP, PIVOT = range(5)
+ROW, COLUMN, NEXT_IN_ROW, NEXT_IN_COLUMN, NEXT_IN_BUCKET = range(5)
+Wide = tuple[float, float]
+
+
+@inline
+def _tidy(m: float, e: float) -> Wide:
+    if m > HALF:
+        return m / UNIT, e + 1
+    if m < 1 / HALF:
+        return (m * UNIT, e - 1) if m else ZERO
+    return m, e
+
+
+@inline
+def _wide(log_value: float) -> Wide:
+    if log_value == -math.inf:
+        return ZERO
+    e = np.floor(log_value / LOG_UNIT + 0.5)
+    return math.exp(log_value - e * LOG_UNIT), e
+
+
+@inline
+def _times(a: Wide, b: Wide) -> Wide:
+    return _tidy(a[0] * b[0], a[1] + b[1])
+
+
+@inline
+def _over(a: Wide, b: Wide) -> Wide:
+    return _tidy(a[0] / b[0], a[1] - b[1])
+
+
+@inline
+def _plus(a: Wide, b: Wide) -> Wide:
+    if a[1] < b[1]:
+        a, b = b, a
+    return _tidy(a[0] + (b[0] if a[1] == b[1] else b[0] / UNIT if a[1] == b[1] + 1 else 0.0), a[1])
+
+
+@inline
+def _float(a: Wide) -> float:
+    return a[0] if a[1] == 0 else a[0] / UNIT if a[1] == -1 else 0.0 if a[1] < 0 else math.inf
+
+
+@inline
+def _get(table: Floats, i: int, field: int = 0) -> Wide:
+    return table[i, 2 * field], table[i, 2 * field + 1]
+
+
+@inline
+def _add(table: Floats, i: int, field: int, value: Wide) -> None:
+    table[i, 2 * field], table[i, 2 * field + 1] = _plus(_get(table, i, field), value)
+
+
+@inline
+def _pivot(leaving: Wide, gained: Wide, loop: Wide) -> Wide:
+    """1 - A_kk is both leaving - gained and 1 - loop. Take the form that subtracts less; zero means divergence."""
+    if _float(gained) >= 1:
+        leaving, gained = (1.0, 0.0), loop
+    if not leaving[0]:
+        return ZERO
+    rest = 1 - _float(_over(gained, leaving))
+    return _times(leaving, (rest, 0.0)) if rest > CANCELLED else ZERO
+
+
+@inline
+def _deposit(links: Ints, values: Floats, buckets: Ints, heads: Ints, used: int, i: int, j: int, value: Wide) -> int:
+    """Add to A_ij. ``heads`` holds each state's first entry in its row and its column, and their lengths."""
+    bucket = ((i * 0x9E3779B1 >> 7) + j) & (len(buckets) - 1)
+    entry = buckets[bucket]
+    while entry and (links[entry, ROW] != i or links[entry, COLUMN] != j):
+        entry = links[entry, NEXT_IN_BUCKET]
+    if entry:
+        _add(values, entry, 0, value)
+        return used
+    links[used, ROW], links[used, COLUMN], links[used, NEXT_IN_BUCKET] = i, j, buckets[bucket]
+    links[used, NEXT_IN_ROW], links[used, NEXT_IN_COLUMN] = heads[i, 0], heads[j, 1]
+    values[used, 0], values[used, 1] = value
+    buckets[bucket] = heads[i, 0] = heads[j, 1] = used
+    heads[i, 2] += 1
+    heads[j, 3] += 1
+    return used + 1
+
+
+@kernel
+def eliminate(
+    src: Ints, dst: Ints, log_a: Floats, log_sides: Floats, room: int, budget: int, log_x: Floats
+) -> int:
+    """Fill ``log_x``. ``log_sides`` has the columns B, LOST and GAINED, where 1 - Σ_j A_ij = lost - gained."""
+    size = len(log_x)
+    links, values = np.empty((room, 5), np.int32), np.empty((room, 2))
+    buckets, heads = np.zeros(1 << int(math.log2(room)), np.int32), np.zeros((size, 4), np.int64)
+    sides, used = np.empty((size, 10)), 1
+    for i in range(size):
+        for field in range(5):
+            sides[i, 2 * field], sides[i, 2 * field + 1] = _wide(log_sides[i, field]) if field < LOOP else ZERO
+    for edge in range(len(src)):
+        if src[edge] == dst[edge]:
+            _add(sides, src[edge], LOOP, _wide(log_a[edge]))
+        else:
+            used = _deposit(links, values, buckets, heads, used, src[edge], dst[edge], _wide(log_a[edge]))
+
+    queue = [(heads[i, 2] * heads[i, 3], i) for i in range(size)]
+    heapq.heapify(queue)
+    rank, order, row, done = np.full(size, size), np.empty(size, np.int64), np.empty(size, np.int64), 0
+    while done < size:
+        cost, k = heapq.heappop(queue)
+        if rank[k] < size:
+            continue
+        if cost < heads[k, 2] * heads[k, 3]:
+            heapq.heappush(queue, (heads[k, 2] * heads[k, 3], k))
+            continue
+        budget -= cost
+        if budget < 0 or used + cost > room:
+            return TOO_COSTLY
+        rank[k], order[done] = done, k
+        done += 1
+        leaving, width, entry = _get(sides, k, LOST), 0, heads[k, 0]
+        while entry:
+            if rank[links[entry, COLUMN]] == size:
+                leaving, row[width] = _plus(leaving, _get(values, entry)), entry
+                heads[links[entry, COLUMN], 3] -= 1
+                width += 1
+            entry = links[entry, NEXT_IN_ROW]
+        pivot = _pivot(leaving, _get(sides, k, GAINED), _get(sides, k, LOOP))
+        if not pivot[0]:
+            return DIVERGES
+        _add(sides, k, PIVOT, pivot)
+        entry = heads[k, 1]
+        while entry:
+            i = np.int64(links[entry, ROW])
+            if rank[i] == size:
+                factor = _over(_get(values, entry), pivot)
+                heads[i, 2] -= 1
+                for field in range(LOOP):
+                    _add(sides, i, field, _times(factor, _get(sides, k, field)))
+                for onward in row[:width]:
+                    j, value = np.int64(links[onward, COLUMN]), _times(factor, _get(values, onward))
+                    if i == j:
+                        _add(sides, i, LOOP, value)
+                    else:
+                        used = _deposit(links, values, buckets, heads, used, i, j, value)
+                heapq.heappush(queue, (heads[i, 2] * heads[i, 3], i))
+            entry = links[entry, NEXT_IN_COLUMN]
+
+    for k in order[::-1]:
+        total, entry = _get(sides, k, B), heads[k, 0]
+        while entry:
+            if rank[links[entry, COLUMN]] > rank[k]:
+                total = _plus(total, _times(_get(values, entry), _get(sides, links[entry, COLUMN], B)))
+            entry = links[entry, NEXT_IN_ROW]
+        sides[k, 0], sides[k, 1] = _over(total, _get(sides, k, PIVOT))
+        log_x[k] = math.log(sides[k, 0]) + sides[k, 1] * LOG_UNIT
+    return SOLVED

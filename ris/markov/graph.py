@@ -1,0 +1,91 @@
+"""The structure of a finite chain: which transitions exist, and where paths start and stop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ris.core.protocols import Floats, Ints, Mask
+from ris.core.text import label
+
+RANDOM_START = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Edges sorted by source and destination. Stopping states have none.
+
+    A random start, or a start that is itself a stopping state, is an extra last state. ``copied`` then is
+    RANDOM_START, or the state whose row it copies.
+    """
+
+    src: Ints
+    dst: Ints
+    start: int
+    target: Mask
+    copied: int | None = None
+    names: Sequence[Any] | None = None
+    level: Floats | None = None  # how many components have failed, where the model knows
+
+    @property
+    def size(self) -> int:
+        return len(self.target)
+
+    @property
+    def states(self) -> int:
+        """How many states the user knows of."""
+        return self.size - (self.copied is not None)
+
+    @cached_property
+    def indptr(self) -> Ints:
+        return pointers(self.src, self.size)
+
+    @cached_property
+    def rows(self) -> Ints:
+        """The row of the user's matrix that each edge comes from."""
+        return self.src if self.copied is None else np.where(self.src == self.states, self.copied, self.src)
+
+    def name(self, state: int) -> str:
+        if state == self.states:
+            return "the start" if self.copied in (None, RANDOM_START) else self.name(int(self.copied or 0))
+        return str(state) if self.names is None else label(self.names[state])
+
+    def edge_name(self, edge: int) -> str:
+        return f"{self.name(int(self.src[edge]))} → {self.name(int(self.dst[edge]))}"
+
+    def reached(self, edges: Mask) -> Mask:
+        """The states that the start leads to along the given edges."""
+        return spread(self.src[edges], self.dst[edges], np.arange(self.size) == self.start)
+
+    def leading_to(self, goal: Mask, edges: Mask) -> Mask:
+        return spread(self.dst[edges], self.src[edges], goal)
+
+    def distances(self, weights: Floats) -> tuple[Floats, Ints]:
+        """The lightest path from each state to the target: its weight, and its next state."""
+        return lightest(self.src, self.dst, weights, np.where(self.target, 0.0, np.inf))
+
+
+def pointers(group: Ints, size: int) -> Ints:
+    return np.concatenate([[0], np.cumsum(np.bincount(group, minlength=size))])
+
+
+def spread(src: Ints, dst: Ints, seeds: Mask) -> Mask:
+    size, first = len(seeds), np.flatnonzero(seeds)
+    edges = np.concatenate([src, np.full(len(first), size)]), np.concatenate([dst, first])
+    matrix = sparse.csr_array((np.ones(len(edges[0])), edges), shape=(size + 1, size + 1))
+    found = np.zeros(size + 1, bool)
+    found[csgraph.breadth_first_order(matrix, size, return_predecessors=False)] = True
+    return found[:size]
+
+
+def lightest(src: Ints, dst: Ints, weights: Floats, final: Floats) -> tuple[Floats, Ints]:
+    """Minimise the weights along a path plus ``final`` at its end. No weight may be negative."""
+    size, ends, kept = len(final), np.flatnonzero(final < np.inf), weights < np.inf
+    edges = np.concatenate([dst[kept], np.full(len(ends), size)]), np.concatenate([src[kept], ends])
+    matrix = sparse.csr_array((np.concatenate([weights[kept], final[ends]]), edges), shape=(size + 1, size + 1))
+    distance, following = csgraph.dijkstra(matrix, indices=size, return_predecessors=True)
+    return distance[:size], following[:size].astype(np.int64)

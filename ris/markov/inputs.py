@@ -1,0 +1,110 @@
+"""Turns users' matrices and state lists into checked arrays."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ris.core.protocols import Floats, Ints, Mask
+from ris.markov.graph import RANDOM_START, Graph
+
+ROW_TOLERANCE = 1e-8
+SINGLE_PRECISION_TOLERANCE = 1e-6
+
+
+def entries(name: str, matrix: Any, rates: bool = False, size: int | None = None) -> Any:
+    """A canonical sparse copy. The negative diagonal of a generator is dropped."""
+    try:
+        given = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+        if given.dtype.kind == "c":
+            raise TypeError("it is complex")
+        given = given.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a square matrix of real numbers: {error}") from None
+    if given.ndim != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
+        raise ValueError(f"{name} must be a square matrix, not of shape {given.shape}")
+    if size is not None and given.shape[0] != size:
+        raise ValueError(f"{name} has {given.shape[0]} states, but the chain has {size}")
+    result = sparse.csr_array(given)
+    result.sum_duplicates()
+    rows = sources(result)
+    if rates:
+        result.data[(rows == result.indices) & (result.data < 0)] = 0
+    if len(bad := np.flatnonzero(~((result.data >= 0) & (result.data < np.inf)))):
+        where = f"from state {rows[bad[0]]} to state {result.indices[bad[0]]}"
+        raise ValueError(f"{name} has the entry {result.data[bad[0]]} {where}; entries must be finite and not negative")
+    result.eliminate_zeros()
+    return result
+
+
+def sources(matrix: Any) -> Ints:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def tolerance(matrix: Any) -> float:
+    return SINGLE_PRECISION_TOLERANCE if getattr(matrix, "dtype", None) == np.float32 else ROW_TOLERANCE
+
+
+def check_rows(name: str, matrix: Any, allowed: float, among: Mask | None = None) -> Floats:
+    """Return the row sums. A row of zeros is a dead end."""
+    sums = np.asarray(matrix.sum(axis=1))
+    bad = (np.abs(sums - 1) > allowed) & (sums > 0)
+    if len(states := np.flatnonzero(bad if among is None else bad & among)):
+        others = f" ({len(states) - 1} more rows are off too)" if len(states) > 1 else ""
+        raise ValueError(f"in {name}, the row of state {states[0]} sums to {sums[states[0]]:.15g}, not 1{others}")
+    return sums
+
+
+def state_mask(name: str, states: Any, size: int) -> Mask:
+    """From one state, any collection of states, or a boolean mask."""
+    given = np.atleast_1d(list(states) if np.iterable(states) and not isinstance(states, np.ndarray | str) else states)
+    if given.dtype == bool:
+        if given.shape != (size,):
+            raise ValueError(f"{name} is a mask of shape {given.shape}, but the chain has {size} states")
+        return given.copy()
+    if given.size and (given.dtype.kind not in "iuf" or given.ndim > 1 or (given != np.floor(given)).any()):
+        raise ValueError(f"{name} must be given as state numbers, not {states!r}")
+    if len(outside := given[(given < 0) | (given >= size)]):
+        raise ValueError(f"{name} names state {outside[0]}, but the states are 0 to {size - 1}")
+    mask = np.zeros(size, bool)
+    mask[given.astype(np.int64)] = True
+    return mask
+
+
+def start_law(start: Any, size: int) -> Floats:
+    """From a state, or a probability for each state."""
+    if np.ndim(start) == 0:
+        return state_mask("start", start, size).astype(float)
+    law = np.asarray(start, float)
+    if law.shape != (size,) or not (law >= 0).all() or abs(law.sum() - 1) > ROW_TOLERANCE:
+        raise ValueError(f"start must be one state, or {size} probabilities that sum to 1")
+    return law / law.sum()
+
+
+def build_graph(
+    src: Ints, dst: Ints, start: Floats, target: Mask, avoid: Mask, leave_start: bool, names: Any = None
+) -> tuple[Graph, Ints]:
+    """Also returns each edge's place among the given ones, followed by the start probabilities."""
+    size, first = len(target), np.flatnonzero(start)
+    if len(both := np.flatnonzero(target & avoid)):
+        raise ValueError(f"state {both[0] if names is None else names[both[0]]} is in both target and avoid")
+    kept = np.flatnonzero(~(target | avoid)[src])
+    if len(first) > 1:
+        if leave_start:
+            raise ValueError("leave_start needs a single start state")
+        copied, extra, ends = RANDOM_START, len(src) + first, first
+    elif leave_start and (target | avoid)[first[0]]:
+        copied, extra = int(first[0]), np.flatnonzero(src == first[0])
+        ends = dst[extra]
+    else:
+        return Graph(src[kept], dst[kept], int(first[0]), target, None, names), kept
+    edges = np.concatenate([src[kept], np.full(len(ends), size)]), np.concatenate([dst[kept], ends])
+    return Graph(*edges, size, np.append(target, False), copied, names), np.concatenate([kept, extra])
+
+
+def on_edges(graph: Graph, matrix: Any, start: Floats) -> Floats:
+    """A matrix's entry for each edge; ``start`` serves the edges of a random start."""
+    if not len(graph.dst):
+        return np.empty(0)
+    found = np.asarray(matrix[np.maximum(graph.rows, 0), graph.dst]).ravel()
+    return np.where(graph.rows == RANDOM_START, start[graph.dst], found)

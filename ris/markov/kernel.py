@@ -1,0 +1,141 @@
+"""The compiled sampler of chain paths.
+
+Each state has an alias table (Walker, 1977) of 2^g slots, so one 64-bit draw picks a slot with its low bits and a
+side with the rest. A slot is 32 bytes: the threshold, then for each side the next table and ln(p/q). Many paths
+advance in turn, so that the processor overlaps their memory reads.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ris.core.jit import inline, kernel
+from ris.core.protocols import Floats, Ints, Rng
+from ris.markov.graph import pointers
+
+Words: TypeAlias = NDArray[np.uint64]
+MISS, HIT = 0, 1  # a path's end; any other code is a table's offset << 5 | g
+LANES = 64
+STEP_CAP = 50_000_000
+U = np.uint64
+
+
+class Tables:
+    """``dst`` may be -1 for a miss and -2 for a hit. Every state that is reached must have edges."""
+
+    def __init__(self, size: int, start: int, src: Ints, dst: Ints, q: Floats, log_ratio: Floats) -> None:
+        indptr = pointers(src, size)
+        degree = np.diff(indptr)
+        bits = np.ceil(np.log2(np.maximum(degree, 1))).astype(np.int64)
+        offset = 2 + np.concatenate([[0], np.cumsum(np.where(degree, 1 << bits, 0))])
+        if offset[-1] >= 1 << 27:
+            raise ValueError("the chain has too many transitions to sample: the limit is about 67 million")
+        code = np.concatenate([offset[:-1] << 5 | bits, [HIT, MISS]])
+        self._start, self._slots = int(code[start]), _aligned(np.zeros(4 * offset[-1], U))
+        _fill(indptr, offset, code[dst], q, log_ratio, self._slots)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _slots=_aligned(state["_slots"]))
+
+    def paths(self, n: int, rng: Rng, cap: int = STEP_CAP) -> tuple[Floats, Floats, Floats, int]:
+        """ln Y, ln L and the steps of n paths, and how many were left unfinished when one met the cap."""
+        log_y, log_l, steps = np.empty(n), np.empty(n), np.empty(n)
+        state = rng.integers(0, 2**64, (4, LANES), dtype=U)
+        return log_y, log_l, steps, _walk(self._slots, self._start, state, cap, log_y, log_l, steps)
+
+
+def _aligned(words: Words) -> Words:
+    """A copy in which no slot straddles two cache lines."""
+    room = np.empty(len(words) + 8, U)
+    first = -room.ctypes.data % 64 // 8
+    room[first : first + len(words)] = words
+    return room[first : first + len(words)]
+
+
+@kernel
+def _fill(indptr: Ints, offset: Ints, code: Ints, q: Floats, log_ratio: Floats, slots: Words) -> None:
+    codes, ratios = slots.view(np.uint32), slots.view(np.float64)
+    widest = np.diff(offset).max()
+    mass, small, large = np.empty(widest), np.empty(widest, np.int64), np.empty(widest, np.int64)
+    for state in range(len(indptr) - 1):
+        first, degree, width = indptr[state], indptr[state + 1] - indptr[state], offset[state + 1] - offset[state]
+        if not degree:
+            continue
+        mass[:width] = 0
+        mass[:degree] = q[first : first + degree] * (width / q[first : first + degree].sum())
+        likeliest, smalls, larges = mass[:degree].argmax(), 0, 0
+        for i in range(width):
+            if mass[i] < 1:
+                small[smalls], smalls = i, smalls + 1
+            else:
+                large[larges], larges = i, larges + 1
+        while smalls or larges:
+            if smalls:
+                smalls -= 1
+                i, other = small[smalls], large[larges - 1] if larges else likeliest
+                if larges:
+                    mass[other] -= 1 - mass[i]
+                    if mass[other] < 1:
+                        small[smalls], smalls, larges = other, smalls + 1, larges - 1
+            else:
+                larges -= 1
+                i = other = large[larges]
+            slot = offset[state] + i
+            slots[4 * slot] = U(min(mass[i], 1 - 2.0**-53) * 2.0**64)
+            for side, edge in enumerate((first + min(i, degree - 1), first + other)):
+                codes[8 * slot + 2 + side], ratios[4 * slot + 2 + side] = code[edge], log_ratio[edge]
+
+
+@inline
+def _refill(state: Words, words: Words) -> None:
+    """A word for each lane from its own xoshiro256++ (Blackman and Vigna, 2021). The loop vectorises."""
+    for lane in range(LANES):
+        a, b, c, d = state[0, lane], state[1, lane], state[2, lane], state[3, lane]
+        words[lane] = ((a + d) << U(23) | (a + d) >> U(41)) + a
+        c, d = c ^ a, d ^ b
+        state[0, lane], state[1, lane], state[2, lane] = a ^ d, b ^ c, c ^ b << U(17)
+        state[3, lane] = d << U(45) | d >> U(19)
+
+
+@kernel
+def _walk(slots: Words, start: int, seed: Words, cap: int, log_y: Floats, log_l: Floats, steps: Floats) -> int:
+    codes, ratios = slots.view(np.uint32), slots.view(np.float64)
+    state, words, slot = np.empty((4, LANES), U), np.empty(LANES, U), np.empty(LANES, U)
+    state[:] = seed
+    at, weight = np.full(LANES, start, U), np.zeros(LANES)
+    path, born, ended = np.arange(LANES), np.zeros(LANES, np.int64), np.empty(LANES, U)
+    n, clock = len(log_y), 0
+    busy = begun = min(LANES, n)
+    while busy:
+        clock += 1
+        _refill(state, words)
+        for lane in range(LANES):
+            slot[lane] = (at[lane] >> U(5)) + (words[lane] & ((U(1) << (at[lane] & U(31))) - U(1))) << U(2)
+        count = U(0)
+        for lane in range(U(busy)):
+            side = U(words[lane] >= slots[slot[lane]])
+            following = U(codes[U(2) * slot[lane] + U(2) + side])
+            weight[lane] += ratios[slot[lane] + U(2) + side]
+            at[lane], ended[count] = following, lane
+            count += U(following <= U(HIT))
+        while count:
+            count -= U(1)
+            done = ended[count]
+            number = U(path[done])
+            log_l[number], steps[number] = weight[done], clock - born[done]
+            log_y[number] = weight[done] + _OUTCOME[at[done]]
+            if begun < n:
+                at[done], weight[done], path[done], born[done] = start, 0.0, begun, clock
+                begun += 1
+            else:
+                busy -= 1
+                at[done], weight[done], path[done], born[done] = at[busy], weight[busy], path[busy], born[busy]
+        if not clock & 1023 and busy and clock - born[:busy].min() > cap:
+            for number in np.concatenate((path[:busy], np.arange(begun, n))):
+                log_y[number], log_l[number], steps[number] = -np.inf, -np.inf, cap
+            return busy + n - begun
+    return 0
+
+
+_OUTCOME = np.array([-np.inf, 0.0])

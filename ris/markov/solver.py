@@ -1,0 +1,90 @@
+"""Exact sums over paths: the least solution of x = Ax + b, in logs.
+
+Elimination is right however ill-conditioned the chain, but fills in on wide graphs. Iteration needs no memory, but
+may need astronomically many sweeps. Each gets a budget in turn, and the budgets grow.
+"""
+
+import numpy as np
+
+from ris.core.logs import group_log_sum, logs
+from ris.core.protocols import Floats, Ints
+from ris.markov import elimination
+from ris.markov.graph import Graph
+from ris.markov.iteration import Iteration, without_loops
+
+ROUNDS = 6
+MOST_ENTRIES = 1 << 26  # about 2.5 GB
+
+
+class TooHard(ValueError):
+    """Neither method finished within its budget."""
+
+
+def path_sum(
+    graph: Graph, log_p: Floats, log_reward: Floats, log_factor: Floats | None = None, rounds: int = ROUNDS
+) -> Floats:
+    """ln x for x_i = Σ_j p_ij f_ij (reward_ij + x_j), where the rows of p sum to 1 or are empty.
+
+    States that the start does not lead to get -inf. If the sum from the start diverges, the others get inf.
+    """
+    log_f = np.zeros(len(log_p)) if log_factor is None else np.where(log_p > -np.inf, log_factor, -np.inf)
+    log_a = log_p + log_f
+    log_b = group_log_sum(graph.src, log_a + log_reward, graph.size)
+    live = graph.reached(log_a > -np.inf) & graph.leading_to(log_b > -np.inf, log_a > -np.inf)
+    result = np.full(graph.size, -np.inf)
+    if not live.any():
+        return result
+    inner = live[graph.src] & live[graph.dst] & (log_a > -np.inf)
+    # 1 - Σ_j A_ij is Σ_j p_ij (1 - f_ij), with f = 0 on the edges that leave. Its two signs are kept apart.
+    log_f = np.where(inner, log_f, -np.inf)
+    sides = [log_b]
+    for edges in (log_f < 0, log_f > 0):
+        change = log_p[edges] + np.maximum(log_f[edges], 0) + logs(-np.expm1(-np.abs(log_f[edges])))
+        sides.append(group_log_sum(graph.src[edges], change, graph.size))
+    place = np.cumsum(live) - 1
+    system = place[graph.src[inner]], place[graph.dst[inner]], log_a[inner], np.column_stack(sides)[live]
+    result[live] = _race(*system, int(place[graph.start]), rounds)
+    return result
+
+
+def _race(src: Ints, dst: Ints, log_a: Floats, sides: Floats, start: int | None, rounds: int) -> Floats:
+    size, edges = len(sides), len(src)
+    log_x, iteration = np.full(size, np.inf), None
+    for turn in range(rounds):
+        if turn or edges < 100_000 or edges < 2.1 * size:
+            budget = (8 * edges + 1_000_000) * 8**turn
+            room = max(min(edges + min(budget // 2 ** (turn + 1), size * size), MOST_ENTRIES), edges) + 16
+            outcome = elimination.eliminate(src, dst, log_a, sides, room, budget, log_x)
+            if outcome != elimination.TOO_COSTLY:
+                return log_x
+        if iteration is None or turn == 1:
+            if (system := without_loops(src, dst, log_a, sides)) is None:
+                return log_x
+            iteration = Iteration(*system, by_steps=turn == 0)
+        if (found := iteration.run(2000 * 3**turn)) is not None:
+            return found
+        if turn == 0 and start is not None and (found := _by_cycles(src, dst, log_a, sides, start)) is not None:
+            return found
+    raise TooHard(f"the chain ({size:,} states) is both too wide to eliminate and too slow to iterate; estimate it")
+
+
+def _by_cycles(src: Ints, dst: Ints, log_a: Floats, sides: Floats, start: int) -> Floats | None:
+    """Solve a chain that keeps returning to its start from one cycle: what it earns, over the chance of no return."""
+    size, back = len(sides), dst == start
+    if not back.any() or (sides[:, 2] > -np.inf).any():
+        return None
+    returning = group_log_sum(src[back], log_a[back], size)
+    exits = np.logaddexp(sides[:, 1], returning)
+    # One more state, which all exits lead to, makes the cycle a chain in its own right.
+    order = np.argsort(all_src := np.concatenate([src[~back], np.arange(size)]), kind="stable")
+    cycle = Graph(all_src[order], np.concatenate([dst[~back], np.full(size, size)])[order], start, np.zeros(size + 1, bool))
+    log_p = np.concatenate([log_a[~back], exits])[order]
+    parts = []
+    for gain in (sides[:, 0], sides[:, 1], returning):
+        reward = np.concatenate([np.full((~back).sum(), -np.inf), gain - np.where(exits > -np.inf, exits, 0)])
+        try:
+            parts.append(path_sum(cycle, log_p, reward[order], rounds=1)[:size])
+        except TooHard:
+            return None
+    earned, leaving, returns = parts
+    return np.logaddexp(earned, returns + earned[start] - leaving[start])
