@@ -13,11 +13,14 @@ if TYPE_CHECKING:
     from ris import walks as walks
     from ris.certification.certificate import Certificate as Certificate
     from ris.certification.certificate import Verdict as Verdict
+    from ris.certification.comparison import compare as compare
     from ris.certification.run import certify as certify
     from ris.core.draws import Draws as Draws
     from ris.core.draws import SamplerError as SamplerError
     from ris.core.job import estimate as estimate
     from ris.core.job import exact as exact
+    from ris.core.protocols import NoHitError as NoHitError
+    from ris.core.protocols import learner as learner
     from ris.core.results import Estimate as Estimate
     from ris.core.results import Exact as Exact
     from ris.markov.chain import Chain as Chain
@@ -34,10 +37,13 @@ _HOMES = {
     "SumTail": "walks.sums",
     "Verdict": "certification.certificate",
     "certify": "certification.run",
+    "compare": "certification.comparison",
+    "learner": "core.protocols",
+    "NoHitError": "core.protocols",
     "estimate": "core.job",
     "exact": "core.job",
 }
-__all__ = [*_HOMES, *_PACKAGES]  # noqa: PLE0604
+__all__ = [*_HOMES, *_PACKAGES]
 
 
 def __getattr__(name: str) -> Any:

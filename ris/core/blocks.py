@@ -83,7 +83,7 @@ def run_blocks(source: Source, first: int, n: int) -> Tree:
     return tree
 
 
-@dataclass
+@dataclass(eq=False)
 class Run:
     """A run that can be extended. Later draws come from later blocks."""
 

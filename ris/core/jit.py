@@ -15,11 +15,13 @@ def kernel(function: F) -> F:
     same entry, and cannot pair one's index with another's code.
     """
     try:
-        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+        return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, cache=True)(function)
     except RuntimeError:
         return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 def inline(function: F) -> F:
     """A helper of the kernels in the same file; numba's cache does not see edits in other files."""
-    return numba.njit(nogil=True, error_model="numpy", forceinline=True)(function)
+    return numba.njit(
+        nogil=True, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    )(function)

@@ -94,7 +94,7 @@ class Job:
         shared_error: float = 0.0,
         finish: Callable[[Estimate], Estimate] = lambda result: result,
     ) -> Estimate:
-        """Sample. ``shared_error`` is a relative error common to all draws; ``finish`` maps their mean to the answer."""
+        """Sample. ``shared_error`` is a relative error common to all draws; ``finish`` makes the answer."""
 
         def result(moments: Moments) -> Estimate:
             mean = from_moments(moments, self.seed, scheme)

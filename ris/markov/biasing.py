@@ -71,6 +71,6 @@ def _biased(graph: Graph, terms: Terms, failure: Mask, rho: float, balanced: boo
         log_a, order = np.where(failure & possible, 0.0, log_a), np.where(failure, 0.0, order)
     group = 2 * graph.src + failure
     log_a, order = normalised(group, (log_a, order), 2 * graph.size)
-    has_both = (np.bincount(group, possible, 2 * graph.size) > 0).reshape(-1, 2).all(axis=1)
+    has_both = np.bincount(group, possible, 2 * graph.size).reshape(-1, 2).min(axis=1) > 0
     share: Floats = np.where(failure, math.log(rho), math.log1p(-rho))
     return log_a + np.where(has_both[graph.src], share, 0.0), order

@@ -6,6 +6,7 @@ leaves the state (Grassmann, Taksar and Heyman, 1985), so a stochastic system is
 
 import heapq
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ CANCELLED = 1e-13  # a pivot this small against its terms cannot be told from ze
 B, LOST, GAINED, LOOP, PIVOT = range(5)
 ROW, COLUMN, NEXT_IN_ROW, NEXT_IN_COLUMN, NEXT_IN_BUCKET = range(5)
 Wide = tuple[float, float]
+_index: Any = np.int64
 
 
 @inline
@@ -101,9 +103,7 @@ def _deposit(links: Ints, values: Floats, buckets: Ints, heads: Ints, used: int,
 
 
 @kernel
-def eliminate(
-    src: Ints, dst: Ints, log_a: Floats, log_sides: Floats, room: int, budget: int, log_x: Floats
-) -> int:
+def eliminate(src: Ints, dst: Ints, log_a: Floats, log_sides: Floats, room: int, budget: int, log_x: Floats) -> int:
     """Fill ``log_x``. ``log_sides`` has the columns B, LOST and GAINED, where 1 - Σ_j A_ij = lost - gained."""
     size = len(log_x)
     links, values = np.empty((room, 5), np.int32), np.empty((room, 2))
@@ -146,14 +146,14 @@ def eliminate(
         _add(sides, k, PIVOT, pivot)
         entry = heads[k, 1]
         while entry:
-            i = np.int64(links[entry, ROW])
+            i = _index(links[entry, ROW])
             if rank[i] == size:
                 factor = _over(_get(values, entry), pivot)
                 heads[i, 2] -= 1
                 for field in range(LOOP):
                     _add(sides, i, field, _times(factor, _get(sides, k, field)))
                 for onward in row[:width]:
-                    j, value = np.int64(links[onward, COLUMN]), _times(factor, _get(values, onward))
+                    j, value = _index(links[onward, COLUMN]), _times(factor, _get(values, onward))
                     if i == j:
                         _add(sides, i, LOOP, value)
                     else:

@@ -33,16 +33,22 @@ class Tables:
             raise ValueError("the chain has too many transitions to sample: the limit is about 67 million")
         code = np.concatenate([offset[:-1] << 5 | bits, [HIT, MISS]])
         self._start, self._slots = int(code[start]), _aligned(np.zeros(4 * offset[-1], U))
-        _fill(indptr, offset, code[dst], q, log_ratio, self._slots)
+        mass = q * ((1 << bits) / np.maximum(np.bincount(src, q, size), 1e-300))[src]
+        _fill(indptr, offset, code[dst], mass, log_ratio, 1 << int(bits.max()), *_views(self._slots))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _slots=_aligned(state["_slots"]))
 
-    def paths(self, n: int, rng: Rng, cap: int = STEP_CAP) -> tuple[Floats, Floats, Floats, int]:
+    def paths(self, n: int, rng: Rng, cap: int | None = None) -> tuple[Floats, Floats, Floats, int]:
         """ln Y, ln L and the steps of n paths, and how many were left unfinished when one met the cap."""
         log_y, log_l, steps = np.empty(n), np.empty(n), np.empty(n)
         state = rng.integers(0, 2**64, (4, LANES), dtype=U)
-        return log_y, log_l, steps, _walk(self._slots, self._start, state, cap, log_y, log_l, steps)
+        return (
+            log_y,
+            log_l,
+            steps,
+            _walk(*_views(self._slots), self._start, state, cap or STEP_CAP, log_y, log_l, steps),
+        )
 
 
 def _aligned(words: Words) -> Words:
@@ -53,19 +59,34 @@ def _aligned(words: Words) -> Words:
     return room[first : first + len(words)]
 
 
+def _views(slots: Words) -> tuple[Words, Any, Floats]:
+    return slots, slots.view(np.uint32), slots.view(np.float64)
+
+
+# The kernels use plain loops: slices and reductions would take several times as long to compile.
 @kernel
-def _fill(indptr: Ints, offset: Ints, code: Ints, q: Floats, log_ratio: Floats, slots: Words) -> None:
-    codes, ratios = slots.view(np.uint32), slots.view(np.float64)
-    widest = np.diff(offset).max()
+def _fill(
+    indptr: Ints,
+    offset: Ints,
+    code: Ints,
+    q: Floats,
+    log_ratio: Floats,
+    widest: int,
+    slots: Words,
+    codes: Any,
+    ratios: Floats,
+) -> None:
+    """``q`` sums to the width of its table."""
     mass, small, large = np.empty(widest), np.empty(widest, np.int64), np.empty(widest, np.int64)
     for state in range(len(indptr) - 1):
         first, degree, width = indptr[state], indptr[state + 1] - indptr[state], offset[state + 1] - offset[state]
         if not degree:
             continue
-        mass[:width] = 0
-        mass[:degree] = q[first : first + degree] * (width / q[first : first + degree].sum())
-        likeliest, smalls, larges = mass[:degree].argmax(), 0, 0
+        likeliest = smalls = larges = 0
         for i in range(width):
+            mass[i] = q[first + i] if i < degree else 0.0
+            if mass[i] > mass[likeliest]:
+                likeliest = i
             if mass[i] < 1:
                 small[smalls], smalls = i, smalls + 1
             else:
@@ -83,7 +104,8 @@ def _fill(indptr: Ints, offset: Ints, code: Ints, q: Floats, log_ratio: Floats, 
                 i = other = large[larges]
             slot = offset[state] + i
             slots[4 * slot] = U(min(mass[i], 1 - 2.0**-53) * 2.0**64)
-            for side, edge in enumerate((first + min(i, degree - 1), first + other)):
+            for side in range(2):
+                edge = first + (other if side else min(i, degree - 1))
                 codes[8 * slot + 2 + side], ratios[4 * slot + 2 + side] = code[edge], log_ratio[edge]
 
 
@@ -99,12 +121,24 @@ def _refill(state: Words, words: Words) -> None:
 
 
 @kernel
-def _walk(slots: Words, start: int, seed: Words, cap: int, log_y: Floats, log_l: Floats, steps: Floats) -> int:
-    codes, ratios = slots.view(np.uint32), slots.view(np.float64)
+def _walk(
+    slots: Words,
+    codes: Any,
+    ratios: Floats,
+    start: int,
+    seed: Words,
+    cap: int,
+    log_y: Floats,
+    log_l: Floats,
+    steps: Floats,
+) -> int:
     state, words, slot = np.empty((4, LANES), U), np.empty(LANES, U), np.empty(LANES, U)
-    state[:] = seed
-    at, weight = np.full(LANES, start, U), np.zeros(LANES)
-    path, born, ended = np.arange(LANES), np.zeros(LANES, np.int64), np.empty(LANES, U)
+    at, weight, ended = np.empty(LANES, U), np.empty(LANES), np.empty(LANES, U)
+    path, born = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+    for lane in range(LANES):
+        at[lane], weight[lane], path[lane], born[lane] = start, 0.0, lane, 0
+        for word in range(4):
+            state[word, lane] = seed[word, lane]
     n, clock = len(log_y), 0
     busy = begun = min(LANES, n)
     while busy:
@@ -131,10 +165,13 @@ def _walk(slots: Words, start: int, seed: Words, cap: int, log_y: Floats, log_l:
             else:
                 busy -= 1
                 at[done], weight[done], path[done], born[done] = at[busy], weight[busy], path[busy], born[busy]
-        if not clock & 1023 and busy and clock - born[:busy].min() > cap:
-            for number in np.concatenate((path[:busy], np.arange(begun, n))):
-                log_y[number], log_l[number], steps[number] = -np.inf, -np.inf, cap
-            return busy + n - begun
+        if not clock & 1023:
+            for lane in range(busy):
+                if clock - born[lane] > cap:
+                    for left in range(busy + n - begun):
+                        cut = path[left] if left < busy else begun + left - busy
+                        log_y[cut], log_l[cut], steps[cut] = -np.inf, -np.inf, cap
+                    return busy + n - begun
     return 0
 
 

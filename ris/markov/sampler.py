@@ -67,7 +67,9 @@ class ChainSampler:
         if not len(edges := np.flatnonzero(missing)):
             return None
         others = f", and to {len(edges) - 1} more" if len(edges) > 1 else ""
-        return f"it gives probability 0 to the transition {graph.edge_name(edges[0])}, which leads to the target{others}"
+        return (
+            f"it gives probability 0 to the transition {graph.edge_name(edges[0])}, which leads to the target{others}"
+        )
 
     @cached_property
     def block_size(self) -> int:

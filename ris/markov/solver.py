@@ -77,7 +77,9 @@ def _by_cycles(src: Ints, dst: Ints, log_a: Floats, sides: Floats, start: int) -
     exits = np.logaddexp(sides[:, 1], returning)
     # One more state, which all exits lead to, makes the cycle a chain in its own right.
     order = np.argsort(all_src := np.concatenate([src[~back], np.arange(size)]), kind="stable")
-    cycle = Graph(all_src[order], np.concatenate([dst[~back], np.full(size, size)])[order], start, np.zeros(size + 1, bool))
+    cycle = Graph(
+        all_src[order], np.concatenate([dst[~back], np.full(size, size)])[order], start, np.zeros(size + 1, bool)
+    )
     log_p = np.concatenate([log_a[~back], exits])[order]
     parts = []
     for gain in (sides[:, 0], sides[:, 1], returning):

@@ -1,0 +1,1 @@
+"""From samplers along a sweep to verdicts. This package never sees a model."""

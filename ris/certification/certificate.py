@@ -1,0 +1,142 @@
+"""What a certification found. Every field is plain data, so that it can be stored as JSON."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ris.certification.claims import parse
+from ris.core.logs import show
+from ris.core.text import printable, table
+
+HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
+PROVED, EXACT, SAMPLED = "proved", "exact", "sampled"
+LIMIT = (
+    "A finite sweep is evidence about a limit and no proof, and a black box can hide a path rarer than 1/n "
+    "that changes only higher moments."
+)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The figures behind a verdict: ``y`` against ``x``, with standard errors. ``y`` is None where not finite."""
+
+    name: str
+    x: tuple[float, ...]
+    y: tuple[float | None, ...]
+    error: tuple[float, ...] = ()
+    trusted: tuple[bool, ...] = ()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """``figure`` is the statistic named by ``measure``; ``bounds`` enclose it, and it is held against ``threshold``."""
+
+    claim: str
+    outcome: str
+    evidence: str
+    reason: str
+    measure: str | None = None
+    figure: float | None = None
+    bounds: tuple[float, float] | None = None
+    threshold: float | None = None
+    curves: tuple[Curve, ...] = field(default=(), repr=False)
+
+    @property
+    def summary(self) -> str:
+        if self.figure is None:
+            return ""
+        return f"{self.measure} {self.figure:.3g}" + ("" if self.threshold is None else f" vs {self.threshold:.3g}")
+
+    def __str__(self) -> str:
+        return printable(f"{self.claim} {self.outcome} ({self.evidence}): {self.reason}")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One point of the sweep. ``rarity`` is x = -ln γ; ``anchor`` is "truth", "reference" or None."""
+
+    label: str
+    rarity: float | None
+    n: int
+    hits: int
+    log_estimate: float | None
+    relative_error: float | None
+    effective_size: float
+    log_m2: float | None
+    anchor: str | None
+    log_anchor: float | None
+
+    @property
+    def ratio(self) -> float | None:
+        """The estimate over its anchor."""
+        if self.log_anchor is None:
+            return None
+        return 0.0 if self.log_estimate is None else math.exp(min(self.log_estimate - self.log_anchor, 700))
+
+    def cells(self) -> list[str]:
+        def shown(value: float | None, form: str) -> str:
+            return "-" if value is None else show(value) if form == "log" else format(value, form)
+
+        return [
+            self.label,
+            shown(self.rarity, ".4g"),
+            f"{self.n:,}",
+            f"{self.hits:,}",
+            shown(self.log_estimate, "log"),
+            shown(self.relative_error, ".2g"),
+            shown(self.log_m2, "log"),
+            self.anchor or "none",
+            shown(self.ratio, ".4g"),
+        ]
+
+
+HEADINGS = ["point", "-ln γ", "draws", "hits", "estimate", "rel. error", "sample m_2", "anchor", "estimate/anchor"]
+
+
+@dataclass(frozen=True, repr=False)
+class Certificate(Mapping[str, Verdict]):
+    """The verdict on each claim, under any spelling of it, and the sweep behind them, mildest point first."""
+
+    verdicts: dict[str, Verdict]
+    points: tuple[Row, ...]
+    seed: int | None
+    settings: dict[str, Any]
+    notes: tuple[str, ...] = ()
+    name: str = ""
+    source: str = ""
+    replay: str = ""
+
+    def __getitem__(self, claim: str) -> Verdict:
+        if claim in self.verdicts:
+            return self.verdicts[claim]
+        try:
+            name = str(parse(claim))
+            return next(verdict for verdict in self.verdicts.values() if verdict.claim == name)
+        except (TypeError, ValueError, StopIteration):
+            raise KeyError(f"{claim!r} is not among the claims: {', '.join(self.verdicts)}") from None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.verdicts)
+
+    def __len__(self) -> int:
+        return len(self.verdicts)
+
+    def __bool__(self) -> bool:
+        """Does every claim hold? So ``assert ris.certify(...)`` cannot pass by accident."""
+        return all(verdict.outcome == HOLDS for verdict in self.verdicts.values())
+
+    @property
+    def anchored(self) -> bool:
+        """Was the mean checked against a truth or a trusted reference at some point?"""
+        return any(row.anchor for row in self.points)
+
+    def __repr__(self) -> str:
+        verdicts = [[key, v.outcome, v.evidence, v.summary] for key, v in self.verdicts.items()]
+        parts = [
+            table([["claim", "verdict", "evidence", "figure"], *verdicts]),
+            "\n".join(printable(f"{key}: {verdict.reason}") for key, verdict in self.verdicts.items()),
+            table([HEADINGS, *(row.cells() for row in self.points)]),
+            "\n".join([*map(printable, self.notes), *([] if self.seed is None else [f"Seed {self.seed}."])]),
+        ]
+        return "\n\n".join(parts)

@@ -1,0 +1,135 @@
+"""Ranks samplers of one quantity by efficiency."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ris.certification import tails
+from ris.certification.anchors import Gap
+from ris.certification.claims import wanted
+from ris.certification.findings import quantile
+from ris.certification.series import Value, centred_moment, mean_work
+from ris.certification.sweep import Anchor, skew
+from ris.core.blocks import SamplerSource, Tree
+from ris.core.checks import between, unknown, whole
+from ris.core.logs import exp
+from ris.core.moments import Moments
+from ris.core.protocols import Sampler
+from ris.core.results import Estimate, from_moments
+from ris.core.streams import choose_seed
+from ris.core.text import table
+
+ALARM = 1e-5
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """``efficiency`` is 1/(relative variance × cost of a draw). ``doubt`` says why it should not be believed."""
+
+    name: str
+    efficiency: float
+    interval: tuple[float, float]
+    estimate: Estimate
+    doubt: str | None
+
+
+class Ranking(tuple[Ranked, ...]):
+    def __repr__(self) -> str:
+        rows = [["scheme", "efficiency", "interval", "estimate", "doubt"]]
+        for entry in self:
+            ends, value = "{:.3g} to {:.3g}".format(*entry.interval), str(entry.estimate).partition(",")[0]
+            rows.append([entry.name, f"{entry.efficiency:.3g}", ends, value, entry.doubt or ""])
+        return table(rows)
+
+
+def compare(
+    samplers: Mapping[str, Sampler],
+    *,
+    n: int = 100_000,
+    cost: str | None = None,
+    log_truth: float | None = None,
+    level: float = 0.95,
+    seed: int | None = None,
+) -> Ranking:
+    """Rank samplers of the same γ, the most efficient first and the doubtful ones last.
+
+    ``cost`` is "work", "time" (CPU seconds) or "draws"; the default is work where every sampler reports it, and
+    time otherwise. A sampler that has missed part of γ looks efficient, so each is held against the truth, or
+    else against the others.
+    """
+    if not samplers:
+        raise ValueError("samplers is empty: there is nothing to compare")
+    if cost not in (None, "work", "time", "draws"):
+        raise unknown("cost", cost, ("work", "time", "draws"))
+    n, seed, z = whole("n", n, 64), choose_seed(seed), quantile((1 - between("level", level, 0, 1)) / 2)
+    runs = {
+        name: _timed(SamplerSource(sampler, wanted([]), seed, position=at, where=f"({name}) "), n)
+        for at, (name, sampler) in enumerate(samplers.items())
+    }
+    has_work = all(moments.work for moments, _ in runs.values())
+    if cost == "work" and not has_work:
+        raise ValueError("not every sampler reports its work: return ris.Draws with work, or use cost='time'")
+    cost = cost or ("work" if has_work else "time")
+    anchors = _anchors([moments for moments, _ in runs.values()], log_truth)
+    ranking = []
+    for name, (moments, seconds) in runs.items():
+        variance = _exact_variance(samplers[name]) or centred_moment(moments, 2)
+        product = variance.times({"work": mean_work(moments), "time": seconds, "draws": Value(0.0)}[cost])
+        y, reach = math.inf if math.isnan(product.y) else product.y, z * product.spread(z)
+        doubt = getattr(samplers[name], "bias", None) or _doubt(moments, variance, anchors)
+        ranking.append(Ranked(name, exp(-y), (exp(-y - reach), exp(reach - y)), from_moments(moments, seed), doubt))
+    return Ranking(sorted(ranking, key=lambda entry: (entry.doubt is not None, -entry.efficiency)))
+
+
+def _timed(source: SamplerSource, n: int) -> tuple[Moments, Value]:
+    """The draws, and the sampler's own time for one. An untimed first call takes any compilation."""
+    seconds: list[float] = []
+
+    def sample(size: int, rng: np.random.Generator) -> object:
+        start = time.process_time()
+        draws = source.sampler(size, rng)
+        seconds.append((time.process_time() - start + 1e-9) / size)
+        return draws
+
+    timed, tree = (
+        SamplerSource(sample, source.wanted, source.seed, source.purpose, source.position, source.where),
+        Tree(),
+    )
+    size = min(source.block_size, n // 8)
+    source.block(1 << 40, 2)
+    for number, start in enumerate(range(0, n, size)):
+        tree.push(1, timed.block(number, min(size, n - start)))
+    logs = np.log(seconds[: n // size])
+    return tree.total(), Value(float(np.median(logs)), 1.25 * float(logs.std(ddof=1)) / math.sqrt(len(logs)))
+
+
+def _exact_variance(sampler: Sampler) -> Value | None:
+    formula = getattr(sampler, "log_moment", lambda k: None)
+    mean, square = formula(1), formula(2)
+    if mean is None or square is None or mean == -math.inf:
+        return None
+    y = square - 2 * mean
+    return Value(y + math.log(-math.expm1(-y)) if y > 1e-10 else -math.inf)
+
+
+def _anchors(runs: Sequence[Moments], log_truth: float | None) -> list[Anchor]:
+    if log_truth is not None:
+        return [Anchor("the truth", log_truth)]
+    sound = [m for m in runs if m.mean > 0 and m.effective_size_of(2) > 100]
+    return [Anchor("another scheme's", m.log_mean, m.relative_error, skew(m)) for m in sound]
+
+
+def _doubt(moments: Moments, variance: Value, anchors: list[Anchor]) -> str | None:
+    if moments.capped or not moments.hits:
+        return "paths met the step cap" if moments.capped else "no hit"
+    gaps = [(anchor, Gap.between(moments, anchor)) for anchor in anchors]
+    missed = [(anchor, gap) for anchor, gap in gaps if gap.misses(quantile(ALARM))]
+    # Among disagreeing schemes the majority is believed, and in a tie the higher, since mass is lost but not made.
+    if missed and (2 * len(missed), missed[0][1].size < 0) > (len(gaps), False):
+        return f"its estimate is {1 + missed[0][1].size:.3g} times {missed[0][0].kind}"
+    if variance.n < math.inf and not (variance.trusted and tails.is_light(moments, 2)):
+        return "too few draws carry its variance"
+    return "its variance is infinite" if variance.y == math.inf else None

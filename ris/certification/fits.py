@@ -1,0 +1,83 @@
+"""Weighted regressions along a series."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ris.certification.series import Series
+from ris.core.protocols import Floats
+
+LEAST_ERROR = 1e-4  # so that no single point decides a fit
+LEAST_SPAN = math.log(1.25)  # of ln x, in the rarer half
+LEAST_RANGE = 1.5  # the greatest x over the least
+
+
+@dataclass(frozen=True)
+class Fit:
+    slope: float
+    error: float
+    z: float
+    misfit: float  # χ²
+    level: float  # the mean of the fitted values
+
+    @property
+    def low(self) -> float:
+        return self.slope - self.z * self.error
+
+    @property
+    def high(self) -> float:
+        return self.slope + self.z * self.error
+
+    def __str__(self) -> str:
+        bounds = f" (bounds {self.low:.3g} to {self.high:.3g})" if self.error > 2e-3 * abs(self.slope) + 3e-4 else ""
+        return f"{self.slope:.3g}{bounds}"
+
+
+def fit(series: Series, z: float, *regressors: Callable[[Floats], Floats], scatter: bool = False) -> Fit:
+    """The coefficient of the first regressor. With ``scatter``, the error also covers the points' own wobble."""
+    from statsmodels.regression.linear_model import WLS
+
+    x, y = np.array(series.x), np.array([value.y for value in series.values])
+    spread = np.array([value.spread(z) for value in series.values])
+    # A very precise point must not outweigh the others: no line is exact, and the rare end matters most.
+    weighting = np.hypot(np.maximum(spread, np.median(spread) if not scatter else spread.max()), LEAST_ERROR)
+    columns = np.column_stack([regressor(x) for regressor in regressors])
+    scale = np.maximum(columns.std(axis=0), 1e-300)
+    design = np.column_stack([(columns - columns.mean(axis=0)) / scale, np.ones(len(x))])
+    model = WLS(y, design, weights=weighting**-2.0, hasconst=True)
+    result = model.fit()
+    influence = model.pinv_wexog[0] / weighting / scale[0]
+    error = float(np.sqrt(np.sum((influence * spread) ** 2)))
+    if scatter:
+        error = max(error, 3 / z * float(result.bse[0] / scale[0]))
+    return Fit(float(result.params[0] / scale[0]), error, z, float(result.ssr), float(y.mean()))
+
+
+def too_narrow(series: Series) -> bool:
+    x = series.x
+    distinct = 1 + sum(b > 1.001 * a for a, b in zip(x, x[1:], strict=False))  # noqa: RUF007
+    return distinct < 3 or x[-1] < LEAST_RANGE * x[0]
+
+
+def rarer_half(series: Series) -> Series:
+    """At least three points, and more where these lie too close together."""
+    first = min(len(series) // 2, len(series) - 3)
+    while first > 0 and math.log(series.x[-1] / series.x[first]) < LEAST_SPAN:
+        first -= 1
+    return series.take(range(max(first, 0), len(series)))
+
+
+def ends(series: Series) -> tuple[Series, Series]:
+    """The first and the last third in ln x, each with two points or more."""
+    u = np.log(series.x)
+    third = (u[-1] - u[0]) / 3
+    head = max(int(np.searchsorted(u, u[0] + third, "right")), int(np.searchsorted(u, u[0] + third / 4)) + 1)
+    tail = min(int(np.searchsorted(u, u[-1] - third)), int(np.searchsorted(u, u[-1] - third / 4)) - 1)
+    return series.take(range(head)), series.take(range(tail, len(series)))
+
+
+def clearly_below(a: Fit, b: Fit, share: float, z: float) -> bool:
+    """Is a's slope below the given share of b's?"""
+    return a.slope + z * (a.error + share * b.error) < share * b.slope

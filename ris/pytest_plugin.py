@@ -1,0 +1,155 @@
+"""The `certify` fixture. This module loads in every pytest run of our users, so it imports the library on first use."""
+
+import hashlib
+import os
+import secrets
+import shlex
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from ris.certification.certificate import Certificate
+
+FULL_PROFILE = 8  # times the budget of the quick one
+SEED = pytest.StashKey[int]()
+ISSUED = pytest.StashKey[list["Certificate"]]()
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    group = parser.getgroup("ris", "certification of rare-event schemes")
+    group.addoption("--ris-seed", type=int, metavar="N", help="the seed of the run (default: a new one, printed)")
+    group.addoption(
+        "--ris-profile", choices=("quick", "full"), default="quick", help="full allows eight times the draws"
+    )
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line("markers", "ris_source(text): the statement that a test asserts, shown with its verdicts")
+    seed, worker = config.getoption("ris_seed"), getattr(config, "workerinput", None)
+    if seed is not None and seed < 0:
+        raise pytest.UsageError("--ris-seed must not be negative")
+    config.stash[SEED] = worker["ris_seed"] if worker else secrets.randbits(32) if seed is None else seed
+    if worker is None:
+        config.pluginmanager.register(Collector(config), "ris-collector")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node: Any) -> None:
+    node.workerinput["ris_seed"] = node.config.stash[SEED]
+
+
+@pytest.fixture
+def ris_profile(request: pytest.FixtureRequest) -> str:
+    """The profile of the run: quick or full."""
+    return request.config.getoption("ris_profile")
+
+
+@pytest.fixture
+def ris_seed(request: pytest.FixtureRequest) -> int:
+    """A seed that depends on --ris-seed and the test's name alone, not on the order of tests or on xdist."""
+    key = f"{request.config.stash[SEED]} {_plain_id(request.node)}"
+    return int.from_bytes(hashlib.sha256(key.encode(errors="replace")).digest()[:6], "big")
+
+
+@pytest.fixture
+def certify(request: pytest.FixtureRequest, ris_seed: int, ris_profile: str) -> Iterator[Callable[..., "Certificate"]]:
+    """`ris.certify` as a gate: the test fails unless every claim holds and everything in ``refutes`` fails."""
+    from dataclasses import replace
+
+    from threadpoolctl import threadpool_limits
+
+    from ris.certification import run
+    from ris.certification.claims import parse_all
+    from ris.report.gate import complaint
+
+    issued = request.node.stash.setdefault(ISSUED, [])
+    marker, first = request.node.get_closest_marker("ris_source"), len(issued)
+
+    def gate(
+        scheme: Any,
+        sweep: Iterable[Any],
+        claims: str | Iterable[str] = (),
+        *,
+        refutes: str | Iterable[str] = (),
+        anchored: bool = True,
+        **options: Any,
+    ) -> "Certificate":
+        __tracebackhide__ = True
+        claimed, refuted, call = parse_all(claims), parse_all(refutes), len(issued) - first
+        if both := [text for text, claim in refuted.items() if claim in claimed.values()]:
+            raise ValueError(f"{both[0]} is in both claims and refutes")
+        budget = options.pop("budget", run.BUDGET) * (FULL_PROFILE if ris_profile == "full" else 1)
+        if options.get("seed") is None:
+            options["seed"] = ris_seed + (call << 48)
+        certificate = run.certify(scheme, sweep, [*claimed, *refuted], budget=budget, **options)
+        certificate = replace(
+            certificate,
+            name=_plain_id(request.node) + (f" ({call + 1})" if call else ""),
+            source=str(marker.args[0]) if marker and marker.args else "",
+            replay=_replay(request.node),
+            settings={**certificate.settings, "profile": ris_profile, "refutes": [*refuted], "anchored": anchored},
+        )
+        issued.append(certificate)
+        if message := complaint(certificate):
+            pytest.fail(message, pytrace=False)
+        return certificate
+
+    with ExitStack() as stack:
+        if hasattr(request.config, "workerinput"):  # xdist already runs a process a core
+            stack.enter_context(threadpool_limits(1))
+        yield gate
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    """Certificates travel on the report, as a string: xdist carries nothing richer, and a later crash loses nothing."""
+    report = (yield).get_result()
+    if issued := item.stash.get(ISSUED, []):
+        from ris.certification.store import dumps
+
+        report.ris_certificates = dumps(issued)
+    if report.failed and "ris_seed" in getattr(item, "fixturenames", ()):
+        report.sections.append(("ris replay", _replay(item)))
+
+
+class Collector:
+    """Gathers the certificates of all workers in the controlling process."""
+
+    def __init__(self, config: pytest.Config) -> None:
+        self.config = config
+        self.by_test: dict[str, str] = {}
+
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        if text := getattr(report, "ris_certificates", None):
+            self.by_test[report.nodeid] = text
+
+    def certificates(self) -> list["Certificate"]:
+        from ris.certification.store import loads
+
+        return [certificate for _, text in sorted(self.by_test.items()) for certificate in loads(text)]
+
+    def pytest_terminal_summary(self, terminalreporter: Any) -> None:
+        if not self.by_test:
+            return
+        from ris.report.gate import closing_table
+
+        profile = self.config.getoption("ris_profile")
+        terminalreporter.section(f"ris: --ris-seed {self.config.stash[SEED]} --ris-profile {profile}")
+        for line, as_expected in closing_table(self.certificates()):
+            terminalreporter.line(line, red=not as_expected)
+
+
+def _plain_id(item: pytest.Item) -> str:
+    """The node id without the suffix that xdist's --dist loadgroup adds."""
+    head, _, tail = item.nodeid.rpartition("@")
+    return head if head.endswith(item.name) and not item.nodeid.endswith(item.name) and tail else item.nodeid
+
+
+def _replay(item: pytest.Item) -> str:
+    config = item.config
+    test = os.path.relpath(item.path, config.invocation_params.dir) + "::" + _plain_id(item).partition("::")[2]
+    options = ["--ris-seed", str(config.stash[SEED]), "--ris-profile", config.getoption("ris_profile")]
+    return shlex.join(["pytest", test, *options])

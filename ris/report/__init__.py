@@ -1,0 +1,1 @@
+"""Certificates for people: the closing table, plots and the HTML page."""

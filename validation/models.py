@@ -1,0 +1,122 @@
+"""The papers' toy chains."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+import ris
+
+DECADES = [10.0**-power for power in range(1, 9)]
+
+
+def black_box(scheme):
+    """The same draws, without the formulas."""
+
+    def hidden(point):
+        sampler = scheme(point)
+        return lambda n, rng: sampler(n, rng)
+
+    return hidden
+
+
+def relative_moment(sampler, k):
+    return math.exp(sampler.log_moment(k) - k * sampler.log_truth)
+
+
+def two_types(rows):
+    """A matrix over (0,0), (0,1), (1,0), (1,1) and system failure, from each row's entries; None takes the rest."""
+    matrix = np.zeros((5, 5))
+    for state, row in enumerate(rows):
+        rest = (1 - sum(p or 0 for p in row.values())) / max(list(row.values()).count(None), 1)
+        for following, p in row.items():
+            matrix[state, following] = rest if p is None else p
+    return matrix
+
+
+def cycle(matrix):
+    """Failure before the return to (0,0)."""
+    return ris.Chain(matrix, start=0, target=4, avoid=0, leave_start=True)
+
+
+def example_1(e):
+    """Glynn, Rubino and Tuffin (2009), Example 1."""
+    return cycle(
+        two_types([{1: None, 2: e}, {4: e**2, 3: e, 0: None}, {4: e**2, 3: e**2, 0: None}, {4: e, 1: None, 2: None}])
+    )
+
+
+def example_1_truth(e):
+    """By hand: h(1,1) = ε + (1 - ε)(h(0,1) + h(1,0))/2."""
+    both = (e + (1 - e) * e**2) / (1 - (1 - e) * (e + e**2) / 2)
+    return (1 - e) * (e**2 + e * both) + e * (e**2 + e**2 * both)
+
+
+def example_2_22(e, power=12):
+    """L'Ecuyer, Blanchet, Tuffin and Glynn (2010), Table I: the chain and its scheme."""
+    p = [{1: e**12, 2: None}, {0: None, 3: e**4, 4: e**2}, {0: None, 3: e**8, 4: e**6}, {1: None, 2: None, 4: 2 * e**4}]
+    q = [{1: e**power, 2: None}, {3: e**2, 4: None}, {3: e**2, 4: None}, {1: 0.25, 2: 0.25, 4: 0.5}]
+    return cycle(two_types(p)), two_types(q)
+
+
+def walk(size, up):
+    """A birth-death matrix on 0..size."""
+    inner = np.ones(size - 1)
+    return sparse.diags_array([np.append(inner * (1 - up), 0), np.append(0, inner * up)], offsets=[-1, 1]).tocsr()
+
+
+def queue(size, up):
+    return ris.Chain(walk(size, up), start=1, target=size, avoid=0)
+
+
+def queue_truth(size, up):
+    ratio = (1 - up) / up
+    return (ratio - 1) / (ratio**size - 1)
+
+
+def tandem_matrix(size, arrival, first, second):
+    """State (a, b) has the number t(t + 1)/2 + b, with t = a + b; the last state is overflow."""
+    total = np.repeat(np.arange(size), np.arange(size) + 1)
+    state = np.arange(len(total))
+    b = state - total * (total + 1) // 2
+    moves = [
+        (total >= 0, np.minimum(state + total + 1, len(total)), arrival),
+        (total > b, state + 1, first),
+        (b > 0, state - total - 1, second),
+    ]
+    out = sum(can * rate for can, _, rate in moves)
+    entries = [(rate / out[can], state[can], to[can]) for can, to, rate in moves]
+    p, src, dst = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((p, (src, dst)), shape=(len(total) + 1,) * 2)
+
+
+def tandem(size, *rates):
+    matrix = tandem_matrix(size, *rates)
+    return ris.Chain(matrix, start=1, target=matrix.shape[0] - 1, avoid=0)
+
+
+def occupation(p, q):
+    """The share of steps 1..K that a two-state chain from 0 spends in state 1, sampled from q, as a scheme in K."""
+    p, q = np.array(p), np.array(q)
+    log_ratio = np.log(p / q)
+
+    def scheme(steps):
+        def sample(n, rng):
+            state, visits, log_l = np.zeros(n, int), np.zeros(n), np.zeros(n)
+            for _ in range(steps):
+                following = (rng.random(n) < q[:, 1].take(state)).astype(int)
+                log_l += log_ratio.take(2 * state + following)
+                state, visits = following, visits + following
+            return visits / steps * np.exp(log_l)
+
+        return sample
+
+    def moment(steps, k):
+        """E[Y^k], by carrying the law of (state, visits) under p^k/q^(k-1)."""
+        weights, mass = p**k / q ** (k - 1), np.zeros((2, steps + 1))
+        mass[0, 0] = 1
+        for _ in range(steps):
+            mass = np.array([weights[:, 0] @ mass, np.roll(weights[:, 1] @ mass, 1)])
+        return mass.sum(axis=0) @ (np.arange(steps + 1) / steps) ** k
+
+    return scheme, moment

@@ -1,0 +1,106 @@
+"""Example 1 of Glynn, Rubino and Tuffin (2009): a scheme whose sample looks best where it is worst."""
+
+import numpy as np
+import pytest
+
+import ris
+from ris.markov import balanced_failure_biasing, crude, simple_failure_biasing
+from validation.models import DECADES, black_box, example_1, example_1_truth, relative_moment
+
+source = pytest.mark.ris_source
+EVIDENCE = pytest.mark.parametrize("view", [lambda scheme: scheme, black_box], ids=["exact", "black-box"])
+
+
+def simple(e):
+    return simple_failure_biasing(example_1(e))
+
+
+def balanced(e):
+    return balanced_failure_biasing(example_1(e))
+
+
+@source("GRT 2009, §4.1")
+@EVIDENCE
+def test_crude_sampling_is_not_efficient(certify, view):
+    sweep = [0.3, 0.2, 0.1, 0.05, 0.03, 0.02]
+    certify(view(lambda e: crude(example_1(e))), sweep, refutes=["LE", "BRE"], truth=example_1_truth)
+    assert relative_moment(crude(example_1(1e-3)), 2) == pytest.approx(1 / example_1_truth(1e-3), rel=1e-9)
+
+
+@source("GRT 2009, §4.1")
+def test_with_no_hit_only_the_normal_interval_is_empty(ris_seed):
+    result = ris.estimate(crude(example_1(1e-8)), n=1000, seed=ris_seed)  # a hit has probability 2e-13
+    assert result.interval(method="normal") == (0, 0)
+    assert result.interval(method="wilson") == pytest.approx((0, 1.959964**2 / (1000 + 1.959964**2)))
+
+
+@source("GRT 2009, Ex. 1")
+@pytest.mark.parametrize(
+    ("e", "truth", "m2"), [(1e-2, 2.00492611813e-4, 31.4983374972), (1e-4, 2.0000499925e-8, 3125.23451368)]
+)
+def test_values(e, truth, m2):
+    assert ris.exact(example_1(e)).value == pytest.approx(truth, rel=1e-10)
+    assert example_1_truth(e) == pytest.approx(truth, rel=1e-10)
+    assert relative_moment(simple(e), 2) == pytest.approx(m2, rel=1e-10)
+
+
+@source("GRT 2009, Ex. 1")
+@pytest.mark.parametrize(("k", "constant", "limit"), [(2, 0.3125, 2.8125), (3, 0.1953, 8.00781), (4, 0.1221, 23.0713)])
+def test_limits(k, constant, limit):
+    assert relative_moment(simple(1e-9), k) * 1e-9 ** (k - 1) == pytest.approx(constant, rel=3e-4)
+    assert relative_moment(balanced(1e-9), k) == pytest.approx(limit, rel=1e-5)
+
+
+@source("GRT 2009, Ex. 1")
+@EVIDENCE
+def test_simple_biasing_is_not_efficient(certify, view):
+    certify(view(simple), DECADES, refutes=["BRE", "LE", "BRM-3", "VRE"], truth=example_1_truth)
+
+
+@source("GRT 2009, Ex. 1")
+@EVIDENCE
+def test_balanced_biasing_has_bounded_moments(certify, view):
+    claims = ["unbiased", "LE", "BRE", "BRM-3", "BRM-4"]
+    certify(view(balanced), DECADES, claims, refutes=["VRE"], truth=example_1_truth)
+
+
+@source("GRT 2009, Table 4.1")
+@pytest.mark.parametrize(("e", "half_width"), [(1e-2, 0.108), (1e-3, 0.346), (2e-4, 0.775)])
+def test_the_true_error_rises(e, half_width):
+    assert 1.96 * np.sqrt((relative_moment(simple(e), 2) - 1) / 1e4) == pytest.approx(half_width, abs=6e-4)
+
+
+@source("GRT 2009, Table 4.1")
+def test_the_observed_error_collapses_around_half_the_truth(ris_seed):
+    result = ris.estimate(simple(1e-10), n=10_000, seed=ris_seed)  # the hidden paths show with probability 2e-6
+    assert 1.96 * result.relative_error == pytest.approx(0.0147, rel=0.06)  # 5.7 standard errors
+    assert result.value / example_1_truth(1e-10) == pytest.approx(0.5, rel=0.04)  # 5.3
+
+
+@source("GRT 2009, §4.5.2")
+def test_the_false_calm_is_not_certified(certify):
+    sweep = [10.0**-power for power in range(6, 14)]
+    certify(black_box(simple), sweep, refutes=["BRE", "unbiased"], truth=example_1_truth)
+
+
+@source("GRT 2009, §4.5.2")
+@pytest.mark.parametrize("truth", [example_1_truth, None], ids=["truth", "no-truth"])
+def test_the_papers_sample_size_certifies_nothing(ris_seed, truth):
+    sweep = [1e-2, 1e-3, 2e-4, 1e-4, 1e-5, 1e-6]
+    assert ris.certify(black_box(simple), sweep, "BRE", truth=truth, n=10_000, seed=ris_seed)["BRE"].outcome != "holds"
+
+
+@source("GRT 2009, Ex. 4")
+def test_the_likelihood_check_passes_while_the_estimate_is_wrong(certify):
+    """The paper's check is a plain interval. Repairs carry E[L], and simple biasing draws those often enough."""
+    certify(black_box(simple), [1e-8, 1e-9, 1e-10], ["unit-likelihood"], refutes=["unbiased"], truth=example_1_truth)
+
+
+@source("GRT 2009, §4.5.3, Fig. 4.9")
+def test_coverage_is_lost_under_simple_biasing(certify):
+    certify(black_box(simple), [1e-1, 1e-2, 1e-3, 1e-4], refutes=["coverage"], truth=example_1_truth)
+
+
+@source("GRT 2009, §4.5.3")
+def test_coverage_is_kept_under_balanced_biasing(certify):
+    certify(black_box(balanced), [1e-2, 1e-4, 1e-8], ["coverage"], truth=example_1_truth)
