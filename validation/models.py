@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 import ris
+from ris.markov import EpsChain
 
 DECADES = [10.0**-power for power in range(1, 9)]
 
@@ -57,6 +58,25 @@ def example_2_22(e, power=12):
     p = [{1: e**12, 2: None}, {0: None, 3: e**4, 4: e**2}, {0: None, 3: e**8, 4: e**6}, {1: None, 2: None, 4: 2 * e**4}]
     q = [{1: e**power, 2: None}, {3: e**2, 4: None}, {3: e**2, 4: None}, {1: 0.25, 2: 0.25, 4: 0.5}]
     return cycle(two_types(p)), two_types(q)
+
+
+def two_types_in_epsilon(*rows):
+    states = [(0, 0), (0, 1), (1, 0), (1, 1)]
+    return EpsChain(dict(zip(states, rows, strict=True)), (0, 0), "B", (0, 0), leave_start=True)
+
+
+EXAMPLE_1 = two_types_in_epsilon(
+    {(0, 1): "rest", (1, 0): (1, 1)},
+    {"B": (1, 2), (1, 1): (1, 1), (0, 0): "rest"},
+    {"B": (1, 2), (1, 1): (1, 2), (0, 0): "rest"},
+    {"B": (1, 1), (0, 1): "rest", (1, 0): "rest"},
+)
+TABLE_I = two_types_in_epsilon(
+    {(0, 1): (1, 12), (1, 0): "rest"},
+    {"B": (1, 2), (1, 1): (1, 4), (0, 0): "rest"},
+    {"B": (1, 6), (1, 1): (1, 8), (0, 0): "rest"},
+    {"B": (2, 4), (0, 1): "rest", (1, 0): "rest"},
+)
 
 
 def walk(size, up):

@@ -84,5 +84,5 @@ def wanted(claims: Iterable[Claim]) -> Wanted:
         likelihood |= claim.family == "unit-likelihood"
         if k := claim.order:
             orders |= {k, k + 1, 2 * k}
-            centred |= {k, 2 * k}
+            centred |= {k, 2 * k, *([k + 2] if claim.family in STANDARDISED else [])}
     return Wanted(tuple(sorted(orders)), tuple(sorted(centred)), audit=True, likelihood=likelihood)

@@ -10,19 +10,22 @@ from ris.certification.findings import Finding, quantile, undecided, widen
 from ris.certification.sweep import Point, listed
 from ris.core.diagnostics import ENOUGH
 from ris.core.logs import exp
-from ris.core.protocols import Mask
+from ris.core.protocols import Floats
 
 EQUAL = 5e-7  # relative: the solver's accuracy, and a truth typed with seven digits
 RESOLUTION = 0.015  # how closely the mean is checked against its formula, where that is affordable
 AFFORDABLE = 1 << 20
 
 
-def repeat_lag(head: Mask, alpha: float) -> int | None:
+def repeat_lag(draws: Floats, alpha: float) -> int | None:
     """A distance at which draws coincide far more often than independent ones would, by Chernoff's bound."""
     from scipy import fft, special
 
-    n, share = len(head), float(head.mean()) if len(head) else 0.0
-    if n < 64 or not 0 < share < 1:
+    if (n := len(draws)) < 64:
+        return None
+    middle = np.partition(draws, n // 2)[n // 2]
+    head = max(draws > middle, draws < middle, key=np.count_nonzero)
+    if not (share := float(head.mean())):
         return None
     size = fft.next_fast_len(2 * n, real=True)
     pairs = n - np.arange(1, n - n // 8)

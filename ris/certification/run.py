@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
-from ris.certification import coverage, integrity, learners
+from ris.certification import anchors, coverage, integrity, learners
 from ris.certification.certificate import Certificate
 from ris.certification.claims import LEARNED, Claim, parse_all, wanted
 from ris.certification.findings import Finding
@@ -96,7 +96,7 @@ class Plan:
         for stage in count():
             alpha = self.alpha / ((stage + 1) * (stage + 2))
             findings = judge.look(alpha)
-            findings = reconcile(findings | self._judge_learning(claims, alpha))
+            findings = reconcile(findings | self._judge_learning(claims, points, alpha))
             self.so_far = Certificate(
                 {text: findings[claim].verdict(str(claim)) for text, claim in self.claims.items()},
                 tuple(point.row() for point in points),
@@ -153,11 +153,15 @@ class Plan:
                 (run, min(run.n, most - run.n)) for run, most in limits if run.n < most and not run.moments.capped
             )
 
-    def _judge_learning(self, claims: Collection[Claim], alpha: float) -> dict[Claim, Finding]:
+    def _judge_learning(self, claims: Collection[Claim], points: list[Point], alpha: float) -> dict[Claim, Finding]:
+        if not self._learning:
+            return {}
         runs = {point: run.moments.rows for point, run in self._learning.items()}
         if biased := learners.exact_bias(runs):
             return {claim: biased for claim in claims if claim.family != "unit-likelihood"}
-        return {claim: learners.judge_runs(claim, runs, alpha) for claim in claims if claim.family in LEARNED}
+        mean = anchors.agreement(points, alpha / 4)
+        found = {claim: learners.judge_runs(claim, runs, alpha) for claim in claims if claim.family in LEARNED}
+        return {claim: mean if mean.fails and not f.fails else f for claim, f in found.items()}
 
 
 def _check_arguments(

@@ -140,7 +140,12 @@ def centred_moment(moments: Moments, k: float) -> Value:
 def standardised_moment(moments: Moments, order: float) -> Value:
     """E|Y - γ|^order / σ^order."""
     top, variance = centred_moment(moments, order), centred_moment(moments, 2)
-    return top.times(variance, -order / 2) if math.isfinite(top.y) else UNSEEN
+    if not math.isfinite(top.y):
+        return UNSEEN
+    n, sums, half = moments.n, moments.centred, order / 2
+    together = sums[order + 2] / sums[order] / sums[2] - 1 / n
+    square = _error(top.carriers, n) ** 2 - order * together + (half * _error(variance.carriers, n)) ** 2
+    return Value(top.y - half * variance.y, math.sqrt(max(square, 0) + order**2 / n), top.carriers, n)
 
 
 def mean_work(moments: Moments) -> Value:

@@ -50,6 +50,12 @@ def is_light(moments: Moments, k: float) -> bool:
 def infinite_moment(points: list[Point], k: float, z: float) -> Finding | None:
     """Refute from the rarer half: a tail index below k that stays as n grows, while a few draws carry the moment."""
     rare = points[len(points) // 2 :]
+    if not (found := _heavy(rare, k, z)) and _heavy(rare, k, 2):  # the milder points may add what is missing
+        return _heavy(points, k, z)
+    return found
+
+
+def _heavy(rare: list[Point], k: float, z: float) -> Finding | None:
     heavy = [p for p in rare if p.moments.hits and p.moments.effective_size_of(k) < 2 * ENOUGH]
     pairs = [(hill(p.moments.top, 1024), hill(p.moments.thin_top, 1024), hill(p.moments.top, 128)) for p in rare]
     pairs = [pair for pair in pairs if all(count for _, count in pair)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ris.core.draws import Draws
 from ris.core.logs import log
-from ris.core.protocols import Floats, Mask
+from ris.core.protocols import Floats
 
 TAIL = 1025  # largest draws kept: a threshold and 1024 above it
 THINNING = 32  # a second tail is kept for every 32nd draw, to see how the tail changes with n
@@ -46,7 +46,7 @@ class Moments:
     work: "Moments | None" = None
     likelihood: "Moments | None" = None
     thin_top: Floats = field(default_factory=lambda: np.empty(0))
-    head: Mask = field(default_factory=lambda: np.empty(0, bool))  # is each draw in the upper part of its block?
+    head: Floats = field(default_factory=lambda: np.empty(0))  # the first draws, as the sampler gave them
     rows: Floats = field(default_factory=lambda: np.empty((0, 3)))
 
     @property
@@ -96,7 +96,7 @@ class Moments:
             work=self.work and other.work and self.work.merge(other.work),
             likelihood=self.likelihood and other.likelihood and self.likelihood.merge(other.likelihood),
             thin_top=_largest(np.concatenate([a * self.thin_top, b * other.thin_top])),
-            head=np.concatenate([self.head, other.head[: HEAD - len(self.head)]]),
+            head=np.concatenate([self.head, other.head])[:HEAD] if len(other.head) else self.head,
             rows=np.concatenate([self.rows, other.rows]),
         )
 
@@ -119,8 +119,7 @@ def summarise(draws: Draws | Floats, wanted: Wanted, start: int = 0, tail: bool 
     if wanted.audit:
         extras["thin_top"] = _largest(size[::THINNING])
         if start < HEAD:
-            middle = np.median(z)
-            extras["head"] = (z > middle if middle < z.max() else z < middle)[: HEAD - start]
+            extras["head"] = (draws.log_y if isinstance(draws, Draws) else draws)[: HEAD - start].copy()
     if wanted.batch:
         extras["rows"] = _batches(z, shift, wanted.batch)
     return Moments(

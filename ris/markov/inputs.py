@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ris.core.logs import logs
 from ris.core.protocols import Floats, Ints, Mask
 from ris.markov.graph import RANDOM_START, Graph
 
@@ -108,3 +109,13 @@ def on_edges(graph: Graph, matrix: Any, start: Floats) -> Floats:
         return np.empty(0)
     found = np.asarray(matrix[np.maximum(graph.rows, 0), graph.dst]).ravel()
     return np.where(graph.rows == RANDOM_START, start[graph.dst], found)
+
+
+def state_logs(name: str, values: Any, graph: Graph, log: bool = False) -> Floats:
+    """The logarithm of a number for each state, or of a function of the state's number."""
+    given = np.asarray([*map(values, range(graph.states))] if callable(values) else values, float)
+    if given.shape != (graph.states,):
+        raise ValueError(f"{name} must have one number for each of the {graph.states} states, not shape {given.shape}")
+    if len(bad := np.flatnonzero(~((given < np.inf) & (log | (given >= 0))))):
+        raise ValueError(f"{name} is {given[bad[0]]} at state {bad[0]}; it must be finite and not negative")
+    return np.append(given if log else logs(given), np.full(graph.size - graph.states, -np.inf))

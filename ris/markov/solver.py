@@ -43,11 +43,12 @@ def path_sum(
         sides.append(group_log_sum(graph.src[edges], change, graph.size))
     place = np.cumsum(live) - 1
     system = place[graph.src[inner]], place[graph.dst[inner]], log_a[inner], np.column_stack(sides)[live]
-    result[live] = _race(*system, int(place[graph.start]), rounds)
+    result[live] = solve(*system, int(place[graph.start]), rounds)
     return result
 
 
-def _race(src: Ints, dst: Ints, log_a: Floats, sides: Floats, start: int | None, rounds: int) -> Floats:
+def solve(src: Ints, dst: Ints, log_a: Floats, sides: Floats, start: int | None = None, rounds: int = ROUNDS) -> Floats:
+    """ln x. Every state must lead to a positive b; ``sides`` is as in `eliminate`."""
     size, edges = len(sides), len(src)
     log_x, iteration = np.full(size, np.inf), None
     for turn in range(rounds):
