@@ -3,13 +3,15 @@
 Names load on first use, because the pytest plugin imports this package in every test run of its users.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ris._lazy import lazy
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from ris import markov as markov
+    from ris import static as static
     from ris import walks as walks
     from ris.certification.certificate import Certificate as Certificate
     from ris.certification.certificate import Verdict as Verdict
@@ -26,33 +28,18 @@ if TYPE_CHECKING:
     from ris.markov.chain import Chain as Chain
     from ris.walks.sums import SumTail as SumTail
 
-_PACKAGES = ("markov", "walks")
-_HOMES = {
-    "Certificate": "certification.certificate",
-    "Chain": "markov.chain",
-    "Draws": "core.draws",
-    "Estimate": "core.results",
-    "Exact": "core.results",
-    "SamplerError": "core.draws",
-    "SumTail": "walks.sums",
-    "Verdict": "certification.certificate",
-    "certify": "certification.run",
-    "compare": "certification.comparison",
-    "learner": "core.protocols",
-    "NoHitError": "core.protocols",
-    "estimate": "core.job",
-    "exact": "core.job",
-}
-__all__ = [*_HOMES, *_PACKAGES]
-
-
-def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
-        return import_module(f"ris.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"ris.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'ris' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+__all__, __getattr__, __dir__ = lazy(
+    __name__,
+    {
+        "": "markov static walks",
+        "certification.certificate": "Certificate Verdict",
+        "certification.comparison": "compare",
+        "certification.run": "certify",
+        "core.draws": "Draws SamplerError",
+        "core.job": "estimate exact",
+        "core.protocols": "learner NoHitError",
+        "core.results": "Estimate Exact",
+        "markov.chain": "Chain",
+        "walks.sums": "SumTail",
+    },
+)

@@ -22,7 +22,7 @@ from ris.core.moments import Moments, Wanted, summarise
 from ris.core.protocols import Floats, Learner, NoHitError, Rng, Sampler
 from ris.core.streams import Purpose, stream
 
-FIRST_RUNS, MOST_RUNS = 64, 512
+FIRST_RUNS, MOST_RUNS = 64, 1024
 DRAWS = 8192
 LOG_MEAN, ERROR, IS_EXACT = range(3)
 QUANTILES: dict[str, list[float | None]] = {  # None stands for the mean

@@ -56,8 +56,7 @@ def narrow(series: Series) -> Finding:
 def bounded(series: Series, z: float, order: float) -> Finding:
     margin = BOUNDED_SLOPE * (order - 1)
     change = series.changes(z)
-    steps = np.diag(change, 1)
-    if np.count_nonzero(np.diff(steps[steps != 0])) >= 2:  # it oscillates, as on a lattice
+    if _oscillates(change):
         line = fit(series, z, np.log, scatter=True)
         outcome = HOLDS if line.high < margin else FAILS if line.low > margin else INCONCLUSIVE
         return _sloped(outcome, series, line, margin, "over the whole sweep, along which it oscillates")
@@ -65,6 +64,8 @@ def bounded(series: Series, z: float, order: float) -> Finding:
     line, (first, last) = fit(half, z, np.log), (fit(part, z, np.log) for part in ends(half))
     found, more = _sloped(INCONCLUSIVE, series, line, margin, "over the rarer half"), half.positions
     if line.low > margin:
+        if not _ends_highest(series):
+            return found.doubted(f"{found.reason}, but it was as high at a mild point. Extend the sweep")
         if last.high < margin or clearly_below(last, first, 0.7, SHAPE_Z):
             return found.doubted(f"{found.reason}, but it is falling. Extend the sweep to see whether it levels off")
         steady = clearly_below(first, last, 1 / 0.7, SHAPE_Z) or last.slope - SHAPE_Z * last.error > 0.7 * line.slope
@@ -93,9 +94,10 @@ def subexponential(series: Series, z: float, order: float) -> Finding:
     def rate(x: Floats) -> Floats:
         return order * x
 
-    plain = fit(half, z, rate)
+    wobbles = _oscillates(series.changes(z))
+    plain = fit(series if wobbles else half, z, rate, scatter=wobbles)
     body = series.take(range(len(series) // 4 if len(series) > 5 else 0, len(series)))
-    curves = [fit(body, z, rate, slow) for slow in SLOW_GROWTH]
+    curves = [fit(body, z, rate, slow, scatter=wobbles) for slow in SLOW_GROWTH]
     fitting = [curve for curve in curves if curve.misfit <= min(c.misfit for c in curves) + z * z]
     line = min(plain, fitting[0], key=lambda candidate: candidate.high)
     found = Finding(
@@ -110,10 +112,12 @@ def subexponential(series: Series, z: float, order: float) -> Finding:
     if line.high < clear:
         if series.values[0].n < math.inf and _has_hump(series, series.changes(z), order):
             return found.doubted(_rise_and_drop(series))
-        if last.low > clear and end.low > clear and end.slope > 0.7 * last.slope:
+        if not wobbles and last.low > clear and end.low > clear and end.slope > 0.7 * last.slope:
             return found.doubted(f"{found.reason}, but it grows at the rare end. Extend the sweep")
         return found.but(outcome=HOLDS)
-    if min(plain.low, fitting[0].low, last.high, *(c.slope - 2 * c.error for c in fitting)) > guilty:
+    if min(plain.low, fitting[0].low, last.high, *(c.slope - 2 * c.error for c in fitting)) > guilty and _ends_highest(
+        series
+    ):
         if not clearly_below(last, fit(ends(body)[0], z, rate), 0.5, SHAPE_Z) or end.low > guilty:
             reason = f"{found.reason}: the scheme's law is exponentially far from the paths that matter"
             return found.but(outcome=FAILS, reason=reason)
@@ -160,6 +164,17 @@ def vanishing(series: Series, z: float, order: float) -> Finding:
 def _sloped(outcome: str, series: Series, line: Fit, margin: float, where: str) -> Finding:
     reason = f"the slope of ln {series.name} on ln x (x = -ln γ), {where}, is {line}, against {margin:.3g}"
     return Finding(outcome, reason, measure="slope", figure=line.slope, bounds=(line.low, line.high), threshold=margin)
+
+
+def _oscillates(change: np.ndarray) -> bool:
+    """Does it turn twice or more, as moments do on a lattice?"""
+    steps = np.diag(change, 1)
+    return bool(np.count_nonzero(np.diff(steps[steps != 0])) >= 2)
+
+
+def _ends_highest(series: Series) -> bool:
+    y = [value.y for value in series.values]
+    return y[-1] > max(y[len(y) // 4 : (len(y) + 1) // 2])
 
 
 def _has_hump(series: Series, change: np.ndarray, order: float) -> bool:

@@ -21,7 +21,10 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A helper of the kernels in the same file; numba's cache does not see edits in other files."""
+    """A helper of the kernels in the same file; numba's cache does not see edits in other files.
+
+    It may not allocate: counting references to its arguments would cost more than its work, and is switched off.
+    """
     return numba.njit(
-        nogil=True, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+        nogil=True, error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
     )(function)

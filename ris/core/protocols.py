@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[Any]  # of any integer type
 Mask: TypeAlias = NDArray[np.bool_]
-Rng: TypeAlias = "np.random.Generator"
+Rng: TypeAlias = np.random.Generator
 Sampler: TypeAlias = Callable[[int, Rng], Any]
 Scheme: TypeAlias = Callable[[Any], Sampler]
 

@@ -116,6 +116,13 @@ class Chain:
 
         return estimate_chain(self, job)
 
+    def _steered(self, log_v: Floats) -> Floats:
+        """ln q for q ∝ p·(reward + v). Where v is zero all round, q is p, so that nothing is lost."""
+        graph = self._graph
+        onward = np.logaddexp(self._log_reward, np.where(self._live, log_v, -np.inf)[graph.dst]) + self._log_p
+        blind = np.bincount(graph.src, onward > -np.inf, graph.size) == 0
+        return group_normalise(graph.src, np.where(blind[graph.src], self._log_p, onward), graph.size)
+
     def _sampler(self, log_q: Floats) -> "ChainSampler":
         from ris.markov.sampler import ChainSampler
 

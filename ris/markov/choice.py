@@ -3,10 +3,10 @@
 import numpy as np
 
 from ris.core.job import Job
-from ris.core.logs import group_normalise
 from ris.core.results import Estimate
 from ris.markov.chain import Chain
 from ris.markov.solver import TooHard, path_sum
+from ris.markov.steering import best_path
 
 SOLVER_ERROR = 1e-9
 
@@ -20,6 +20,6 @@ def estimate_chain(chain: Chain, job: Job) -> Estimate:
     try:
         log_v, name = path_sum(graph, chain._log_p, chain._log_reward, rounds=2), "the solver's values"
     except TooHard:
-        log_v, name = -graph.distances(-chain._log_p)[0], "the best path"
-    log_q = group_normalise(graph.src, chain._log_p + np.logaddexp(chain._log_reward, log_v[graph.dst]), graph.size)
-    return job.run(chain._sampler(log_q), f"zero-variance approximation from {name}, without self-loops", SOLVER_ERROR)
+        log_v, name = best_path(chain), "the best path"
+    scheme = f"zero-variance approximation from {name}, without self-loops"
+    return job.run(chain._sampler(chain._steered(log_v)), scheme, SOLVER_ERROR)

@@ -28,11 +28,11 @@ class ChainSampler:
 
     releases_gil = True
 
-    def __init__(self, chain: "Chain", log_q: Floats, log_ratio: Floats | None = None) -> None:
+    def __init__(self, chain: "Chain", log_q: Floats) -> None:
         self._chain, self._graph, self._log_q = chain, chain._graph, log_q
         self._drawn = log_q > -np.inf
-        self._log_ratio = chain._log_p - np.where(self._drawn, log_q, 0.0) if log_ratio is None else log_ratio
-        self._moments: dict[float, float] = {}
+        self._log_ratio = chain._log_p - np.where(self._drawn, log_q, 0.0)
+        self._moments: dict[float, float | None] = {}
 
     def __call__(self, n: int, rng: Rng) -> Draws:
         if not self._live[self._graph.start]:
@@ -83,7 +83,7 @@ class ChainSampler:
         settled = self._chain._settled()
         return job.certain(*settled) if settled and not self.bias else job.run(self)
 
-    def _solve(self, k: float) -> float:
+    def _solve(self, k: float) -> float | None:
         if self._graph.target[self._graph.start] or (k == 1 and not self.bias):
             return self.log_truth
         chain, possible = self._chain, self._drawn & (self._chain._log_p > -np.inf)

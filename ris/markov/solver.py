@@ -21,16 +21,21 @@ class TooHard(ValueError):
 
 
 def path_sum(
-    graph: Graph, log_p: Floats, log_reward: Floats, log_factor: Floats | None = None, rounds: int = ROUNDS
+    graph: Graph,
+    log_p: Floats,
+    log_reward: Floats,
+    log_factor: Floats | None = None,
+    rounds: int = ROUNDS,
+    everywhere: bool = False,
 ) -> Floats:
     """ln x for x_i = Σ_j p_ij f_ij (reward_ij + x_j), where the rows of p sum to 1 or are empty.
 
-    States that the start does not lead to get -inf. If the sum from the start diverges, the others get inf.
+    States that the start does not lead to get -inf, unless ``everywhere``. If a sum diverges, the others get inf.
     """
     log_f = np.zeros(len(log_p)) if log_factor is None else np.where(log_p > -np.inf, log_factor, -np.inf)
     log_a = log_p + log_f
     log_b = group_log_sum(graph.src, log_a + log_reward, graph.size)
-    live = graph.reached(log_a > -np.inf) & graph.leading_to(log_b > -np.inf, log_a > -np.inf)
+    live = graph.leading_to(log_b > -np.inf, log_a > -np.inf) & (everywhere or graph.reached(log_a > -np.inf))
     result = np.full(graph.size, -np.inf)
     if not live.any():
         return result

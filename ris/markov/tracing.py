@@ -1,0 +1,95 @@
+"""Paths with every step recorded, for costs, control variates and learning."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ris.core.jit import inline, kernel
+from ris.core.protocols import Floats, Ints, Mask, Rng
+from ris.markov.graph import Graph
+
+ROOM = 1 << 22  # steps held at once, and so the cap on one path
+
+
+class Endless(ValueError):
+    """A path did not end within the step cap."""
+
+
+@dataclass(frozen=True)
+class Steps:
+    """For each step: its path, its edge, and ln L of the path up to and including it."""
+
+    first: int
+    count: int
+    path: Ints  # counted from ``first``
+    edge: Ints
+    log_l: Floats
+
+
+def trace(graph: Graph, log_q: Floats, log_ratio: Floats, going: Mask, starts: Ints, rng: Rng) -> Iterator[Steps]:
+    """Follow q from each start while the state is ``going``. What a row of q lacks of 1 ends the path."""
+    q, done = np.exp(log_q), 0
+    path, edge, log_l = np.empty(ROOM, np.int64), np.empty(ROOM, np.int64), np.empty(ROOM)
+    while done < len(starts):
+        count, used = _trace(graph.indptr, graph.dst, q, log_ratio, going, starts[done:], rng, path, edge, log_l)
+        if not count:
+            raise Endless(f"a path did not end within {ROOM:,} steps")
+        yield Steps(done, count, path[:used], edge[:used], log_l[:used])
+        done += count
+
+
+@inline
+def _pick(weights: Floats, first: int, last: int, u: float) -> int:
+    for edge in range(first, last):
+        u -= weights[edge]
+        if u < 0:
+            return edge
+    return -1
+
+
+@kernel
+def _trace(
+    indptr: Ints, dst: Ints, q: Floats, log_ratio: Floats, going: Mask, starts: Ints, rng: Rng,
+    path: Ints, edges: Ints, log_l: Floats,
+) -> tuple[int, int]:  # fmt: skip
+    """Returns how many paths and steps were recorded. A path is begun only while half of the room is left."""
+    used = 0
+    for number in range(len(starts)):
+        if 2 * used > len(path):
+            return number, used
+        state, weight = starts[number], 0.0
+        while going[state]:
+            edge = _pick(q, indptr[state], indptr[state + 1], rng.random())
+            if edge < 0:
+                break
+            if used == len(path):
+                return 0, 0
+            state, weight = dst[edge], weight + log_ratio[edge]
+            path[used], edges[used], log_l[used] = number, edge, weight
+            used += 1
+    return len(starts), used
+
+
+@kernel
+def approximate(
+    indptr: Ints, dst: Ints, log_p: Floats, log_cost: Floats, going: Mask, start: int, steps: int, floor: float,
+    rng: Rng, log_v: Floats,
+) -> None:  # fmt: skip
+    """Improve ``log_v`` along one long run, by v(y) ← (1 - a)·v(y) + a·(cost + v(z))·p/q."""
+    visits, q, state = np.zeros(len(log_v)), np.empty(len(dst)), start
+    for _ in range(steps):
+        first, last, log_w, ways = indptr[state], indptr[state + 1], -np.inf, 0
+        for edge in range(first, last):
+            q[edge] = log_p[edge] + np.logaddexp(log_cost[edge], log_v[dst[edge]])
+            log_w, ways = np.logaddexp(log_w, q[edge]), ways + (q[edge] > -np.inf)
+        for edge in range(first, last):
+            q[edge] = (1 - floor) * np.exp(q[edge] - log_w) + (floor / ways if q[edge] > -np.inf else 0.0)
+        edge = _pick(q, first, last, rng.random())
+        if edge >= 0:
+            visits[state] += 1
+            gain = (1 + visits[state] / 10) ** -0.7
+            seen = log_p[edge] + np.logaddexp(log_cost[edge], log_v[dst[edge]]) - np.log(q[edge])
+            log_v[state] = np.logaddexp(np.log1p(-gain) + log_v[state], np.log(gain) + seen)
+        # An occasional restart keeps the run moving where the law never stops.
+        state = dst[edge] if edge >= 0 and going[dst[edge]] and rng.random() * len(log_v) > 0.05 else start

@@ -1,0 +1,1 @@
+"""Files that other tools wrote: models, systems and tables of draws."""
