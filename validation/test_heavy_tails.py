@@ -1,0 +1,106 @@
+"""Ruin under Lomax claims: §4.5 of L'Ecuyer, Blanchet, Tuffin and Glynn (2010).
+
+The values of γ are from the inverted Pollaczek-Khinchine transform, and the moments from their integral equations.
+"""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import ris
+from ris.walks import asmussen_kroese, blanchet_glynn, siegmund
+from ris.walks.big_jump import Tables
+
+source = pytest.mark.ris_source
+GAMMA = {
+    10: 3.7356847e-2,
+    30: 6.9108596e-3,
+    100: 1.0448044e-3,
+    300: 1.9533835e-4,
+    1000: 3.1765128e-5,
+    10_000: 1.00045e-6,
+}
+
+
+def ruin(b):
+    return ris.Ruin(stats.lomax(2.5), stats.expon(scale=4 / 3), b)
+
+
+@source("Siegmund 1976")
+def test_light_claims_have_bounded_moments(certify):
+    def scheme(b):
+        return siegmund(ris.Ruin(stats.expon(), stats.expon(scale=2), b))
+
+    certify(scheme, [5, 10, 20, 40, 80, 160], ["unbiased", "BRM-2", "BRM-4"], log_truth=lambda b: -b / 2 - math.log(2))
+
+
+@source("Asmussen and Kroese 2006")
+def test_the_ladder_estimator_has_bounded_error(certify):
+    certify(lambda b: asmussen_kroese(ruin(b)), GAMMA, ["unbiased", "BRE"], truth=GAMMA.get, n=1 << 19)
+
+
+@source("LBTG 2010, eqs. (22)-(25)")
+def test_the_approximation_and_the_shifts():
+    tables = Tables.of(ruin(100))
+    u = np.log1p(np.array([0, 1]) / tables.unit)
+    assert np.exp(tables.log_v(u)) == pytest.approx([0.424368124082, 0.20145176958], rel=1e-6)
+    assert np.exp(tables.log_v(u) + np.interp(u, tables.u, tables.log_ratio)) == pytest.approx(
+        [0.4441687, 0.2211775], rel=1e-5
+    )
+    shifts = [tables.least_shift(k, delta) for delta in (0.5, 0.9) for k in (2, 3, 4)]
+    assert shifts == pytest.approx([33.87, 58.00, 81.96, 10.40, 25.38, 39.00], abs=0.006)
+
+
+@source("LBTG 2010, Thm. 4.8")
+def test_the_big_jump_sampler_has_bounded_error(certify):
+    result = certify(
+        lambda b: blanchet_glynn(ruin(b), shift=11), [10, 30, 100], ["unbiased", "BRE"], truth=GAMMA.get, n=150_000
+    )
+    assert [math.exp(row.log_m2) for row in result.points] == pytest.approx([7.0493, 7.5010, 4.3122], rel=0.2)
+
+
+@source("LBTG 2010, §4.5")
+def test_no_shift_has_the_least_variance_and_paths_of_three_times_the_reserve(ris_seed):
+    draws = blanchet_glynn(ruin(10), shift=0)(200_000, np.random.default_rng(ris_seed))
+    y = np.exp(draws.log_y) / GAMMA[10]
+    assert abs(y.mean() - 1) < 5.5 * 0.530 / math.sqrt(len(y))
+    assert np.minimum(y, 10).std() < 0.53  # the fourth moment is infinite, so only a lower part can be measured
+    assert 15 < np.minimum(draws.work, 3000).mean() < 21.14 + 0.8
+    assert draws.work.max() > 5000  # the length has the tail index 1.5
+
+
+@source("LBTG 2010, §4.5")
+def test_few_paths_give_no_interval(ris_seed):
+    """At this reserve 100 paths rarely include one of those that carry the variance."""
+    result = ris.estimate(blanchet_glynn(ruin(3000), shift=11), n=100, seed=ris_seed)
+    assert result.interval() == (0, math.inf)
+    assert "No interval" in result.warnings[-1]
+
+
+@source("LBTG 2010, Ex. 4.9")
+@pytest.mark.parametrize(("beta", "at_1000"), [(0.5, 120), (0.75, 14.6)])
+def test_an_approximation_that_is_only_pointwise_right_fails(ris_seed, beta, at_1000):
+    """v is γ up to c = b^β, and 1 beyond. No sample shows its moment, so it is bounded from below.
+
+    E[Y²] = v(0)·E[Π w/v; ruin] under the walk's own law. Keep the paths that stay below c for b steps and then
+    jump past b, and apply Jensen's inequality.
+    """
+    rng, (nodes, weights) = np.random.default_rng(ris_seed), special.roots_laguerre(12)
+
+    def gamma(distance):
+        return np.exp(np.interp(np.log(distance), np.log([*GAMMA]), np.log([*GAMMA.values()])))
+
+    def beyond(t):
+        return (1 + t[..., None] + nodes * 4 / 3) ** -2.5 @ weights
+
+    def bound(b):
+        c, x = b**beta, np.cumsum(rng.pareto(2.5, (300, b)) - rng.exponential(4 / 3, (300, b)), axis=1)
+        x = x[x.max(axis=1) <= c]
+        ratios = 1 + (1 - gamma((b - c) / 2)) * (beyond(c - x) - beyond((b + c) / 2 - x)) / gamma(b - x)
+        return np.mean(np.log(ratios).sum(axis=1) + np.log(beyond(b - x[:, -1]))) + math.log(len(x) / 300 / GAMMA[b])
+
+    small, middle, large = map(bound, (100, 300, 1000))
+    assert small < middle < large
+    assert at_1000 / 10 < large < 1.3 * at_1000

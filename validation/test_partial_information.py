@@ -1,0 +1,157 @@
+"""Lam (2012), with μ(x) = 1.5x + 0.4 sin x, the level 1.5n, and standard normal increments and noise."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+import ris
+from ris.walks import NoisyTail, fixed_twist, mixed_twist, two_stage
+from ris.walks.partial import allocate, roots
+from validation.models import relative_moment
+
+source = pytest.mark.ris_source
+# n: ln γ, a path's relative variance V, and the first stage's constant C
+TABLE = {
+    25: (-15.093959, 5.684, 0.386),
+    100: (-53.341587, 11.76, 0.374),
+    400: (-204.172771, 24.19, 0.570),
+    1600: (-804.854710, 49.20, 0.592),
+}
+
+
+@pytest.fixture
+def rng(ris_seed):
+    return np.random.default_rng(ris_seed)
+
+
+def mu(x):
+    return 1.5 * x + 0.4 * np.sin(x)
+
+
+def model(n, noise=1, **options):
+    return NoisyTail(
+        lambda x, rng: mu(x) + noise * rng.standard_normal(len(x)),
+        stats.norm(),
+        n,
+        1.5 * n,
+        (1.5 * n / 1.9, 1.5 * n / 1.1),
+        **options,
+    )
+
+
+def root(n):
+    return optimize.brentq(lambda x: mu(x) - 1.5 * n, 0, 2 * n)
+
+
+def log_tail(x, n):
+    return special.log_ndtr(-x / math.sqrt(n))
+
+
+@source("Lam 2012, Thm. 1")
+@pytest.mark.parametrize("n", [25, 100, 400])
+def test_the_error_of_the_two_stages(rng, n):
+    """V/m + C/t, without the factor n that the theorem's bound has on the second term."""
+    (log_gamma, v, c), t, m = TABLE[n], 1000, 200
+    assert log_tail(root(n), n) == pytest.approx(log_gamma, abs=1e-6)
+    error = np.mean(np.expm1(two_stage(model(n), t, m)(6000, rng).log_y - log_gamma) ** 2)
+    assert error == pytest.approx(v / m + c / t, rel=0.15)
+    assert error < 1.25 * math.sqrt(n) / m + n / t
+    assert 3000 * np.mean(np.expm1(log_tail(roots(model(n), 3000, 5000, rng), n) - log_gamma) ** 2) == pytest.approx(
+        c, rel=0.15
+    )
+
+
+@source("Lam 2012, Thm. 2")
+def test_the_first_stage_has_exponential_tails(rng):
+    """The chance of a miss by 0.1 falls by a like factor with each further 50 iterations."""
+    misses = [np.mean(np.abs(roots(model(25), t, 200_000, rng) - root(25)) > 0.1) for t in (100, 150, 200, 250)]
+    factors = np.divide(misses[1:], misses[:-1])
+    assert (factors < 0.6).all()
+    assert factors.max() < 1.4 * factors.min()
+
+
+@source("Lam 2012, Thms. 3, 4")
+@pytest.mark.parametrize("n", TABLE)
+def test_a_level_slightly_off_does_little_harm(n):
+    for x in (-0.1, -0.01, 0.01, 0.1):
+        sampler = fixed_twist(ris.SumTail(stats.norm(), n, root(n) + x))
+        assert abs(math.expm1(sampler.log_truth - TABLE[n][0])) < 1.2 * abs(x)
+        assert sampler.log_moment(2) - 2 * TABLE[n][0] < math.log(1.7 * math.sqrt(n))
+    assert relative_moment(fixed_twist(ris.SumTail(stats.norm(), n, root(n))), 2) - 1 == pytest.approx(
+        TABLE[n][1], rel=1e-3
+    )
+
+
+@source("Lam 2012, §§3.2, 3.3")
+@pytest.mark.parametrize(
+    ("n", "printed_t", "best_t", "loss", "mixture", "ratio"),
+    [
+        (25, 77254.25, 12380, 1.315, 9.07, 0.97),
+        (100, 240253.1, 17530, 1.272, 29.58, 1.84),
+        (400, 730976, 30470, 1.205, 115.3, 3.86),
+        (1600, 2184433, 43760, 1.152, 459.8, 8.05),
+    ],
+)
+def test_the_allocation_and_the_comparison_with_the_mixture(n, printed_t, best_t, loss, mixture, ratio):
+    (_, v, c), budget = TABLE[n], 1e4 * n
+    printed, best = allocate(budget, math.sqrt(n), n, 1, n), allocate(budget, v, c, 1, n)
+    errors = [c / t + v / m for t, m in (printed, best)]
+    assert (printed[0], best[0], errors[0] / errors[1]) == pytest.approx((printed_t, best_t, loss), rel=2e-3)
+    assert errors[1] == pytest.approx(1.25 * n**1.5 / budget, rel=0.05)
+    assert (mixture - 1) * n / budget / errors[0] == pytest.approx(ratio, rel=0.01)
+
+
+@source("Lam 2012, eq. (7)")
+def test_the_mixture_is_efficient_with_enough_twists(certify):
+    options = {"log_truth": lambda n: TABLE[n][0], "n": 400_000}
+    for share in (1, 4):
+        result = certify(
+            lambda n, share=share: mixed_twist(model(n), mu, share * math.isqrt(n)),
+            [25, 100, 400],
+            refutes=["BRE"],
+            **options,
+        )
+        assert [math.exp(row.log_m2) for row in result.points] == pytest.approx([9.07, 29.58, 115.3], rel=0.11)
+
+    def log_m2_of_two_twists(n):
+        thetas, x = (
+            np.array([0.75, 0.25]) * 1.5 / 1.9 + np.array([0.25, 0.75]) * 1.5 / 1.1,
+            root(n) + np.arange(0.005, 30, 0.01),
+        )
+        ratio = math.log(2) - special.logsumexp(np.outer(x, thetas) - n * thetas**2 / 2, axis=1)
+        return (
+            special.logsumexp(stats.norm(0, math.sqrt(n)).logpdf(x) + ratio) + math.log(0.01) - 2 * log_tail(root(n), n)
+        )
+
+    assert math.exp(log_m2_of_two_twists(400)) == pytest.approx(130.107, rel=1e-3)
+    assert (log_m2_of_two_twists(25_600) - log_m2_of_two_twists(6400)) / 19_200 == pytest.approx(0.067**2 / 2, rel=0.05)
+
+
+@source("Lam 2012, §3.3")
+@pytest.mark.parametrize(("n", "factor"), [(25, 1.170), (100, 1.192), (400, 1.433)])
+def test_noise_biases_the_mixture(ris_seed, rng, n, factor):
+    result = ris.estimate(
+        mixed_twist(model(n), lambda x: mu(x) + rng.standard_normal(len(x))), n=400_000, seed=ris_seed
+    )
+    assert result.log_value - TABLE[n][0] == pytest.approx(math.log(factor), abs=6 * result.relative_error)
+    assert result.log_interval()[0] > TABLE[n][0]
+
+
+@source("Lam 2012, §3")
+def test_the_interval_includes_the_first_stage(ris_seed):
+    """The noise is so large that the root's error is most of the whole. Fewer than 83 of 100 has probability 2e-6."""
+    ends = [
+        ris.estimate(model(25, noise=8, budget=1e6, call_cost=50), seed=ris_seed + i).log_interval() for i in range(100)
+    ]
+    assert sum(low < TABLE[25][0] < high for low, high in ends) >= 82
+    assert np.median(np.diff(ends)) < 0.4
+
+
+@source("Lam 2012, §4")
+def test_an_uncertain_mean(ris_seed):
+    uncertain = NoisyTail.shifted_mean(lambda n, rng: rng.normal(0.2, 0.1, n), stats.norm(), 100, 120, (0, 0.5))
+    result = ris.estimate(uncertain, rel_error=0.03, seed=ris_seed)
+    assert result.relative_error <= 0.03
+    assert result.log_value == pytest.approx(log_tail(100, 100), abs=6 * result.relative_error)

@@ -1,0 +1,205 @@
+"""Twists that follow the walk: §§4.3 and 4.4 of L'Ecuyer, Blanchet, Tuffin and Glynn (2010)."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import ris
+from ris.core.protocols import equip
+from ris.walks import HalfSpaces, fixed_twist, retwist, subsolution
+
+source = pytest.mark.ris_source
+STEPS = [10, 20, 40, 80, 160]
+
+
+def log_tail(n, level=1):
+    return special.log_ndtr(-level * math.sqrt(n))
+
+
+def has_moments(sampler, log_truth, expected, seed, n=100_000):
+    """Of the orders 1, 2, ..., within 6 standard errors and the reference's last digit."""
+    y = np.exp(sampler(n, np.random.default_rng(seed)).log_y - log_truth)
+    for k, moment in enumerate([1, *expected], 1):
+        assert abs(np.mean(y**k) - moment) < 6 * stats.sem(y**k) + 1e-3 * moment
+
+
+def gaussian_steps(step):
+    """``step(d, m, rng)`` gives an increment and its ln q, for m steps and a distance d > 0 left."""
+
+    def scheme(steps):
+        def sample(n, rng):
+            d, log_y = np.full(n, float(steps)), np.zeros(n)
+            for m in range(steps, 1, -1):
+                x, log_q = step(d, m, rng)
+                d, log_y = d - x, log_y - x * x / 2 - log_q
+            return ris.Draws(log_y + special.log_ndtr(-d))
+
+        return sample
+
+    return scheme
+
+
+def normal_step(mean, variance):
+    def step(d, m, rng):
+        z, spread = rng.standard_normal(len(d)), np.where(d > 0, math.sqrt(variance(m)), 1)
+        return np.maximum(d, 0) * mean(m) + spread * z, -z * z / 2 - np.log(spread)
+
+    return step
+
+
+def two_piece(d, m, rng):
+    """Proportional to φ(x)·exp(-max(d - x, 0)²/(2(m - 1))): a bridge step below d, and a plain one above."""
+    spread = math.sqrt(1 - 1 / m)
+    edge = (d - d / m) / spread
+    below, above = math.log(spread) - d * d / (2 * m) + special.log_ndtr(edge), special.log_ndtr(-d)
+    total, u = np.logaddexp(below, above), np.log(rng.random(len(d)))
+    low = np.log(rng.random(len(d))) < below - total
+    z = special.ndtri_exp(u + np.where(low, special.log_ndtr(edge), above))
+    x = np.where(low, d / m + spread * z, -z)
+    x = np.where(d > 0, x, special.ndtri_exp(u))  # no twist once the level is passed
+    return x, -x * x / 2 - (d > 0) * (np.maximum(d - x, 0) ** 2 / (2 * (m - 1)) + total)
+
+
+PRINTED = (lambda m: 1 / (m - 1), lambda m: 1 + 1 / (m - 1))
+BRIDGE = (lambda m: 1 / m, lambda m: 1 - 1 / m)
+
+
+@source("LBTG 2010, §4.3")
+@pytest.mark.parametrize(
+    ("law", "level", "log_truth", "at_10", "at_100"),
+    [
+        (stats.norm(), 1, log_tail, [1.642, 3.629], [1.901, 5.530]),
+        (stats.expon(), 2, lambda n: stats.gamma(n).logsf(2 * n), [1.900, 5.342], [2.128, 6.985]),
+    ],
+    ids=["normal", "exponential"],
+)
+def test_retwisting_the_mean_has_bounded_moments(certify, ris_seed, law, level, log_truth, at_10, at_100):
+    def scheme(n):
+        return retwist(ris.SumTail(law, n, level * n))
+
+    has_moments(scheme(10), log_truth(10), at_10, ris_seed)
+    has_moments(scheme(100), log_truth(100), at_100, ris_seed)
+    certify(scheme, [10, 25, 60, 150, 400], ["unbiased", "BRM-2", "BRM-3", "BRM-4"], log_truth=log_truth, n=200_000)
+
+
+@source("LBTG 2010, Prop. 4.5")
+def test_the_two_piece_law_has_bounded_moments(certify, ris_seed):
+    scheme = gaussian_steps(two_piece)
+    has_moments(scheme(10), log_tail(10), [1.591, 3.856], ris_seed)
+    certify(scheme, [10, 20, 50, 150], ["unbiased", "BRM-2", "BRM-3"], log_truth=log_tail, n=100_000)
+
+
+def first_infinite(k, mean, variance, most=20_000):
+    """For large d, ln E[Y^k] is -c·d²/2. A step's Gaussian integral maps c to the next, until it diverges."""
+    c = k
+    for m in range(2, most):
+        square, linear = k - (k - 1) / variance(m) + c, c - (k - 1) * mean(m) / variance(m)
+        if square <= 0:
+            return m
+        c -= (k - 1) * mean(m) ** 2 / variance(m) + linear**2 / square
+    return None
+
+
+@source("LBTG 2010, Prop. 4.5 as printed")
+def test_the_printed_law_has_an_infinite_fourth_moment(ris_seed, record_property):
+    assert [first_infinite(k, *PRINTED) for k in (2, 3, 3.5, 4, 5, 6)] == [None, None, 167, 35, 17, 13]
+    scheme = gaussian_steps(normal_step(*PRINTED))
+    has_moments(scheme(10), log_tail(10), [3.130], ris_seed)
+    verdict = ris.certify(scheme, STEPS, "BRM-4", log_truth=log_tail, seed=ris_seed, n=50_000)["BRM-4"]
+    record_property("black-box verdict", verdict.outcome)
+    assert verdict.outcome != "holds"
+
+
+@source("LBTG 2010, §4.3")
+def test_the_bridge_has_an_infinite_variance_that_samples_hide(certify, ris_seed, record_property):
+    """At n = 3, by quadrature over the distance d after one step. The second step then contributes about 1/d."""
+
+    def second_moment(cutoff):
+        log_d = np.linspace(-25, 2.5, 3000)
+        d, last = np.exp(log_d)[:, None], np.linspace(-8, 8, 801)
+        first = np.exp(-((3 - d) ** 2) + 0.75 * (2 - d) ** 2) * math.sqrt(2 / 3)
+        near = np.trapezoid(np.exp(d * (last - 0.75 * d)) * special.ndtr(-last) ** 2, last)[:, None]
+        far = np.exp(-0.75 * d * d) * (np.exp(-8 * d) - np.exp(-cutoff * d)) / d
+        return (
+            np.trapezoid((d * first * (near + far))[:, 0], log_d)
+            * math.sqrt(0.5)
+            / (2 * math.pi)
+            / math.exp(2 * log_tail(3))
+        )
+
+    assert [second_moment(10.0**j) for j in range(1, 6)] == pytest.approx(
+        [1.9179, 2.2609, 2.5671, 2.87, 3.1726], rel=2e-3
+    )
+    scheme = gaussian_steps(normal_step(*BRIDGE))
+
+    def with_moments(n):
+        return equip(scheme(n), log_moment=lambda k: log_tail(n) if k == 1 else math.inf)
+
+    certify(with_moments, STEPS, ["unbiased"], refutes=["BRE"], log_truth=log_tail, n=20_000)
+    hidden = ris.certify(scheme, STEPS, "BRE", log_truth=log_tail, seed=ris_seed, n=50_000)
+    record_property("black-box verdict", hidden["BRE"].outcome)
+
+
+def two_sided(n, dimension=1):
+    return HalfSpaces(stats.norm(), n, [[1], [-1]] if dimension == 1 else np.eye(2), [n, 1.05 * n])
+
+
+def log_union(n, dimension=1):
+    p, q = log_tail(n), log_tail(n, 1.05)
+    return p + math.log1p(math.exp(q - p) - math.exp(q) * (dimension == 2))
+
+
+@source("LBTG 2010, §4.4")
+def test_one_twist_misses_the_other_side(certify, ris_seed):
+    def scheme(n):
+        def sample(size, rng):
+            total = rng.normal(n, math.sqrt(n), size)
+            return ris.Draws(np.where((total >= n) | (total <= -1.05 * n), n / 2 - total, -np.inf))
+
+        return sample
+
+    far_side = [n + log_tail(n, 0.05) - 2 * log_union(n) for n in (20, 40, 160)]  # its part of ln m_2
+    assert far_side == pytest.approx([43.4, 84.4, 325.6], abs=0.06)
+    results = [ris.estimate(scheme(20), n=10_000, seed=ris_seed + i) for i in range(100)]
+    assert np.mean([result.value for result in results]) / math.exp(log_union(20)) == pytest.approx(0.745, abs=0.015)
+    assert all(result.log_interval()[1] < log_union(20) for result in results)
+    certify(scheme, [20, 40, 80, 160], refutes=["unbiased", "LE"], log_truth=log_union)
+    assert fixed_twist(ris.SumTail(stats.norm(), 20, 20)).log_truth - log_union(20) == pytest.approx(
+        math.log(0.745), abs=0.005
+    )
+
+
+@source("LBTG 2010, Thm. 4.6")
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_the_mollified_mixture_is_efficient(certify, ris_seed, dimension):
+    assert log_union(20) == pytest.approx(-12.166793, abs=1e-6)
+    for delta in (None, 1 / 20):  # in one go, and step by step
+        has_moments(
+            subsolution(two_sided(20, dimension), delta), log_union(20, dimension), [6.125, 48.75, 434.8], ris_seed
+        )
+    sweep, claims = [10, 20, 40, 80, 160, 320, 640], ["unbiased", "LE-2", "LE-4"]
+    certify(lambda n: subsolution(two_sided(n, dimension)), sweep, claims, log_truth=lambda n: log_union(n, dimension))
+
+
+def gradient_log_moment(n, delta, k):
+    """ln m_k of the single gradient twist in one dimension, by backward recursion on a grid of the sum."""
+    grid, thetas = np.arange(-7.0 * n, 7.0 * n, 0.25) + 0.125, np.array([1, -1.05])
+    log_m, moves = np.where((grid >= n) | (grid <= -1.05 * n), 0.0, -np.inf), np.arange(-48, 49)
+    for j in range(n - 1, -1, -1):
+        theta = special.softmax(-(thetas**2 * (1 + j / n) / 2 - np.outer(grid / n, thetas)) / delta, axis=1) @ thetas
+        onward = np.lib.stride_tricks.sliding_window_view(np.pad(log_m, 48, "edge"), 97)
+        weights = stats.norm.logpdf(moves / 4) + (k - 1) * theta[:, None] * (theta[:, None] / 2 - moves / 4)
+        log_m = np.logaddexp.reduce(onward + weights, axis=1) - math.log(4)
+    return np.interp(0, grid, log_m) - k * log_union(n)
+
+
+@source("LBTG 2010, §4.4")
+def test_the_gradient_twist_needs_its_mollifier_to_shrink_slowly(ris_seed):
+    assert [gradient_log_moment(n, 1 / n, 4) for n in (20, 40)] == pytest.approx([47.4, 74.8], rel=0.02)
+    assert [gradient_log_moment(n, n**-0.5, 4) for n in (20, 40)] == pytest.approx([10.9, 12.9], rel=0.02)
+    small, middle, large = (gradient_log_moment(n, 0.5, 2) for n in (20, 40, 80))
+    assert large - middle > 1.5 * (middle - small) > 1
+    sampler = subsolution(two_sided(20), 20**-0.5, gradient=True)
+    has_moments(sampler, log_union(20), [math.exp(gradient_log_moment(20, 20**-0.5, 2))], ris_seed)
