@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from ris.core.results import Estimate as Estimate
     from ris.core.results import Exact as Exact
     from ris.markov.chain import Chain as Chain
+    from ris.readers.query import read_model as read_model
+    from ris.static.limit_state import LimitState as LimitState
+    from ris.walks.ruin import Ruin as Ruin
     from ris.walks.sums import SumTail as SumTail
 
 __all__, __getattr__, __dir__ = lazy(
@@ -40,6 +43,9 @@ __all__, __getattr__, __dir__ = lazy(
         "core.protocols": "learner NoHitError",
         "core.results": "Estimate Exact",
         "markov.chain": "Chain",
+        "readers.query": "read_model",
+        "static.limit_state": "LimitState",
+        "walks.ruin": "Ruin",
         "walks.sums": "SumTail",
     },
 )

@@ -24,6 +24,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     group.addoption(
         "--ris-profile", choices=("quick", "full"), default="quick", help="full allows eight times the draws"
     )
+    group.addoption("--ris-report", metavar="DIR", help="write index.html and certificates.json there")
+    group.addoption("--ris-scheduler", metavar="ADDRESS", help="draw on the Dask cluster with this scheduler")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -54,8 +56,22 @@ def ris_seed(request: pytest.FixtureRequest) -> int:
     return int.from_bytes(hashlib.sha256(key.encode(errors="replace")).digest()[:6], "big")
 
 
+@pytest.fixture(scope="session")
+def _ris_executor(request: pytest.FixtureRequest) -> Iterator[Any]:
+    from ris.core.cluster import connected
+
+    with ExitStack() as stack:
+        try:
+            executor = stack.enter_context(connected(request.config.getoption("ris_scheduler")))
+        except (ConnectionError, ImportError) as error:
+            raise pytest.fail.Exception(f"--ris-scheduler: {error}", pytrace=False) from None
+        yield executor
+
+
 @pytest.fixture
-def certify(request: pytest.FixtureRequest, ris_seed: int, ris_profile: str) -> Iterator[Callable[..., "Certificate"]]:
+def certify(
+    request: pytest.FixtureRequest, ris_seed: int, ris_profile: str, _ris_executor: Any
+) -> Iterator[Callable[..., "Certificate"]]:
     """`ris.certify` as a gate: the test fails unless every claim holds and everything in ``refutes`` fails."""
     from dataclasses import replace
 
@@ -82,6 +98,7 @@ def certify(request: pytest.FixtureRequest, ris_seed: int, ris_profile: str) -> 
         if both := [text for text, claim in refuted.items() if claim in claimed.values()]:
             raise ValueError(f"{both[0]} is in both claims and refutes")
         budget = options.pop("budget", run.BUDGET) * (FULL_PROFILE if ris_profile == "full" else 1)
+        options.setdefault("executor", _ris_executor)
         if options.get("seed") is None:
             options["seed"] = ris_seed + (call << 48)
         certificate = run.certify(scheme, sweep, [*claimed, *refuted], budget=budget, **options)

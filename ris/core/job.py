@@ -93,11 +93,16 @@ class Job:
         scheme: str | None = None,
         shared_error: float = 0.0,
         finish: Callable[[Estimate], Estimate] = lambda result: result,
+        calls: int | None = None,
     ) -> Estimate:
-        """Sample. ``shared_error`` is a relative error common to all draws; ``finish`` makes the answer."""
+        """Sample. ``shared_error`` is a relative error common to all draws; ``finish`` makes the answer.
+
+        ``calls`` is how often a costly function has been called so far, if each draw calls it once more.
+        """
 
         def result(moments: Moments) -> Estimate:
             mean = from_moments(moments, self.seed, scheme)
+            mean = mean if calls is None else replace(mean, calls=calls + pilot.n + moments.n)
             return finish(widened(mean, shared_error) if shared_error else mean)
 
         def draw(run: Run, n: int) -> Moments:

@@ -37,7 +37,7 @@ class Estimate:
     log_value: float
     relative_error: float
     n: int
-    seed: int
+    seed: int | None  # None for draws that were made elsewhere
     warnings: tuple[str, ...] = ()
     scheme: str | None = None
     hits: int = 0
@@ -106,14 +106,14 @@ class Estimate:
             ends = [f"{end:.4g}" for end in self.interval()]
         value = "-" * (self._sign < 0) + show(self.log_value)
         error = f" ± {100 * self.relative_error:.2g}%" if math.isfinite(self.relative_error) else ""
-        facts = [f"ln = {self.log_value:.9g}", f"{self.n:,} draws", f"seed {self.seed}"]
+        facts = [f"ln = {self.log_value:.9g}", f"{self.n:,} draws"] + [f"seed {self.seed}"] * (self.seed is not None)
         facts += [f"{self.calls:,} calls of g"] if self.calls else []
         lines = [f"{value}{error}, 95% interval [{ends[0]}, {ends[1]}]", ", ".join(facts)]
         lines += [f"scheme: {self.scheme}"] if self.scheme else []
         return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
 
 
-def from_moments(moments: Moments, seed: int, scheme: str | None = None) -> Estimate:
+def from_moments(moments: Moments, seed: int | None, scheme: str | None = None) -> Estimate:
     shape = diagnostics.tail_shape(moments)
     blind = moments.capped or moments.n < 2 or (not moments.hits and moments.weighted)
     spread = log(moments.squares / moments.n / max(moments.n - 1, 1)) / 2

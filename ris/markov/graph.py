@@ -1,6 +1,5 @@
 """The structure of a finite chain: which transitions exist, and where paths start and stop."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,7 +27,7 @@ class Graph:
     start: int
     target: Mask
     copied: int | None = None
-    names: Sequence[Any] | None = None
+    names: Any = None  # of the states, in order
     level: Floats | None = None  # how many components have failed, where the model knows
 
     @property

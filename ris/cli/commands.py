@@ -1,0 +1,146 @@
+"""The four commands. Each returns the exit status."""
+
+import shlex
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from ris.cli import DONE, FAILED, INCONCLUSIVE, INTERRUPTED
+from ris.cli.output import emit, figures, progress
+from ris.core import job
+from ris.core.cluster import connected
+from ris.core.pool import Pool
+from ris.core.results import Estimate, from_moments, warned
+from ris.core.streams import choose_seed
+from ris.core.text import label
+
+if TYPE_CHECKING:
+    from ris.certification.certificate import Certificate
+
+CUT_SHORT = "Interrupted: this is what was known so far."
+
+
+def exact(options: Namespace) -> int:
+    from ris.cli.subjects import Subject
+
+    with progress("Solving"):
+        subject = Subject(options)
+        result = job.exact(subject.model())
+    emit(options.json, {"value": result.value, "log_value": result.log_value}, result, subject.notes)
+    return DONE
+
+
+def estimate(options: Namespace) -> int:
+    from ris.cli.subjects import Subject, sampler, scheme_name
+
+    name, so_far, status = options.scheme and scheme_name(options.scheme), list[Callable[[], Estimate]](), DONE
+    with progress("Sampling") as show, connected(options.scheduler) as executor:
+
+        def watch(done: int, total: int, result: Callable[[], Estimate] | None) -> None:
+            so_far[:] = [result] if result else []
+            show(done, total)
+
+        request = job.Job.checked(None, options.rel_error, options.seed, Pool(options.workers, executor), watch)
+        subject = Subject(options)
+        model = subject.model()
+        try:
+            result = request.estimate(sampler(model, name, request.seed) if name else model)
+        except KeyboardInterrupt:
+            if not so_far:
+                raise
+            result, status = warned(so_far[0](), CUT_SHORT), INTERRUPTED
+    result = replace(result, scheme=name) if name and result.n else result
+    if result.relative_error == float("inf") and result.warnings and "step cap" in result.warnings[0]:
+        unknown = {"value": None, "log_value": None}
+        emit(
+            options.json, figures(result) | unknown, f"No estimate. {result.warnings[0]} Try ris exact.", subject.notes
+        )
+        return INCONCLUSIVE
+    emit(options.json, figures(result), result, subject.notes)
+    return status or (INCONCLUSIVE if result.n and not result.hits else DONE)
+
+
+def certify(options: Namespace) -> int:
+    from ris.certification.claims import parse_all
+    from ris.certification.store import as_data
+
+    claims = parse_all(part for given in options.claim for part in given.split(","))
+    if options.report:
+        options.report.mkdir(parents=True, exist_ok=True)  # a bad folder should show before the work, not after
+    on_model = options.sweep is not None or options.scheme is not None
+    certificate, notes = (_certify_model if on_model else _certify_table)(options, claims)
+    seed = [] if certificate.seed is None or options.seed is not None else ["--seed", str(certificate.seed)]
+    replay = shlex.join(["ris", *options.arguments, *seed])
+    name = options.file.name + (f" under {options.scheme}" if on_model else "")
+    certificate = replace(certificate, name=name, replay=replay, notes=(*notes, *certificate.notes))
+    emit(options.json, as_data(certificate), certificate, [])
+    if options.report:
+        certificate.report(options.report)
+    outcomes = {verdict.outcome for verdict in certificate.values()}
+    return (
+        INTERRUPTED if CUT_SHORT in notes else FAILED if "fails" in outcomes else DONE if certificate else INCONCLUSIVE
+    )
+
+
+def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
+    from ris.certification.run import BUDGET, Plan
+    from ris.cli.subjects import Subject, assignment, sampler, scheme_name
+
+    if options.sweep is None or options.scheme is None:
+        raise ValueError("certifying a model takes both --sweep and --scheme")
+    name, (parameter, values) = scheme_name(options.scheme), assignment("--sweep", options.sweep)
+    with progress("Certifying") as show, connected(options.scheduler) as executor:
+        pool = Pool(options.workers, executor, lambda run, done, total: show(done, total))
+        plan, subject = Plan(claims, None, BUDGET, 1e-5, choose_seed(options.seed), pool), Subject(options)
+        models = {value.strip(): subject.model(**{parameter: value}) for value in values.split(",")}
+        try:
+            return plan.certify(lambda value: sampler(models[value], name, plan.seed), models), subject.notes
+        except KeyboardInterrupt:
+            if plan.so_far is None:
+                raise
+            return plan.so_far, [CUT_SHORT, *subject.notes]
+
+
+def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
+    from ris.certification.claims import Claim, wanted
+    from ris.certification.coverage import BATCH
+    from ris.certification.recorded import certify_recorded
+    from ris.cli.subjects import CHAIN_OPTIONS, refuse
+    from ris.readers.tables import read_table
+
+    refuse(options, CHAIN_OPTIONS, "a table; for a model, give --sweep and --scheme")
+    sums = replace(wanted(claims.values()), batch=BATCH * (Claim("coverage") in claims.values()))
+    with progress("Reading rows") as show:
+        samples = read_table(options.file, sums, lambda rows: show(rows, None))
+    if None in samples:
+        raise ValueError(
+            f"{options.file}: there is no column eps, which says to which point of the sweep a row belongs"
+        )
+    return certify_recorded({label(eps): (s.finished(), s.log_truth) for eps, s in samples.items()}, claims), []
+
+
+def diagnose(options: Namespace) -> int:
+    from ris.certification.anchors import Gap
+    from ris.certification.claims import wanted
+    from ris.certification.integrity import repeat_lag
+    from ris.certification.sweep import Anchor
+    from ris.readers.tables import read_table
+
+    with progress("Reading rows") as show:
+        samples = read_table(options.file, wanted([]), lambda rows: show(rows, None))
+    points, texts = [], []
+    for eps, sample in samples.items():
+        moments = sample.finished()
+        result = from_moments(moments, None)
+        if sample.log_truth is not None and moments.hits >= 30:
+            if (gap := Gap.between(moments, Anchor("truth", sample.log_truth))).misses(4.5):
+                result = warned(result, f"The estimate is {1 + gap.size:.4g} times the truth, beyond its error.")
+        if lag := repeat_lag(moments.head, 1e-6):
+            result = warned(result, f"Rows {lag:,} apart are alike: the draws are sorted, or not independent.")
+        shape = "not assessable" if result.pareto_k is None else f"{result.pareto_k:.2f}"
+        health = f"{result.hits:,} hits, effective size {result.effective_size:,.1f}, largest share {result.largest_share:.2%}"
+        texts.append(f"eps = {label(eps)}\n" * (len(samples) > 1) + f"{result}\n{health}, Pareto k-hat {shape}")
+        points.append(figures(result) | {"eps": eps})
+    emit(options.json, points[0] if len(points) == 1 else {"points": points}, "\n\n".join(texts), [])
+    return DONE

@@ -1,0 +1,50 @@
+"""What the command prints."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ris.core.results import Estimate
+from ris.core.text import printable
+
+
+def emit(as_json: bool, data: dict[str, Any], text: object, notes: list[str]) -> None:
+    if as_json:
+        print(json.dumps(_strict({**data, "notes": [*data.get("notes", ()), *notes]}), allow_nan=False))
+    else:
+        print(printable("\n".join([str(text), *(f"note: {note}" for note in notes)])))
+
+
+def _strict(data: Any) -> Any:
+    """JSON has no infinity: it becomes null."""
+    if isinstance(data, dict):
+        return {key: _strict(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [*map(_strict, data)]
+    return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+def figures(result: Estimate) -> dict[str, Any]:
+    names = "value log_value relative_error n hits effective_size largest_share pareto_k seed scheme warnings"
+    return {name: getattr(result, name) for name in names.split()} | {
+        "interval": result.interval(),
+        "log_interval": result.log_interval(),
+    }
+
+
+@contextmanager
+def progress(what: str) -> Iterator[Callable[[int, int | None], None]]:
+    """A bar on a terminal, and nothing elsewhere."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(what, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

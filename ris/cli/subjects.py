@@ -1,0 +1,80 @@
+"""From the command's options to a model and a scheme."""
+
+from argparse import Namespace
+from typing import Any
+
+from ris import markov
+from ris.cli import SCHEMES
+from ris.core.checks import unknown
+from ris.core.streams import Purpose, stream
+from ris.markov.repairable.system import System
+from ris.readers.files import naming
+from ris.readers.models import load
+from ris.readers.query import Query
+
+SHORT = {"sfb": "simple-failure-biasing", "bfb": "balanced-failure-biasing", "blr": "balanced-likelihood-ratios"}
+GENERAL = ("crude", "zero-variance", *SHORT.values())
+CHAIN_OPTIONS = ("target", "avoid", "start", "leave_start", "labels", "set")
+
+
+class Subject:
+    """The file is read once, however many values its parameters take."""
+
+    def __init__(self, options: Namespace) -> None:
+        self._options, self._model = options, load(options.file, options.labels)
+        self.notes: list[str] = []
+        measure, mission = vars(options).get("measure"), vars(options).get("mission")
+        if isinstance(self._model, System):
+            refuse(options, (*CHAIN_OPTIONS, "sweep"), "a system")
+            if (measure or "unreliability" * bool(mission)) == "unreliability" and mission is None:
+                raise ValueError("unreliability needs --mission TIME")
+            if mission is not None and measure not in (None, "unreliability"):
+                raise ValueError("--mission goes with --measure unreliability")
+        elif measure not in (None, "gamma") or mission is not None:
+            raise ValueError("a chain has the one measure gamma; the others are for a system")
+        else:
+            with naming(options.file):
+                self._query = Query(self._model, options.target, options.avoid, options.start, options.leave_start)
+            self.notes = self._model.notes
+
+    def model(self, **swept: str) -> Any:
+        options = self._options
+        if isinstance(self._model, System):
+            if options.mission is not None:
+                return self._model.unreliability(options.mission)
+            return self._model._measure(options.measure or "gamma")
+        parameters = dict(assignment("--set", part) for given in options.set for part in given.split(","))
+        if both := parameters.keys() & swept.keys():
+            raise ValueError(f"{both.pop()} is in both --set and --sweep")
+        with naming(options.file):
+            return self._query.chain(parameters | swept)
+
+
+def assignment(flag: str, text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        raise ValueError(f"{flag} takes NAME=VALUE, not {text!r}")
+    return name, value
+
+
+def refuse(options: Namespace, names: tuple[str, ...], what: str) -> None:
+    for name in names:
+        if (given := vars(options).get(name)) is not None and given is not False and given != []:
+            raise ValueError(f"--{name.replace('_', '-')} does not apply to {what}")
+
+
+def scheme_name(text: str) -> str:
+    name = text.lower().replace("_", "-")
+    if SHORT.get(name, name) not in SCHEMES:
+        raise unknown("scheme", text, [*SCHEMES, *SHORT])
+    return SHORT.get(name, name)
+
+
+def sampler(model: Any, name: str, seed: int) -> Any:
+    if name in GENERAL:
+        return getattr(markov, name.replace("-", "_"))(model)
+    if hasattr(model, "_scheme"):
+        raise ValueError(f"{name} needs a list of states; for a system choose from {', '.join(GENERAL)}")
+    if name in ("cross-entropy", "stochastic-approximation"):
+        return getattr(markov, name.replace("-", "_"))(model, stream(seed, Purpose.LEARNING, 1))
+    return markov.zero_variance(model, name, seed=seed + 1)

@@ -1,0 +1,72 @@
+"""Storm's direct encoding."""
+
+import re
+
+from ris.readers.explicit import Explicit, chain_kind
+from ris.readers.files import Lines, quoted
+
+KEYS = ("type", "value_type", "parameters", "placeholders", "reward_models", "nr_states", "nr_choices")
+STATE = re.compile(r"state\s+(\S+)\s*(?:!(\S+))?\s*(?:\[[^\]]*\])?(.*)")
+
+
+def parse_drn(text: str) -> Explicit:
+    with Lines(text) as lines:
+        model, placeholders = _header(lines)
+
+        def resolved(value: str) -> str:
+            if value.startswith("$") and value not in placeholders:
+                raise ValueError(f"the placeholder {quoted(value)} is not defined")
+            return placeholders.get(value, value)
+
+        state, actions, listed = -1, 0, 0
+        for line in lines.content("//"):
+            if line[0].isdigit() and state >= 0:
+                dst, colon, value = line.partition(":")
+                if not colon:
+                    raise ValueError(f"expected 'state : value', not {quoted(line)}")
+                model.add(state, model.state(dst.strip()), resolved(value.strip()))
+            elif line.startswith("action") and state >= 0:
+                if (actions := actions + 1) > 1:
+                    raise ValueError(f"state {state} has several actions: this is an MDP, not a DTMC or a CTMC")
+            elif match := STATE.fullmatch(line):
+                state, actions, listed = state + 1, 0, len(model.src)
+                if model.state(match[1]) != state:
+                    raise ValueError(f"expected state {state}, not {match[1]}")
+                if match[2]:
+                    model.exit_rates[state] = resolved(match[2])
+                for spaced, plain in re.findall(r'"([^"]*)"|(\S+)', match[3]):
+                    model.labels[spaced or plain].append(state)
+            else:
+                raise ValueError(f"expected a state, an action or a transition, not {quoted(line)}")
+    if state + 1 != model.states or (listed == len(model.src) and not actions):
+        raise ValueError(f"the file is cut short: it declares {model.states:,} states, and ends in state {state}")
+    return model
+
+
+def _header(lines: Lines) -> tuple[Explicit, dict[str, str]]:
+    """What stands between two keys belongs to the first, so an empty list of names needs no line."""
+    found: dict[str, list[str]] = {}
+    model, key = Explicit(), None
+    for line in lines.content("//"):
+        if line == "@model":
+            break
+        if line.startswith("@"):
+            key, _, line = (part.strip() for part in line[1:].partition(":"))
+            if key not in KEYS:
+                raise ValueError(f"unknown header {quoted('@' + key)}")
+        if key is None:
+            raise ValueError(f"expected a header such as @type, not {quoted(line)}")
+        found.setdefault(key, []).extend([line] if line else [])
+        if line and key == "type":
+            model.kind = chain_kind(line)
+        elif line and key == "nr_states":
+            model.declare(line)
+        elif key == "value_type" and "interval" in line.lower():
+            raise ValueError("this is an interval model, not an ordinary chain")
+    else:
+        raise ValueError("@model is missing")
+    if not (model.kind and model.states):
+        raise ValueError(f"{'@nr_states' if model.kind else '@type'} is missing")
+    model.parameters = " ".join(found.get("parameters", [])).split()
+    pairs = (line.partition(":") for line in found.get("placeholders", []))
+    return model, {name.strip(): value.strip() for name, _, value in pairs}

@@ -1,0 +1,52 @@
+"""Tells model files apart by their content."""
+
+import re
+from pathlib import Path
+
+from ris.markov.repairable.system import System
+from ris.readers import tra
+from ris.readers.drn import parse_drn
+from ris.readers.explicit import Explicit
+from ris.readers.files import COMPRESSED, bare, naming, read_model_text
+from ris.readers.matrices import parse_csv, parse_matrix_market
+from ris.readers.systems import parse_system
+
+STORM = re.compile(r"(?i)(dtmc|ctmc|mdp|ma|pomdp|smg)\b")
+
+
+def load(path: Path, labels: Path | None = None) -> Explicit | System:
+    with naming(path):
+        text, suffix = read_model_text(path), bare(path).suffix.lower()
+        if suffix == ".toml" or "[[component]]" in text[:10_000]:
+            return parse_system(text)
+        model = _parse(text, suffix)
+    beside = (
+        Path(f"{bare(path).with_suffix(ending)}{packed}") for ending in (".lab", ".LAB") for packed in ("", *COMPRESSED)
+    )
+    if labels := labels or next((file for file in beside if suffix != ".drn" and file.is_file()), None):
+        with naming(labels):
+            tra.parse_labels(read_model_text(labels), model)
+    return model
+
+
+def _parse(text: str, suffix: str) -> Explicit:
+    lines = [line.strip() for line in text.lstrip()[:100_000].splitlines() if line.strip()]
+    if not lines:
+        raise ValueError("the file is empty")
+    first = next((line for line in lines if not line.startswith(("#", "//"))), "")
+    if lines[0].lower().startswith("%%matrixmarket"):
+        return parse_matrix_market(text)
+    if first.startswith("@") or suffix == ".drn":
+        return parse_drn(text)
+    if suffix in (".prism", ".pm", ".sm", ".jani") or re.search(r"^\s*module\s", text[:100_000], re.M):
+        raise ValueError("this is a model's source; export its states with PRISM or Storm first")
+    if suffix in (".lab", ".sta"):
+        raise ValueError("give the .tra file; its labels are found beside it")
+    if "= sparse(" in first:
+        raise ValueError("this is PRISM's MATLAB export; export the plain form instead")
+    if STORM.match(first):
+        return tra.parse_storm(text)
+    counts = re.fullmatch(r"\d+\s+\d+", first) and first.split() not in (["0", "1"], ["1", "0"])
+    if suffix in (".tra", ".pexp") or tra.SECTION.match(lines[0]) or (counts and suffix not in (".csv", ".tsv")):
+        return tra.parse_prism(text)
+    return parse_csv(text)

@@ -1,0 +1,184 @@
+"""From a model file and a question about it to a chain."""
+
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ris.core.checks import unknown
+from ris.core.logs import exp, group_log_sum
+from ris.core.protocols import Floats, Ints, Mask
+from ris.markov import inputs
+from ris.markov.chain import Chain
+from ris.markov.repairable.system import System
+from ris.readers.arithmetic import evaluate, log_of
+from ris.readers.explicit import CTMC, DTMC, MOST_STATES, Explicit
+from ris.readers.files import naming
+from ris.readers.models import load
+
+ROW_TOLERANCE = 1e-5  # files are often written with six digits
+FREE_STATES = 100_000
+
+
+def read_model(
+    path: str | os.PathLike[str],
+    target: Any = None,
+    avoid: Any = None,
+    *,
+    start: int | None = None,
+    labels: str | os.PathLike[str] | None = None,
+    parameters: Mapping[str, float | str] | None = None,
+    leave_start: bool = False,
+) -> Chain | System:
+    """Read a chain from PRISM's or Storm's explicit files, DRN, Matrix Market or CSV; or a system from TOML.
+
+    ``target`` and ``avoid`` are each a label, "!label" or state numbers; by default, the labels of those names.
+    The start is the state labelled init. A choice that the file leaves open is reported in a warning.
+    """
+    model = load(Path(path), None if labels is None else Path(labels))
+    if isinstance(model, System):
+        if any(given is not None for given in (target, avoid, start, labels, parameters)):
+            raise ValueError(f"{path} is a system, which takes no target, avoid, start, labels or parameters")
+        return model
+    with naming(Path(path)):
+        chain = Query(model, target, avoid, start, leave_start).chain(parameters or {})
+    for note in model.notes:
+        warnings.warn(note, stacklevel=2)
+    return chain
+
+
+@dataclass
+class Query:
+    model: Explicit
+    target: Any
+    avoid: Any
+    start: int | None
+    leave_start: bool
+
+    def __post_init__(self) -> None:
+        model = self.model
+        if self.target is None:
+            if "target" not in model.labels:
+                raise ValueError(f"name the target with --target; the labels are: {self._label_names}")
+            self.target, self.avoid = (
+                "target",
+                "avoid" if self.avoid is None and "avoid" in model.labels else self.avoid,
+            )
+        if self.start is None:
+            initial = sorted(set(model.labels.get("init", ())))
+            if len(initial) > 1:
+                raise ValueError(
+                    f"there are {len(initial)} initial states ({str(initial[:5])[1:-1]}); choose one with --start"
+                )
+            self.start = initial[0] if initial else 0
+            self._note("No state is labelled init, so the start is state 0.", not initial)
+
+    def chain(self, parameters: Mapping[str, Any]) -> Chain:
+        numbers = self._numbers
+        src, dst = (
+            np.searchsorted(numbers, np.frombuffer(ends, np.int64)) for ends in (self.model.src, self.model.dst)
+        )
+        log_values = self._values(parameters, src)
+        keys, merged = np.unique(src * len(numbers) + dst, return_inverse=True)
+        log_values = group_log_sum(merged, log_values, len(keys))
+        keys, log_values = keys[log_values > -np.inf], log_values[log_values > -np.inf]
+        target, start = self._mask("target", self.target), self._mask("start", [self.start])
+        avoid = self._mask("avoid", () if self.avoid is None else self.avoid) & ~target
+        stopped = bool((avoid & start).any()) and not self.leave_start
+        self._note("The start is avoided, so the answer is 0. --leave-start takes one step first.", stopped)
+        edges = np.divmod(keys, len(numbers))
+        graph, places = inputs.build_graph(*edges, start.astype(float), target, avoid, self.leave_start, numbers)
+        return Chain._of(graph, log_values[places])
+
+    @property
+    def _label_names(self) -> str:
+        return ", ".join([*self.model.labels][:20]) or "none"
+
+    def _note(self, note: str, applies: bool) -> None:
+        self.model.notes += [note] * (applies and note not in self.model.notes)
+
+    @cached_property
+    def _numbers(self) -> Ints:
+        """The states' numbers. Where most are declared but never mentioned, only the others are kept."""
+        model = self.model
+        used = np.concatenate([model.src, model.dst, *model.labels.values(), [0]]).astype(np.int64)
+        size = model.states or int(used.max()) + 1
+        if size <= len(used) + FREE_STATES:
+            return np.arange(size)
+        asked = np.concatenate([self._listed(given)[0] for given in (self.target, self.avoid or (), [self.start])])
+        return np.union1d(used, asked[asked < size])
+
+    def _listed(self, given: Any) -> tuple[Ints, bool]:
+        """The states named, and whether all others are meant."""
+        negated = isinstance(given, str) and given.startswith("!") and given not in self.model.labels
+        if isinstance(given, str):
+            name = given[negated:].strip()
+            name = name if name in self.model.labels else name.strip('"')
+            if name in self.model.labels:
+                given = self.model.labels[name]
+            elif re.fullmatch(r"[0-9]{1,18}(\s*,\s*[0-9]{1,18})*", name):
+                given = [*map(int, name.split(","))]
+            else:
+                raise (
+                    unknown("label", name, self.model.labels)
+                    if self.model.labels
+                    else ValueError(
+                        f"there is no label {name!r}: no labels were found. Give state numbers, or the file with --labels"
+                    )
+                )
+        states = [*given] if np.iterable(given) else [given]
+        if not all(isinstance(state, int | np.integer) and 0 <= state <= MOST_STATES for state in states):
+            raise ValueError(f"states are whole numbers from 0 to {MOST_STATES:,}, not {str(given)[:40]}")
+        return np.array(states, np.int64), negated
+
+    def _mask(self, what: str, given: Any) -> Mask:
+        states, negated = self._listed(given)
+        if len(outside := states[~np.isin(states, self._numbers)]):
+            last = (self.model.states or self._numbers[-1] + 1) - 1
+            raise ValueError(f"the {what} names state {outside[0]}, but the states are 0 to {last}")
+        return np.isin(self._numbers, states, invert=negated)
+
+    def _values(self, given: Mapping[str, Any], src: Ints) -> Floats:
+        model = self.model
+        for name in given.keys() - set(model.parameters):
+            raise unknown("parameter", name, model.parameters)
+        if missing := [name for name in model.parameters if name not in given]:
+            raise ValueError(
+                f"the model has parameters: give {', '.join(missing)} a value, as in --set {missing[0]}=0.1"
+            )
+        values: dict[str, Decimal] = {name: evaluate(str(value), {}) for name, value in given.items()}
+        log_values = np.array(model.log_values)
+        for expression, places in model.expressions.items():
+            try:
+                log_values[places] = log_of(expression, values)
+            except ValueError as error:
+                raise ValueError(
+                    f"from state {model.src[places[0]]} to state {model.dst[places[0]]}: {error}"
+                ) from None
+        self._check_rows(group_log_sum(src, log_values, len(self._numbers)), values)
+        return log_values
+
+    def _check_rows(self, log_sums: Floats, parameters: Mapping[str, Decimal]) -> None:
+        model = self.model
+        if model.kind == CTMC:
+            rates = {text: log_of(text, parameters) for text in set(model.exit_rates.values())}
+            for state, text in model.exit_rates.items():
+                if rates[text] > -np.inf and abs(log_sums[state] - rates[text]) > ROW_TOLERANCE:
+                    raise ValueError(
+                        f"the rates of state {state} sum to {exp(log_sums[state]):.15g}, not its exit rate {exp(rates[text]):.15g}"
+                    )
+        elif len(off := np.flatnonzero((np.abs(log_sums) > ROW_TOLERANCE) & (log_sums > -np.inf))):
+            fault = f"the row of state {self._numbers[off[0]]} sums to {exp(log_sums[off[0]]):.15g}, not 1"
+            if model.kind == DTMC:
+                raise ValueError(fault)
+            self._note(
+                f"The file does not say what its numbers are, and {fault}. They were read as rates, and each row normalised.",
+                True,
+            )

@@ -1,0 +1,18 @@
+import json
+
+import pytest
+
+from ris.cli import main
+
+
+@pytest.fixture
+def ris_command(capsys):
+    """Runs the command, and returns its status with its JSON, or with its one line of error."""
+
+    def run(*arguments):
+        status = main([*map(str, arguments), "--json"])
+        out, err = capsys.readouterr()
+        assert (bool(out), err.count("\n")) in ((True, 0), (False, 1))
+        return status, json.loads(out, parse_constant=pytest.fail) if out else err
+
+    return run
