@@ -21,6 +21,7 @@ class Pool:
     workers: int | None = None
     executor: Executor | None = None
     watch: Callable[[Run, int, int], None] | None = None  # called with a run, the draws done and the draws asked
+    task_seconds: float = TASK_SECONDS
     _parcels: dict[Source, Parcel] = field(default_factory=dict)
     _seconds: dict[Source, float] = field(default_factory=dict)  # a block's time, as last seen
 
@@ -54,7 +55,7 @@ class Pool:
             size, at = run.source.block_size, 0
             blocks = -(-n // size)
             while at < blocks and not run.tree.capped:
-                fits = TASK_SECONDS / max(self._seconds.get(run.source, TASK_SECONDS), 1e-6)
+                fits = self.task_seconds / max(self._seconds.get(run.source, TASK_SECONDS), 1e-6)
                 most = max(1, int(min(fits, blocks - at, left / size / shares, at & -at or blocks)))
                 count = 1 << (most.bit_length() - 1)
                 draws = min(count * size, n - at * size)

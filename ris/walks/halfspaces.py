@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from ris.core.checks import between, whole
 from ris.core.draws import Draws
@@ -85,14 +84,15 @@ def subsolution(model: HalfSpaces, delta: float | None = None, *, gradient: bool
     def sample(n: int, rng: Rng) -> Draws:
         total, log_l = np.zeros((n, len(model._laws))), np.zeros(n)
         for done in range(0, steps, stride):
-            log_rho = special.log_softmax(sharpness * (total @ thetas.T - done * psi - rates), axis=1)
+            log_rho = sharpness * ((total if done else total[:1]) @ thetas.T - done * psi - rates)
+            log_rho = np.broadcast_to(log_rho - np.logaddexp.reduce(log_rho.T)[:, None], (n, len(thetas)))
             if gradient:
                 theta = np.exp(log_rho) @ thetas
                 move = model._draw(theta, 1, rng)
                 log_l += model._cumulant(theta) - (theta * move).sum(axis=1)
             else:
                 move = model._draw(thetas[(log_rho + rng.gumbel(size=log_rho.shape)).argmax(axis=1)], stride, rng)
-                log_l -= special.logsumexp(log_rho + move @ thetas.T - stride * psi, axis=1)
+                log_l -= np.logaddexp.reduce((log_rho + move @ thetas.T - stride * psi).T)
             total += move
         hit = (total @ model._normals.T >= model._levels - SLACK * np.abs(model._levels)).any(axis=1)
         return Draws(np.where(hit, log_l, -np.inf), log_l, steps)

@@ -1,0 +1,26 @@
+"""Prints the table of docs/benchmarks.md: python -m benchmarks [PART ...]. It needs cc and the benchmark extra."""
+
+import sys
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import paths, scaling, solving, structural
+
+PARTS = {
+    "paths": paths.rows,
+    "solving": solving.rows,
+    "structural": structural.rows,
+    "cores": scaling.cores,
+    "start-up": scaling.start_up,
+    "cluster": scaling.cluster,
+    "growth": scaling.growth,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"Unknown part {unknown.pop()}; choose from {', '.join(PARTS)}.")
+    print("| Work | Against | ris | The other | Ratio |\n|---|---|---|---|---|")
+    with threadpool_limits(1):
+        for part in sys.argv[1:] or PARTS:
+            for row in PARTS[part]():
+                print("|", " | ".join(row), "|", flush=True)
