@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ris.certification.certificate import Verdict as Verdict
     from ris.certification.comparison import compare as compare
     from ris.certification.run import certify as certify
+    from ris.certification.store import read_certificates as read_certificates
     from ris.core.draws import Draws as Draws
     from ris.core.draws import SamplerError as SamplerError
     from ris.core.job import estimate as estimate
@@ -38,6 +39,7 @@ __all__, __getattr__, __dir__ = lazy(
         "certification.certificate": "Certificate Verdict",
         "certification.comparison": "compare",
         "certification.run": "certify",
+        "certification.store": "read_certificates",
         "core.draws": "Draws SamplerError",
         "core.job": "estimate exact",
         "core.protocols": "learner NoHitError",

@@ -5,7 +5,9 @@ import os
 import secrets
 import shlex
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pytest
@@ -110,6 +112,8 @@ def certify(
             settings={**certificate.settings, "profile": ris_profile, "refutes": [*refuted], "anchored": anchored},
         )
         issued.append(certificate)
+        for claim, verdict in certificate.items():  # these reach JUnit XML
+            request.node.user_properties.append((f"ris {claim}", f"{verdict.outcome} ({verdict.evidence})"))
         if message := complaint(certificate):
             pytest.fail(message, pytrace=False)
         return certificate
@@ -138,25 +142,52 @@ class Collector:
     def __init__(self, config: pytest.Config) -> None:
         self.config = config
         self.by_test: dict[str, str] = {}
+        self.failures: dict[str, str] = {}
+        self.page: Path | None = None
+        self.folder = (folder := config.getoption("ris_report")) and config.invocation_params.dir / folder
+        try:
+            if self.folder:
+                self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise pytest.UsageError(f"--ris-report: {error}") from None
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         if text := getattr(report, "ris_certificates", None):
             self.by_test[report.nodeid] = text
+        self.pytest_collectreport(report)
 
+    def pytest_collectreport(self, report: pytest.CollectReport | pytest.TestReport) -> None:
+        if report.failed and self.folder:  # xdist reports a crashed worker's test in this way too
+            self.failures[report.nodeid] = str(report.longrepr)[-1500:]
+
+    def pytest_sessionfinish(self) -> None:
+        if self.folder and not self.config.option.collectonly:
+            from ris.report.folder import write_report
+
+            self.page = write_report(self.folder, self.certificates, self.failures)
+        if self.by_test and (summary := os.environ.get("GITHUB_STEP_SUMMARY")):
+            from ris.report.gate import step_summary
+
+            with suppress(OSError), open(summary, "a", encoding="utf-8") as file:
+                file.write(step_summary(self.certificates))
+
+    @cached_property
     def certificates(self) -> list["Certificate"]:
         from ris.certification.store import loads
 
         return [certificate for _, text in sorted(self.by_test.items()) for certificate in loads(text)]
 
     def pytest_terminal_summary(self, terminalreporter: Any) -> None:
-        if not self.by_test:
+        if not (self.by_test or self.page):
             return
         from ris.report.gate import closing_table
 
         profile = self.config.getoption("ris_profile")
         terminalreporter.section(f"ris: --ris-seed {self.config.stash[SEED]} --ris-profile {profile}")
-        for line, as_expected in closing_table(self.certificates()):
+        for line, as_expected in closing_table(self.certificates):
             terminalreporter.line(line, red=not as_expected)
+        if self.page:
+            terminalreporter.line(f"report: {self.page}")
 
 
 def _plain_id(item: pytest.Item) -> str:

@@ -77,6 +77,13 @@ def test_the_observed_error_collapses_around_half_the_truth(ris_seed):
     assert result.value / example_1_truth(1e-10) == pytest.approx(0.5, rel=0.04)  # 5.3
 
 
+@source("GRT 2009, Table 4.1")
+def test_the_false_calm_at_the_papers_sample_size(certify):
+    """For the report: the sampled m_2 leaves the exact one, while the estimate settles at half the truth."""
+    result = certify(simple, [1e-2, 1e-3, 2e-4, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10], refutes=["BRE"], n=10_000)
+    assert result.points[-1].ratio == pytest.approx(0.5, rel=0.04)
+
+
 @source("GRT 2009, §4.5.2")
 def test_the_false_calm_is_not_certified(certify):
     sweep = [10.0**-power for power in range(6, 14)]

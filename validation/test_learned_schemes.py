@@ -133,7 +133,7 @@ def test_the_papers_update_at_the_papers_size(rng, k):
     assert relative_moment(mended, 2) < 1.01
 
 
-@source("RT 2012, §6.4")
+@source("RT 2012, §6.4, Figures")
 def test_the_distribution_of_the_learned_error(certify, ris_profile):
     assert [queue_truth(20, 1 / k) for k in (5, 100)] == pytest.approx([2.7284841e-12, 1.1981803e-38], rel=1e-7, abs=0)
     paths = 100_000 if ris_profile == "full" else 3000

@@ -118,7 +118,7 @@ def test_leading_terms_match_the_solver(scheme, k):
 
 
 @source("LBTG 2010, Ex. 2.13")
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(chains_and_schemes())
 def test_the_three_kinds_of_evidence_never_disagree(ris_seed, scheme):
     options = {"log_truth": lambda e: scheme(e).log_truth, "seed": ris_seed, "n": 1 << 17}

@@ -11,7 +11,6 @@ import ris
 from ris.certification.claims import parse
 from ris.certification.proofs import prove
 from ris.markov import Component, System, balanced_failure_biasing, simple_failure_biasing, zero_variance
-from validation.models import DECADES
 
 source = pytest.mark.ris_source
 biasings = st.sampled_from([simple_failure_biasing, balanced_failure_biasing])
@@ -79,5 +78,5 @@ def test_the_chain_of_implications(system, biasing):
 def test_the_kernel_that_lists_no_states_has_bounded_error(certify, scheme):
     system = System([Component("a", 3, (1, 1), 1), Component("b", 2, (2, 2), 3, propagation={"a": 0.2})], crew=1)
     chain = system.chain()
-    certify(scheme(system), DECADES[1:], ["unbiased", "BRE"], log_truth=lambda e: ris.exact(chain.at(e)).log_value)
+    certify(scheme(system), [1e-2, 1e-4, 1e-8, 1e-16, 1e-32], ["unbiased", "BRE"], log_truth=lambda e: ris.exact(chain.at(e)).log_value)
     assert np.isclose(ris.exact(system.at(0.01)).log_value, ris.exact(chain.at(0.01)).log_value)

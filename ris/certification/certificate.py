@@ -1,13 +1,19 @@
 """What a certification found. Every field is plain data, so that it can be stored as JSON."""
 
 import math
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from ris.certification.claims import parse
 from ris.core.logs import show
-from ris.core.text import printable, table
+from ris.core.text import printable, table, wrapped
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 PROVED, EXACT, SAMPLED = "proved", "exact", "sampled"
@@ -41,6 +47,7 @@ class Verdict:
     bounds: tuple[float, float] | None = None
     threshold: float | None = None
     curves: tuple[Curve, ...] = field(default=(), repr=False)
+    fitted: tuple[float, ...] = field(default=(), repr=False)  # the line of a slope: from x, to x, and its first y
 
     @property
     def summary(self) -> str:
@@ -131,12 +138,24 @@ class Certificate(Mapping[str, Verdict]):
         """Was the mean checked against a truth or a trusted reference at some point?"""
         return any(row.anchor for row in self.points)
 
+    # ris.report sits above this package, so these three reach it by name.
+    def plot(self) -> "Figure":
+        """The moments against rarity, the coverage functions, and the estimates over their anchors."""
+        return import_module("ris.report.plots").figure(self)
+
+    def report(self, folder: str | os.PathLike[str]) -> Path:
+        """Write index.html and certificates.json into the folder, and return the page's path."""
+        return import_module("ris.report.folder").write_report(Path(folder), [self], {})
+
+    def _repr_html_(self) -> str:
+        return import_module("ris.report.page").for_notebook(self)
+
     def __repr__(self) -> str:
         verdicts = [[key, v.outcome, v.evidence, v.summary] for key, v in self.verdicts.items()]
         parts = [
             table([["claim", "verdict", "evidence", "figure"], *verdicts]),
-            "\n".join(printable(f"{key}: {verdict.reason}") for key, verdict in self.verdicts.items()),
+            "\n".join(wrapped(f"{key}: {verdict.reason}") for key, verdict in self.verdicts.items()),
             table([HEADINGS, *(row.cells() for row in self.points)]),
-            "\n".join([*map(printable, self.notes), *([] if self.seed is None else [f"Seed {self.seed}."])]),
+            "\n".join([*map(wrapped, self.notes), *([] if self.seed is None else [f"Seed {self.seed}."])]),
         ]
         return "\n\n".join(parts)

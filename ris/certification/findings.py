@@ -21,6 +21,7 @@ class Finding:
     bounds: tuple[float, float] | None = None
     threshold: float | None = None
     curves: tuple[Curve, ...] = ()
+    fitted: tuple[float, ...] = ()
 
     @property
     def holds(self) -> bool:
@@ -44,14 +45,14 @@ class Finding:
             claim,
             self.outcome,
             self.evidence,
-            self.reason[0].upper() + self.reason[1:] + "."
-            if self.reason[0].isascii() and self.reason[1] != "_"
-            else self.reason + ".",
+            (self.reason[0].upper() if self.reason.split()[0].isascii() and self.reason[1] != "_" else self.reason[0])
+            + f"{self.reason[1:]}.",
             self.measure,
             finite(self.figure),
             None if low is None or high is None else (low, high),
             finite(self.threshold),
             self.curves,
+            self.fitted,
         )
 
 

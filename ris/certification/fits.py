@@ -20,7 +20,8 @@ class Fit:
     error: float
     z: float
     misfit: float  # χ²
-    level: float  # the mean of the fitted values
+    level: float  # the mean of the values
+    line: tuple[float, float, float]  # the first and last x, and the fitted value at the first
 
     @property
     def low(self) -> float:
@@ -52,7 +53,8 @@ def fit(series: Series, z: float, *regressors: Callable[[Floats], Floats], scatt
     error = float(np.sqrt(np.sum((influence * spread) ** 2)))
     if scatter:
         error = max(error, 3 / z * float(result.bse[0] / scale[0]))
-    return Fit(float(result.params[0] / scale[0]), error, z, float(result.ssr), float(y.mean()))
+    line = float(x[0]), float(x[-1]), float(design[0] @ result.params)
+    return Fit(float(result.params[0] / scale[0]), error, z, float(result.ssr), float(y.mean()), line)
 
 
 def too_narrow(series: Series) -> bool:

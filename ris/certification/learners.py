@@ -145,7 +145,7 @@ def _series(points: list[Point], errors: dict[Point, Floats], share: float | Non
         return Value(middle, (high - low) / 4, n, n) if high < math.inf else Value(math.nan, 0.0, 0.0, n)
 
     return Series.of(
-        f"(1 + r²), r the {'mean' if share is None else f'{share:.0%} point of the'} relative error,", points, value
+        f"(1 + {'mean' if share is None else f'{share:.0%} quantile of'} error²)", points, value
     )
 
 

@@ -1,36 +1,59 @@
 """Certificates as strict JSON. A change to the layout needs a new FORMAT, and a migration from each earlier one."""
 
 import json
+import os
+import types
 from collections.abc import Iterable
-from dataclasses import asdict, fields
-from typing import Any
+from dataclasses import asdict, is_dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, get_args, get_origin, get_type_hints
 
-from ris.certification.certificate import Certificate, Curve, Row, Verdict
+from ris.certification.certificate import FAILS, HOLDS, INCONCLUSIVE, Certificate
 
 FORMAT = 1
+_hints = cache(get_type_hints)
 
 
-def as_data(certificate: Certificate) -> dict[str, Any]:
-    return asdict(certificate)
-
-
-def from_data(data: dict[str, Any]) -> Certificate:
-    def verdict(item: dict[str, Any]) -> Verdict:
-        return _build(Verdict, item, curves=tuple(_build(Curve, curve) for curve in item["curves"]))
-
-    verdicts = {claim: verdict(item) for claim, item in data["verdicts"].items()}
-    return _build(Certificate, data, verdicts=verdicts, points=tuple(_build(Row, row) for row in data["points"]))
-
-
-def dumps(certificates: Iterable[Certificate]) -> str:
-    document = {"format": FORMAT, "certificates": [*map(as_data, certificates)]}
+def dumps(certificates: Iterable[Certificate], **more: Any) -> str:
+    document = {"format_version": FORMAT, **more, "certificates": [*map(asdict, certificates)]}
     return json.dumps(document, allow_nan=False, separators=(",", ":"))
 
 
-def loads(text: str) -> list[Certificate]:
-    return [*map(from_data, json.loads(text)["certificates"])]
+def loads(text: str | bytes) -> list[Certificate]:
+    document = json.loads(text, parse_constant=lambda name: _typed(float, name, "a number"))
+    if not isinstance(document, dict) or "format_version" not in document:
+        raise ValueError("this is not a file of certificates: it has no format_version")
+    if document["format_version"] != FORMAT:
+        raise ValueError(f"its format is {document['format_version']!r}, and this ris reads {FORMAT}; upgrade ris")
+    certificates = [*_typed(tuple[Certificate, ...], document.get("certificates"), "certificates")]
+    for outcome in {v.outcome for c in certificates for v in c.values()} - {HOLDS, FAILS, INCONCLUSIVE}:
+        raise ValueError(f"{outcome!r} is not an outcome")
+    return certificates
 
 
-def _build(kind: Any, data: dict[str, Any], **nested: Any) -> Any:
-    given = {field.name: data[field.name] for field in fields(kind)}
-    return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in given.items()} | nested)
+def read_certificates(path: str | os.PathLike[str]) -> list[Certificate]:
+    """Read a report's certificates.json, given the file or its folder."""
+    file = Path(path, "certificates.json") if Path(path).is_dir() else Path(path)
+    try:
+        return loads(file.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{file}: {error}") from None
+
+
+def _typed(kind: Any, data: Any, where: str) -> Any:
+    """Rebuild a value of the annotated type, or say where the data departs from it."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin is types.UnionType:
+        return None if data is None else _typed(parts[0], data, where)
+    if isinstance(kind, type) and is_dataclass(kind) and isinstance(data, dict):
+        if missing := _hints(kind).keys() - data.keys():
+            raise ValueError(f"{where} lacks {', '.join(sorted(missing))}")
+        return kind(**{name: _typed(hint, data[name], f"{where}.{name}") for name, hint in _hints(kind).items()})
+    if origin is dict and isinstance(data, dict):
+        return {key: _typed(parts[1], value, f"{where}[{key!r}]") for key, value in data.items()}
+    if origin is tuple and isinstance(data, list) and (parts[-1] is ... or len(data) == len(parts)):
+        return tuple(_typed(parts[0], value, f"{where}[{at}]") for at, value in enumerate(data))
+    if kind is Any or (origin is None and isinstance(data, (int, float) if kind is float else kind)):
+        return data
+    raise ValueError(f"{where} is {str(data)[:40]!r}, which is not of the right type")

@@ -3,7 +3,7 @@
 import shlex
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from ris.cli import DONE, FAILED, INCONCLUSIVE, INTERRUPTED
@@ -63,7 +63,6 @@ def estimate(options: Namespace) -> int:
 
 def certify(options: Namespace) -> int:
     from ris.certification.claims import parse_all
-    from ris.certification.store import as_data
 
     claims = parse_all(part for given in options.claim for part in given.split(","))
     if options.report:
@@ -74,7 +73,7 @@ def certify(options: Namespace) -> int:
     replay = shlex.join(["ris", *options.arguments, *seed])
     name = options.file.name + (f" under {options.scheme}" if on_model else "")
     certificate = replace(certificate, name=name, replay=replay, notes=(*notes, *certificate.notes))
-    emit(options.json, as_data(certificate), certificate, [])
+    emit(options.json, asdict(certificate), certificate, [])
     if options.report:
         certificate.report(options.report)
     outcomes = {verdict.outcome for verdict in certificate.values()}

@@ -1,7 +1,8 @@
 """Estimates with their intervals, and exact values."""
 
+import html
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 from ris.core import diagnostics
@@ -12,7 +13,7 @@ from ris.core.moments import Moments
 STUDENT_BELOW = 200  # draws
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Exact:
     """A value computed without sampling. ``log_value`` is its natural logarithm and never underflows."""
 
@@ -22,11 +23,11 @@ class Exact:
     def value(self) -> float:
         return exp(self.log_value)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return f"{show(self.log_value, 10)} (exact; ln = {self.log_value:.10g})"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Estimate:
     """The result of `ris.estimate`.
 
@@ -45,10 +46,10 @@ class Estimate:
     largest_share: float = 0.0
     pareto_k: float | None = None
     calls: int | None = None
-    _sign: float = field(default=1.0, repr=False)
-    _log_error: float | None = field(default=None, repr=False)  # the standard error, where Y may be negative
-    _binomial: bool = field(default=False, repr=False)
-    _log_bounds: tuple[float, float] | None = field(default=None, repr=False)  # all that is known, at any level
+    _sign: float = 1.0
+    _log_error: float | None = None  # the standard error, where Y may be negative
+    _binomial: bool = False
+    _log_bounds: tuple[float, float] | None = None  # all that is known, at any level
 
     @property
     def value(self) -> float:
@@ -100,7 +101,7 @@ class Estimate:
             return -float(stdtrit(self.n - 1, tail))
         return -NormalDist().inv_cdf(tail)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         ends = [show(end) for end in self.log_interval()]
         if self._log_error is not None:
             ends = [f"{end:.4g}" for end in self.interval()]
@@ -111,6 +112,9 @@ class Estimate:
         lines = [f"{value}{error}, 95% interval [{ends[0]}, {ends[1]}]", ", ".join(facts)]
         lines += [f"scheme: {self.scheme}"] if self.scheme else []
         return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def from_moments(moments: Moments, seed: int | None, scheme: str | None = None) -> Estimate:

@@ -1,5 +1,6 @@
 """Users' text, made safe to show."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,10 @@ def label(point: Any) -> str:
     """A short, one-line name for a sweep point."""
     text = f"{point:.10g}" if isinstance(point, float | np.floating) else str(point)
     return printable(text if len(text) <= 60 else text[:57] + "...").replace("\n", " ")
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(printable(text), 100, subsequent_indent="    ", break_on_hyphens=False)
 
 
 def table(rows: list[list[str]]) -> str:

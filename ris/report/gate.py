@@ -1,11 +1,13 @@
 """What the pytest gate expects of a certificate, and what it says when that is not met."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 
-from ris.certification.certificate import FAILS, HEADINGS, HOLDS, Certificate, Verdict
+from ris.certification.certificate import FAILS, HEADINGS, HOLDS, INCONCLUSIVE, Certificate, Verdict
 from ris.core.logs import show
 from ris.core.text import printable, table
 
+SIGNS = {HOLDS: "✓", FAILS: "✗", INCONCLUSIVE: "?"}
 UNANCHORED = (
     "No point is anchored, so a scheme that misses part of the event would pass. Give truth= (the mild points are "
     "enough) or reference=, or accept that with anchored=False."
@@ -22,6 +24,10 @@ def unmet(certificate: Certificate) -> list[str]:
 
 def lacks_anchor(certificate: Certificate) -> bool:
     return bool(certificate.settings.get("anchored")) and not certificate.anchored
+
+
+def passes(certificate: Certificate) -> bool:
+    return not unmet(certificate) and not lacks_anchor(certificate)
 
 
 def complaint(certificate: Certificate) -> str | None:
@@ -52,10 +58,24 @@ def closing_table(certificates: Iterable[Certificate]) -> list[tuple[str, bool]]
     lines = [("claim                verdict                   evidence  figure", True)]
     for certificate in certificates:
         title = certificate.name + (f"  [{certificate.source}]" if certificate.source else "")
-        lines.append((printable(title).replace("\n", " "), not unmet(certificate) and not lacks_anchor(certificate)))
+        lines.append((printable(title).replace("\n", " "), passes(certificate)))
         for claim, verdict in certificate.items():
             met = verdict.outcome == expected(certificate, claim)
             note = "" if met and verdict.outcome == HOLDS else ", as expected" if met else " (UNEXPECTED)"
             line = f"  {claim:<18} {verdict.outcome + note:<25} {verdict.evidence:<9} {verdict.summary}"
             lines.append((printable(line.rstrip()), met))
     return lines
+
+
+def step_summary(certificates: Sequence[Certificate]) -> str:
+    """Markdown for GitHub, failures first. Punctuation is written as entities, so that names stay text."""
+
+    def plain(words: str) -> str:
+        return re.sub(r"[^\w ,]|_", lambda match: f"&#{ord(match[0])};", printable(words).replace("\n", " "))
+
+    lines = [f"### ris: {sum(map(passes, certificates))} of {len(certificates)} certificates pass", ""]
+    lines += ["| Gate | Test | Verdicts |", "|---|---|---|"]
+    for certificate in sorted(certificates, key=passes):
+        verdicts = [plain(f"{claim} {v.outcome} ({v.evidence})") for claim, v in certificate.items()]
+        lines.append(f"| {'passed' if passes(certificate) else '**failed**'} | {plain(certificate.name)} | {', '.join(verdicts)} |")
+    return "\n".join(["", *lines, ""])

@@ -1,0 +1,37 @@
+"""Writes a report's two files."""
+
+import os
+import platform
+import secrets
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+
+from ris import __version__
+from ris.certification.certificate import Certificate
+from ris.certification.store import dumps
+from ris.report.page import page
+
+PACKAGES = ("numpy", "scipy", "numba", "statsmodels")
+
+
+def write_report(folder: Path, certificates: Sequence[Certificate], failures: Mapping[str, str]) -> Path:
+    """``failures`` says what went wrong in each failed test. The data goes first, as the page can be redrawn from it."""
+    versions = {"ris": __version__, "python": platform.python_version(), **{p: metadata.version(p) for p in PACKAGES}}
+    folder.mkdir(parents=True, exist_ok=True)
+    _replace(folder / "certificates.json", dumps(certificates, versions=versions, failed_tests=dict(failures)))
+    _replace(folder / "index.html", page(certificates, failures, versions))
+    return folder / "index.html"
+
+
+def _replace(path: Path, text: str) -> None:
+    """A reader sees the old file or the new one, never a part."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        with draft.open("w", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

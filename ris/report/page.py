@@ -1,0 +1,138 @@
+"""The report as one offline page. It has no script, and every text that comes from a user passes through `text`."""
+
+import base64
+import html
+import re
+from collections.abc import Mapping, Sequence
+from importlib import resources
+
+from ris.certification.certificate import FAILS, HEADINGS, HOLDS, LIMIT, Certificate
+from ris.certification.claims import parse
+from ris.core.text import printable
+from ris.report import plots
+from ris.report.gate import SIGNS, UNANCHORED, expected, lacks_anchor, passes
+
+COLUMNS = {
+    "Mean": ("unbiased",),
+    "Efficient": ("LE",),
+    "Bounded": ("BRM",),
+    "Vanishing": ("VRCM",),
+    "Error estimate": ("BNA", "AGEM", "AGEV", "variance-BRM", "variance-LE"),
+    "Work": ("work-BRE", "work-LE"),
+    "Checks": ("coverage", "unit-likelihood"),
+    "Learned": ("weak-P-BRE", "expected-BRE", "strong-P-BRE"),
+}
+LEGEND = """<details><summary>How to read this</summary>
+<p><b>✓ holds</b> and <b>✗ fails</b> are both shown positively; <b>? inconclusive</b> says what would settle it.
+<b>✗ as expected</b> is a refutation that the test asked for.</p>
+<p>Evidence is <b>proved</b> (orders in ε), <b>exact</b> (formulas along the sweep) or <b>sampled</b> (draws alone).</p>
+<p>γ is the true value, Y one draw, and m_k = E[Y^k]/γ^k. As the event gets rarer, <b>LE-k</b> says that m_k grows
+less than exponentially in −ln γ, <b>BRM-k</b> that it stays bounded, and <b>VRCM-k</b> that it tends to 1. LE, BRE
+and VRE are these for k = 2.</p></details>"""
+
+
+def text(value: object) -> str:
+    return html.escape(printable(str(value)))
+
+
+def page(certificates: Sequence[Certificate], failures: Mapping[str, str], versions: Mapping[str, str]) -> str:
+    ordered = sorted(certificates, key=lambda c: (passes(c), bool(c)))
+    unmet = sum(not passes(certificate) for certificate in ordered)
+    named = {re.sub(r" \(\d+\)$", "", c.name) for c in ordered if not passes(c)}
+    broken = {test: why for test, why in failures.items() if test not in named}
+    counts = [f"{len(ordered)} certificate{'s' * (len(ordered) != 1)}, {sum(map(len, ordered))} verdicts."]
+    counts += [f'<b class="fails">✗ {unmet} did not pass.</b>'] * bool(unmet)
+    counts += [f'<b class="fails">✗ {len(broken)} other test{"s" * (len(broken) > 1)} failed or crashed.</b>'] * bool(broken)
+    counts += ['<b class="holds">✓ Every verdict is as claimed.</b>'] * bool(ordered and not unmet and not broken)
+    parts = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8"><title>ris certification report</title>',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f"<style>{resources.files(__package__).joinpath('page.css').read_text()}</style></head><body>",
+        f'<h1 id="top">Certification report</h1><p>{" ".join(counts)}</p>{LEGEND}{_redrawn(ordered)}',
+        *(f'<div class="problem"><b>✗ {text(test)}</b><pre>{text(why)}</pre></div>' for test, why in broken.items()),
+        _matrix(ordered),
+        *(_section(place, certificate) for place, certificate in enumerate(ordered)),
+        f'<p class="soft">{LIMIT}<br>{text(", ".join(map(" ".join, versions.items())))}</p></body></html>',
+    ]
+    return "\n".join(parts)
+
+
+def _title(certificate: Certificate, place: int) -> tuple[str, str]:
+    """The test's own name, and where it is from."""
+    file, _, name = certificate.name.partition("::")
+    origin = " · ".join(filter(None, [certificate.source, file if name else ""]))
+    return text(name or file or f"Scheme {place + 1}"), text(origin)
+
+
+def _redrawn(certificates: Sequence[Certificate]) -> str:
+    figures = {c.source: at for at, c in enumerate(certificates) if re.search(r"\b(Fig|Table)", c.source)}
+    links = [f'<li><a href="#c{at}">{text(source)}</a></li>' for source, at in sorted(figures.items())]
+    return f"<details><summary>Published figures and tables, redrawn</summary><ul>{''.join(links)}</ul></details>" * bool(links)
+
+
+def _marked(certificate: Certificate, claim: str) -> tuple[str, str]:
+    """The style, and the verdict in words."""
+    outcome, wished = certificate[claim].outcome, expected(certificate, claim)
+    if outcome == wished:
+        return (HOLDS, HOLDS) if outcome == HOLDS else ("refuted", "fails as expected")
+    return (FAILS, "holds, but should fail") if outcome == HOLDS else (outcome, outcome)
+
+
+def _matrix(certificates: Sequence[Certificate]) -> str:
+    def cell(certificate: Certificate, claim: str) -> str:
+        verdict, (style, words) = certificate[claim], _marked(certificate, claim)
+        detail = f"{words.removeprefix('fails as ')}, {verdict.evidence}"
+        return f'<span class="cell {text(style)}"><b>{SIGNS[verdict.outcome]} {text(claim)}</b><small>{text(detail)}</small></span>'
+
+    used = {parse(verdict.claim).family for certificate in certificates for verdict in certificate.values()}
+    columns = {heading: families for heading, families in COLUMNS.items() if used & set(families)}
+    rows = [f"<thead><tr><th>Scheme</th>{''.join(f'<th>{heading}</th>' for heading in columns)}</tr></thead><tbody>"]
+    for place, certificate in enumerate(certificates):
+        name, origin = _title(certificate, place)
+        origin += ' <b class="fails">✗ no anchor</b>' * lacks_anchor(certificate)
+        rows.append("<tr>" if passes(certificate) else '<tr class="unmet">')
+        rows.append(f'<th scope="row"><a href="#c{place}">{name}</a><small>{origin}</small></th>')
+        for families in columns.values():
+            own = (claim for claim, verdict in certificate.items() if parse(verdict.claim).family in families)
+            rows.append(f"<td>{''.join(cell(certificate, claim) for claim in own)}</td>")
+        rows.append("</tr>")
+    return f'<table class="matrix">{"".join(rows)}</tbody></table>' * bool(certificates)
+
+
+def _section(place: int, certificate: Certificate) -> str:
+    name, origin = _title(certificate, place)
+    verdicts = []
+    for claim, verdict in certificate.items():
+        style, words = _marked(certificate, claim)
+        verdicts.append(
+            f'<dt class="{text(style)}">{SIGNS[verdict.outcome]} {text(claim)} {text(words)} '
+            f"<small>({text(verdict.evidence)})</small></dt><dd>{text(verdict.reason)}</dd>"
+        )
+    images = [
+        f'<img alt="Plot: {text(panel[0])}" width="384" height="278" '
+        f'src="data:image/svg+xml;base64,{base64.b64encode(plots.svg(panel)).decode()}">'
+        for panel in plots.panels(certificate)
+    ]
+    notes = [UNANCHORED] * lacks_anchor(certificate) + [note for note in certificate.notes if note != LIMIT]
+    replay = f"<small>Replay</small><pre>{text(certificate.replay)}</pre>" * bool(certificate.replay)
+    settings = ", ".join(f"{key} {value}" for key, value in {"seed": certificate.seed, **certificate.settings}.items() if value not in (None, []))
+    return (
+        f'<section id="c{place}"><h2>{name}</h2><small>{origin} <a href="#top">↑ top</a></small><div class="body"><div>'
+        f'<dl>{"".join(verdicts)}</dl><p class="soft">{text(" ".join(notes))}</p>{replay}</div>'
+        f'<div class="plots">{"".join(images)}</div></div><details><summary>The sweep\'s figures</summary>'
+        f'<div class="scroll">{_table([HEADINGS, *(row.cells() for row in certificate.points)])}</div>'
+        f"<small>{text(settings)}</small></details></section>"
+    )
+
+
+def _table(rows: list[list[str]]) -> str:
+    tags = ["th", *["td"] * (len(rows) - 1)]
+    lines = ("".join(f"<{tag}>{text(cell)}</{tag}>" for cell in row) for tag, row in zip(tags, rows, strict=True))
+    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>"
+
+
+def for_notebook(certificate: Certificate) -> str:
+    verdicts = [[claim, f"{SIGNS[v.outcome]} {v.outcome}", v.evidence, v.reason] for claim, v in certificate.items()]
+    sweep = _table([HEADINGS, *(row.cells() for row in certificate.points)])
+    return f"{_table([['claim', 'verdict', 'evidence', 'reason'], *verdicts])}{sweep}<p>{text(' '.join(certificate.notes))}</p>"
