@@ -26,9 +26,14 @@ def normal_tail(n: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def cores() -> Iterator[list[str]]:
-    for name, sampler, n in (("a chain", queue(40, 0.4).under(walk(40, 0.6)), 2 * 10**7), ("a NumPy sampler", normal_tail, 2 * 10**8)):
+    for name, sampler, n in (
+        ("a chain", queue(40, 0.4).under(walk(40, 0.6)), 2 * 10**7),
+        ("a NumPy sampler", normal_tail, 2 * 10**8),
+    ):
         ris.estimate(sampler, n=10**6, workers=2)
-        (two, both), (one, alone) = race(*(lambda w=w, s=sampler, n=n: ris.estimate(s, n=n, seed=1, workers=w) for w in (2, 1)))
+        (two, both), (one, alone) = race(
+            *(lambda w=w, s=sampler, n=n: ris.estimate(s, n=n, seed=1, workers=w) for w in (2, 1))
+        )
         require(both == alone, f"one core and two on {name}")
         yield [f"Two cores, {name}", "one core", f"{two:.2f} s", f"{one:.2f} s", f"{one / two:.2f}×"]
 
@@ -36,8 +41,14 @@ def cores() -> Iterator[list[str]]:
 def start_up() -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "small.drn").write_text(as_drn(tandem_matrix(10, 0.1, 0.45, 0.45)))
-        for name, arguments in (("`import ris`", ["-c", "import ris"]), ("A small `ris exact`", ["-m", "ris", "exact", str(path)])):
-            runs = (lambda a=a: subprocess.run([sys.executable, *a], check=True, capture_output=True) for a in (arguments, ["-c", "import numpy"]))
+        for name, arguments in (
+            ("`import ris`", ["-c", "import ris"]),
+            ("A small `ris exact`", ["-m", "ris", "exact", str(path)]),
+        ):
+            runs = (
+                lambda a=a: subprocess.run([sys.executable, *a], check=True, capture_output=True)
+                for a in (arguments, ["-c", "import numpy"])
+            )
             (ours, _), (numpy, _) = race(*runs, rounds=5)
             yield [name, "`import numpy`", f"{ours:.2f} s", f"{numpy:.2f} s", f"{numpy / ours:.2f}×"]
 
@@ -45,18 +56,35 @@ def start_up() -> Iterator[list[str]]:
 def cluster() -> Iterator[list[str]]:
     from distributed import Client, LocalCluster
 
-    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as local, Client(local) as client:
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as local,
+        Client(local) as client,
+    ):
         executor, n, tasks = client.get_executor(pure=False), 2 * 10**8, 1000
         ris.estimate(normal_tail, n=10**6, executor=executor)
-        (there, far), (here, near) = race(*(lambda e=e: ris.estimate(normal_tail, n=n, seed=1, executor=e) for e in (executor, None)))
+        (there, far), (here, near) = race(
+            *(lambda e=e: ris.estimate(normal_tail, n=n, seed=1, executor=e) for e in (executor, None))
+        )
         require(far == near, "Dask and the serial run")
         blocks = n / 8192
-        yield ["A block on one Dask worker", "in process", f"{there / blocks * 1e6:.0f} µs", f"{here / blocks * 1e6:.0f} µs", f"{here / there:.2f}×"]
+        yield [
+            "A block on one Dask worker",
+            "in process",
+            f"{there / blocks * 1e6:.0f} µs",
+            f"{here / blocks * 1e6:.0f} µs",
+            f"{here / there:.2f}×",
+        ]
         # With no time allowed for a task, each takes one block. The scheduler runs in this process, so it is counted.
         start = time.process_time()
         Job(tasks * 8192, None, 1, Pool(None, executor, task_seconds=0)).estimate(normal_tail)
         cost = (time.process_time() - start) / tasks
-        yield ["Client and scheduler CPU for a task", "a block's work", f"{cost * 1e6:.0f} µs", f"{here / blocks * 1e6:.0f} µs", f"{here / blocks / cost:.2f}×"]
+        yield [
+            "Client and scheduler CPU for a task",
+            "a block's work",
+            f"{cost * 1e6:.0f} µs",
+            f"{here / blocks * 1e6:.0f} µs",
+            f"{here / blocks / cost:.2f}×",
+        ]
 
 
 def measured(setup: str, work: str) -> tuple[float, float]:
@@ -77,8 +105,13 @@ def growth() -> Iterator[list[str]]:
         cells = [f"{seconds:.2f} s, {peak:.0f} MB" for seconds, peak in (large, small)]
         return [name, against, *cells, f"time {large[0] / small[0]:.1f}×, memory {large[1] / small[1]:.2f}×"]
 
-    base, *more = (measured("ris.estimate(normal_tail, n=99999)", f"ris.estimate(normal_tail, n=10**{power})") for power in (7, 8, 9))
-    yield from (row(f"1e{power} draws", "1e7 draws", figures, base) for power, figures in zip((8, 9), more, strict=True))
+    base, *more = (
+        measured("ris.estimate(normal_tail, n=99999)", f"ris.estimate(normal_tail, n=10**{power})")
+        for power in (7, 8, 9)
+    )
+    yield from (
+        row(f"1e{power} draws", "1e7 draws", figures, base) for power, figures in zip((8, 9), more, strict=True)
+    )
     warm = "s = sampler_of(200); ris.estimate(s, n=99); sampler_of(20_000).log_truth; s = sampler_of({})"
     for name, work in (("1e6 paths", "ris.estimate(s, n=10**6)"), ("Solving", "s.log_truth")):
         yield row(f"{name}, 1e6 states", "1e5 states", *(measured(warm.format(size), work) for size in (10**6, 10**5)))

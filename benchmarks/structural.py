@@ -32,7 +32,9 @@ def form_then_sampling(dimension: int, level: float) -> tuple[float, float]:
 def cross_entropy(dimension: int, level: float) -> tuple[float, float]:
     import openturns as ot
 
-    return _run(ot.StandardSpaceCrossEntropyImportanceSampling(event(ot.Exponential(), dimension, level), 0.3), 200, 1000)
+    return _run(
+        ot.StandardSpaceCrossEntropyImportanceSampling(event(ot.Exponential(), dimension, level), 0.3), 200, 1000
+    )
 
 
 def _run(algorithm: Any, blocks: int, size: int) -> tuple[float, float]:
@@ -43,7 +45,9 @@ def _run(algorithm: Any, blocks: int, size: int) -> tuple[float, float]:
     return algorithm.getResult().getProbabilityEstimate(), algorithm.getResult().getCoefficientOfVariation()
 
 
-def compare(name: str, law: Any, dimension: int, level: float, peer: str, method: Callable[..., Any], rounds: int) -> list[str]:
+def compare(
+    name: str, law: Any, dimension: int, level: float, peer: str, method: Callable[..., Any], rounds: int
+) -> list[str]:
     (ours, result), (theirs, (value, error)) = race(
         lambda: ris.estimate(ris.LimitState(lambda x: level - x.sum(axis=1), [law] * dimension), rel_error=0.01),
         lambda: method(dimension, level),

@@ -78,5 +78,10 @@ def test_the_chain_of_implications(system, biasing):
 def test_the_kernel_that_lists_no_states_has_bounded_error(certify, scheme):
     system = System([Component("a", 3, (1, 1), 1), Component("b", 2, (2, 2), 3, propagation={"a": 0.2})], crew=1)
     chain = system.chain()
-    certify(scheme(system), [1e-2, 1e-4, 1e-8, 1e-16, 1e-32], ["unbiased", "BRE"], log_truth=lambda e: ris.exact(chain.at(e)).log_value)
+    certify(
+        scheme(system),
+        [1e-2, 1e-4, 1e-8, 1e-16, 1e-32],
+        ["unbiased", "BRE"],
+        log_truth=lambda e: ris.exact(chain.at(e)).log_value,
+    )
     assert np.isclose(ris.exact(system.at(0.01)).log_value, ris.exact(chain.at(0.01)).log_value)

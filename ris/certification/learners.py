@@ -144,9 +144,7 @@ def _series(points: list[Point], errors: dict[Point, Floats], share: float | Non
         low, middle, high = 2 * np.log(np.hypot(1, np.maximum(ends, 0)))
         return Value(middle, (high - low) / 4, n, n) if high < math.inf else Value(math.nan, 0.0, 0.0, n)
 
-    return Series.of(
-        f"(1 + {'mean' if share is None else f'{share:.0%} quantile of'} error²)", points, value
-    )
+    return Series.of(f"(1 + {'mean' if share is None else f'{share:.0%} quantile of'} error²)", points, value)
 
 
 def _distribution(point: Point, errors: Floats) -> Curve:

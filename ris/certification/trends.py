@@ -163,7 +163,15 @@ def vanishing(series: Series, z: float, order: float) -> Finding:
 
 def _sloped(outcome: str, series: Series, line: Fit, margin: float, where: str) -> Finding:
     reason = f"the slope of ln {series.name} on ln x (x = -ln γ), {where}, is {line}, against {margin:.3g}"
-    return Finding(outcome, reason, measure="slope", figure=line.slope, bounds=(line.low, line.high), threshold=margin, fitted=line.line)
+    return Finding(
+        outcome,
+        reason,
+        measure="slope",
+        figure=line.slope,
+        bounds=(line.low, line.high),
+        threshold=margin,
+        fitted=line.line,
+    )
 
 
 def _oscillates(change: np.ndarray) -> bool:

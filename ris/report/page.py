@@ -42,7 +42,9 @@ def page(certificates: Sequence[Certificate], failures: Mapping[str, str], versi
     broken = {test: why for test, why in failures.items() if test not in named}
     counts = [f"{len(ordered)} certificate{'s' * (len(ordered) != 1)}, {sum(map(len, ordered))} verdicts."]
     counts += [f'<b class="fails">✗ {unmet} did not pass.</b>'] * bool(unmet)
-    counts += [f'<b class="fails">✗ {len(broken)} other test{"s" * (len(broken) > 1)} failed or crashed.</b>'] * bool(broken)
+    counts += [f'<b class="fails">✗ {len(broken)} other test{"s" * (len(broken) > 1)} failed or crashed.</b>'] * bool(
+        broken
+    )
     counts += ['<b class="holds">✓ Every verdict is as claimed.</b>'] * bool(ordered and not unmet and not broken)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><title>ris certification report</title>',
@@ -68,7 +70,10 @@ def _title(certificate: Certificate, place: int) -> tuple[str, str]:
 def _redrawn(certificates: Sequence[Certificate]) -> str:
     figures = {c.source: at for at, c in enumerate(certificates) if re.search(r"\b(Fig|Table)", c.source)}
     links = [f'<li><a href="#c{at}">{text(source)}</a></li>' for source, at in sorted(figures.items())]
-    return f"<details><summary>Published figures and tables, redrawn</summary><ul>{''.join(links)}</ul></details>" * bool(links)
+    return (
+        f"<details><summary>Published figures and tables, redrawn</summary><ul>{''.join(links)}</ul></details>"
+        * bool(links)
+    )
 
 
 def _marked(certificate: Certificate, claim: str) -> tuple[str, str]:
@@ -116,7 +121,11 @@ def _section(place: int, certificate: Certificate) -> str:
     ]
     notes = [UNANCHORED] * lacks_anchor(certificate) + [note for note in certificate.notes if note != LIMIT]
     replay = f"<small>Replay</small><pre>{text(certificate.replay)}</pre>" * bool(certificate.replay)
-    settings = ", ".join(f"{key} {value}" for key, value in {"seed": certificate.seed, **certificate.settings}.items() if value not in (None, []))
+    settings = ", ".join(
+        f"{key} {value}"
+        for key, value in {"seed": certificate.seed, **certificate.settings}.items()
+        if value not in (None, [])
+    )
     return (
         f'<section id="c{place}"><h2>{name}</h2><small>{origin} <a href="#top">↑ top</a></small><div class="body"><div>'
         f'<dl>{"".join(verdicts)}</dl><p class="soft">{text(" ".join(notes))}</p>{replay}</div>'

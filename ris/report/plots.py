@@ -20,7 +20,9 @@ from ris.core.logs import show
 from ris.core.text import printable
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#c45100", "#007a5a", "#555555"
-LINES = [*zip([BLUE, ORANGE, GREEN, "#a33d82", "#000000", "#8a6d00"], "os^Dv*", ["-", "--", "-.", ":"] * 2, strict=False)]
+LINES = [
+    *zip([BLUE, ORANGE, GREEN, "#a33d82", "#000000", "#8a6d00"], "os^Dv*", ["-", "--", "-.", ":"] * 2, strict=False)
+]
 SIZE = 4.0, 2.9
 STYLE: Any = {
     "text.parse_math": False,
@@ -105,7 +107,9 @@ def _moment(curves: dict[str, Curve], verdicts: list[Verdict], axes: Any) -> Non
     for verdict in [verdict for verdict in verdicts if verdict.measure == "slope" and verdict.fitted][:1]:
         (first, last), level = np.log(verdict.fitted[:2]), verdict.fitted[2]
         line = level, level + (verdict.figure or 0) * (last - first)
-        axes.plot((first, last), line, "--", color=ORANGE, label=f"slope {verdict.figure:.2f} (limit {verdict.threshold:.2g})")
+        axes.plot(
+            (first, last), line, "--", color=ORANGE, label=f"slope {verdict.figure:.2f} (limit {verdict.threshold:.2g})"
+        )
     _at_least(axes, 0.4)
     _label_logs(axes)
     _label_rarity(axes, [x for curve in curves.values() for x in curve.x])
@@ -148,7 +152,9 @@ def _distributions(curves: dict[str, Curve], axes: Any) -> None:
 
 def _family(curves: dict[str, Curve], axes: Any, xlabel: str, ylabel: str) -> None:
     for (name, curve), (colour, marker, dash) in zip(curves.items(), cycle(LINES), strict=False):
-        axes.plot(curve.x, curve.y, color=colour, marker=marker, linestyle=dash, markevery=10, label=f"at {_short(name)}")
+        axes.plot(
+            curve.x, curve.y, color=colour, marker=marker, linestyle=dash, markevery=10, label=f"at {_short(name)}"
+        )
     axes.set(xlabel=xlabel, ylabel=ylabel)
     _legend(axes)
 

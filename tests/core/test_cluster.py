@@ -30,7 +30,9 @@ def client():
 def test_closures_chains_and_certificates_equal_the_serial_ones(client):
     scale = 3.0
     for sampler in (lambda n, rng: scale * rng.random(n), queue(20, 0.4).under(walk(20, 0.6))):
-        assert ris.estimate(sampler, rel_error=0.001, seed=1, executor=client.get_executor()) == ris.estimate(sampler, rel_error=0.001, seed=1)
+        assert ris.estimate(sampler, rel_error=0.001, seed=1, executor=client.get_executor()) == ris.estimate(
+            sampler, rel_error=0.001, seed=1
+        )
     arguments = lambda e: lambda n, rng: e * rng.random(n), [1e-2, 1e-4, 1e-8], "BRE"
     assert ris.certify(*arguments, seed=1, executor=client.get_executor()) == ris.certify(*arguments, seed=1)
 
@@ -70,9 +72,14 @@ def test_a_large_model_is_not_sent_with_every_task(client):
 def test_the_command_and_the_plugin(client, pytester, ris_command, tmp_path):
     (path := tmp_path / "s.toml").write_text(SYSTEM)
     address = client.scheduler.address
-    assert json.dumps(ris_command("estimate", path, "--seed", 1, "--scheduler", address)) == json.dumps(ris_command("estimate", path, "--seed", 1))
+    assert json.dumps(ris_command("estimate", path, "--seed", 1, "--scheduler", address)) == json.dumps(
+        ris_command("estimate", path, "--seed", 1)
+    )
     pytester.makepyfile(test_gates=GATES)
-    here, there = (pytester.runpytest_subprocess("-k", "good", "--ris-seed=1", *more) for more in ([], ["--ris-scheduler", address]))
+    here, there = (
+        pytester.runpytest_subprocess("-k", "good", "--ris-seed=1", *more)
+        for more in ([], ["--ris-scheduler", address])
+    )
     there.assert_outcomes(passed=2)
     assert closing(here) == closing(there)
 
