@@ -27,7 +27,7 @@ def normal_tail(n: int, rng: np.random.Generator) -> np.ndarray:
 
 def cores() -> Iterator[list[str]]:
     for name, sampler, n in (
-        ("a chain", queue(40, 0.4).under(walk(40, 0.6)), 2 * 10**7),
+        ("a chain", queue(40, 0.4).under(walk(40, 0.6)), 6 * 10**7),
         ("a NumPy sampler", normal_tail, 2 * 10**8),
     ):
         ris.estimate(sampler, n=10**6, workers=2)

@@ -34,7 +34,7 @@ def compare(size: int) -> list[str]:
     query = stormpy.parse_properties('P=? [!"avoid" U "target"]')[0]
     chains = [ris.Chain(matrix, 1, matrix.shape[0] - 1, 0) for _ in range(3)]
     (ours, result), (theirs, value) = race(
-        lambda: ris.exact(chains.pop()), lambda: stormpy.model_checking(model, query)[1]
+        lambda: ris.exact(chains.pop()), lambda: float(stormpy.model_checking(model, query)[1])
     )
     require(abs(result.log_value - LOG_TRUTH[size]) < 1e-7, f"ris on the tandem queue at {size}")
     require(value == 0 or abs(value / result.value - 1) < 1e-3, f"Storm on the tandem queue at {size}")

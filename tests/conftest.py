@@ -1,8 +1,23 @@
 import json
+import sys
 
 import pytest
 
 from ris.cli import main
+
+
+@pytest.fixture
+def _loaded():
+    modules = {}
+    yield modules
+    sys.modules.update(modules)
+
+
+@pytest.fixture
+def pytester(_loaded, pytester):
+    """pytester forgets the modules that a test has imported, and numba cannot be imported twice."""
+    yield pytester
+    _loaded.update(sys.modules)
 
 
 @pytest.fixture

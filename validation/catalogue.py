@@ -45,7 +45,7 @@ def two_point(m2):
 
 
 def spike(weight, chance):
-    """An exponential, and with a small chance a jump that carries the given part of the mean: m_2 ≈ 2 + weight²/chance."""
+    """An exponential, and by a small chance a jump that carries part of the mean: m_2 ≈ 2 + weight²/chance."""
 
     def law(x, n, rng):
         y = rng.exponential(1 - weight(x), n)

@@ -102,7 +102,8 @@ def judge_runs(claim: Claim, runs: dict[Point, Floats], alpha: float) -> Finding
     rare = points[len(points) // 2 :]
     everywhere = [point.position for point in rare]
     all_series = [_series(points, errors, share) for share in QUANTILES[claim.family]]
-    curves = (all_series[-1].curve(SAMPLED), *(_distribution(point, errors[point]) for point in points))
+    distributions = tuple(_distribution(point, errors[point]) for point in points)
+    curves = (all_series[-1].curve(SAMPLED), *distributions)
     pooled = np.concatenate([errors[point] for point in rare])
     if lost := int(np.isinf(pooled).sum()):
         reason = f"{lost} of {len(pooled)} runs in the rarer half found no scheme with a finite, measurable error"
@@ -111,8 +112,11 @@ def judge_runs(claim: Claim, runs: dict[Point, Floats], alpha: float) -> Finding
         if last.sum() > z * z and last.mean() > 0.1:
             return found.but(reason=f"{reason}. The pilot has to grow with the rarity, or go by levels")
         return found.doubted(f"{reason}. Widen the sweep to see whether that share grows", everywhere)
-    findings = [trends.along(series, z, partial(trends.bounded, order=2)) for series in all_series]
-    found = min(findings, key=lambda f: (not f.fails, f.holds, not f.wants)).but(curves=curves)
+    findings = [
+        trends.along(series, z, partial(trends.bounded, order=2)).but(curves=(series.curve(SAMPLED), *distributions))
+        for series in all_series
+    ]
+    found = min(findings, key=lambda f: (not f.fails, f.holds, not f.wants))
     if found.fails or claim.family == "weak-P-BRE":
         return found
     scaled = np.concatenate([np.hypot(1, errors[p]) / np.hypot(1, np.quantile(errors[p], 0.9)) for p in rare])

@@ -138,7 +138,8 @@ def diagnose(options: Namespace) -> int:
         if lag := repeat_lag(moments.head, 1e-6):
             result = warned(result, f"Rows {lag:,} apart are alike: the draws are sorted, or not independent.")
         shape = "not assessable" if result.pareto_k is None else f"{result.pareto_k:.2f}"
-        health = f"{result.hits:,} hits, effective size {result.effective_size:,.1f}, largest share {result.largest_share:.2%}"
+        health = f"{result.hits:,} hits, effective size {result.effective_size:,.1f}"
+        health += f", largest share {result.largest_share:.2%}"
         texts.append(f"eps = {label(eps)}\n" * (len(samples) > 1) + f"{result}\n{health}, Pareto k-hat {shape}")
         points.append(figures(result) | {"eps": eps})
     emit(options.json, points[0] if len(points) == 1 else {"points": points}, "\n\n".join(texts), [])

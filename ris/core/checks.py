@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 
 def whole(name: str, value: Any, least: int = 1) -> int:
     """Accept an integer, or a float such as 1e6 that is one."""
@@ -22,6 +24,14 @@ def between(name: str, value: Any, low: float = -math.inf, high: float = math.in
         bounds = [f"above {low:g}"] * math.isfinite(low) + [f"below {high:g}"] * math.isfinite(high)
         raise ValueError(f"{name} must be a finite number {' and '.join(bounds)}".rstrip() + f", not {value!r}")
     return float(value)
+
+
+def check_frozen(role: str, law: Any, needs: tuple[str, ...] = ("rvs", "sf")) -> None:
+    shapes_missing = getattr(law, "numargs", 0)
+    if shapes_missing or not all(hasattr(law, method) for method in (*needs, "support")):
+        raise TypeError(f"{role} must be a frozen scipy.stats distribution, such as stats.gamma(2), not {law!r}")
+    if np.ndim(ends := law.support()) != 1 or np.isnan(ends).any():
+        raise ValueError(f"{role} has invalid parameters, or more than one value for one of them")
 
 
 def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:

@@ -15,7 +15,7 @@ def exp(log_value: float) -> float:
     return math.exp(log_value) if log_value < 709.78 else math.inf
 
 
-def logs(values: Floats) -> Floats:
+def logs(values: Floats | Ints) -> Floats:
     with np.errstate(divide="ignore"):
         return np.log(values)
 

@@ -1,6 +1,7 @@
 """Runs blocks in this process, in local workers, or on any `concurrent.futures.Executor`."""
 
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -14,6 +15,7 @@ from ris.core.shipping import Parcel, work_here, work_there
 
 TASK_SECONDS = 0.25  # long against an executor's overhead, short against a user's patience
 MAX_IN_FLIGHT = 2048
+FEW_WORKERS = 16  # with more at work, tasks lengthen in proportion, so that a scheduler sees no more of them a second
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Pool:
     task_seconds: float = TASK_SECONDS
     _parcels: dict[Source, Parcel] = field(default_factory=dict)
     _seconds: dict[Source, float] = field(default_factory=dict)  # a block's time, as last seen
+    _stretch: float = 1.0
 
     def __post_init__(self) -> None:
         if self.workers is not None:
@@ -33,7 +36,7 @@ class Pool:
 
     def extend(self, orders: Sequence[tuple[Run, int]]) -> None:
         """Add the given number of draws to each run."""
-        done, total = 0, sum(n for _, n in orders)
+        done, total, busy, start = 0, sum(n for _, n in orders), 0.0, time.perf_counter()
         with self._executor([run.source for run, _ in orders]) as executor:
             results = self._spread(executor, orders) if executor else self._serial(orders)
             for run, n, (tree, seconds) in results:
@@ -42,7 +45,8 @@ class Pool:
                 for part in tree.parts:
                     run.tree.push(*part)
                 self._seconds[run.source] = seconds / sum(count for count, _ in tree.parts)
-                done += n
+                done, busy = done + n, busy + seconds
+                self._stretch = max(1.0, busy / (time.perf_counter() - start) / FEW_WORKERS)
                 if self.watch:
                     self.watch(run, done, total)
         for run, _ in orders:
@@ -55,7 +59,7 @@ class Pool:
             size, at = run.source.block_size, 0
             blocks = -(-n // size)
             while at < blocks and not run.tree.capped:
-                fits = self.task_seconds / max(self._seconds.get(run.source, TASK_SECONDS), 1e-6)
+                fits = self._stretch * self.task_seconds / max(self._seconds.get(run.source, TASK_SECONDS), 1e-6)
                 most = max(1, int(min(fits, blocks - at, left / size / shares, at & -at or blocks)))
                 count = 1 << (most.bit_length() - 1)
                 draws = min(count * size, n - at * size)

@@ -70,7 +70,7 @@ def _gains(chain: Chain, v: ArrayLike) -> Floats:
         raise ValueError(f"v must be a finite number for each of the {graph.states} states")
     onward = np.where(chain._live, np.resize(values, graph.size), 0.0)[graph.dst]
     expected = np.bincount(graph.src, np.exp(chain._log_p) * (np.exp(chain._log_reward) + onward), graph.size)
-    return expected[graph.src] - onward
+    return expected.astype(float)[graph.src] - onward
 
 
 def _counts(chain: Chain, n: int, rng: Rng) -> Any:

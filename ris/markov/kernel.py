@@ -2,7 +2,8 @@
 
 Each state has an alias table (Walker, 1977) of 2^g slots, so one 64-bit draw picks a slot with its low bits and a
 side with the rest. A slot is 32 bytes: the threshold, then for each side the next table and ln(p/q). Many paths
-advance in turn, so that the processor overlaps their memory reads.
+advance in turn, so that the processor overlaps their memory reads. Where the tables stay small, one draw takes
+several steps at once.
 """
 
 from typing import Any, TypeAlias
@@ -15,7 +16,8 @@ from ris.core.protocols import Floats, Ints, Rng
 from ris.markov.graph import pointers
 
 Words: TypeAlias = NDArray[np.uint64]
-MISS, HIT = 0, 1  # a path's end; any other code is a table's offset << 5 | g
+ENDS = 64  # a code below this is 2·(steps not taken) + (1 for a hit); any other is a table's offset << 5 | g
+LONGEST_STRIDE, CACHED_EDGES = 8, 4096
 LANES = 64
 STEP_CAP = 50_000_000
 U = np.uint64
@@ -25,15 +27,17 @@ class Tables:
     """``dst`` may be -1 for a miss and -2 for a hit. Every state that is reached must have edges."""
 
     def __init__(self, size: int, start: int, src: Ints, dst: Ints, q: Floats, log_ratio: Floats) -> None:
+        q = q / np.maximum(np.bincount(src, q, size), 1e-300)[src]
+        self._stride, (src, dst, q, log_ratio) = _strides(size, src, dst, q, log_ratio)
         indptr = pointers(src, size)
         degree = np.diff(indptr)
         bits = np.ceil(np.log2(np.maximum(degree, 1))).astype(np.int64)
         offset = 2 + np.concatenate([[0], np.cumsum(np.where(degree, 1 << bits, 0))])
         if offset[-1] >= 1 << 27:
             raise ValueError("the chain has too many transitions to sample: the limit is about 67 million")
-        code = np.concatenate([offset[:-1] << 5 | bits, [HIT, MISS]])
+        code = np.concatenate([offset[:-1] << 5 | bits, np.arange(ENDS)[::-1]])
         self._start, self._slots = int(code[start]), _aligned(np.zeros(4 * offset[-1], U))
-        mass = q * ((1 << bits) / np.maximum(np.bincount(src, q, size), 1e-300))[src]
+        mass = q * (1 << bits)[src]
         _fill(indptr, offset, code[dst], mass, log_ratio, 1 << int(bits.max()), *_views(self._slots))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -43,12 +47,25 @@ class Tables:
         """ln Y, ln L and the steps of n paths, and how many were left unfinished when one met the cap."""
         log_y, log_l, steps = np.empty(n), np.empty(n), np.empty(n)
         state = rng.integers(0, 2**64, (4, LANES), dtype=U)
-        return (
-            log_y,
-            log_l,
-            steps,
-            _walk(*_views(self._slots), self._start, state, cap or STEP_CAP, log_y, log_l, steps),
-        )
+        left = _walk(*_views(self._slots), self._start, self._stride, state, cap or STEP_CAP, log_y, log_l, steps)
+        return log_y, log_l, steps, left
+
+
+def _strides(size: int, src: Ints, dst: Ints, q: Floats, log_ratio: Floats) -> tuple[int, tuple[Any, ...]]:
+    """The longest stride whose paths fit the cache, and those paths as edges. An end's ``dst`` is -1 less its code."""
+    indptr, stride = pointers(src, size), 1
+    paths: tuple[Any, ...] = (src, dst, q, log_ratio)
+    while stride < LONGEST_STRIDE and len(paths[0]) <= CACHED_EDGES:
+        ways = np.where(paths[1] >= 0, np.diff(indptr)[np.maximum(paths[1], 0)], 1)
+        if ways.sum() > CACHED_EDGES:
+            break
+        first, last, chance, ratio = (np.repeat(column, ways) for column in paths)
+        going = last >= 0
+        edge = indptr[last[going]] + (np.arange(len(last)) - np.repeat(ways.cumsum() - ways, ways))[going]
+        last -= 2
+        last[going], chance[going], ratio[going] = dst[edge], chance[going] * q[edge], ratio[going] + log_ratio[edge]
+        stride, paths = stride + 1, (first, last, chance, ratio)
+    return stride, paths
 
 
 def _aligned(words: Words) -> Words:
@@ -126,6 +143,7 @@ def _walk(
     codes: Any,
     ratios: Floats,
     start: int,
+    stride: int,
     seed: Words,
     cap: int,
     log_y: Floats,
@@ -139,10 +157,10 @@ def _walk(
         at[lane], weight[lane], path[lane], born[lane] = start, 0.0, lane, 0
         for word in range(4):
             state[word, lane] = seed[word, lane]
-    n, clock = len(log_y), 0
+    n, clock, rounds = len(log_y), 0, 0
     busy = begun = min(LANES, n)
     while busy:
-        clock += 1
+        clock, rounds = clock + stride, rounds + 1
         _refill(state, words)
         for lane in range(LANES):
             slot[lane] = (at[lane] >> U(5)) + (words[lane] & ((U(1) << (at[lane] & U(31))) - U(1))) << U(2)
@@ -152,20 +170,20 @@ def _walk(
             following = U(codes[U(2) * slot[lane] + U(2) + side])
             weight[lane] += ratios[slot[lane] + U(2) + side]
             at[lane], ended[count] = following, lane
-            count += U(following <= U(HIT))
+            count += U(following < U(ENDS))
         while count:
             count -= U(1)
             done = ended[count]
             number = U(path[done])
-            log_l[number], steps[number] = weight[done], clock - born[done]
-            log_y[number] = weight[done] + _OUTCOME[at[done]]
+            log_l[number], steps[number] = weight[done], clock - born[done] - np.int64(at[done] >> U(1))
+            log_y[number] = weight[done] + _OUTCOME[at[done] & U(1)]
             if begun < n:
                 at[done], weight[done], path[done], born[done] = start, 0.0, begun, clock
                 begun += 1
             else:
                 busy -= 1
                 at[done], weight[done], path[done], born[done] = at[busy], weight[busy], path[busy], born[busy]
-        if not clock & 1023:
+        if not rounds & 1023:
             for lane in range(busy):
                 if clock - born[lane] > cap:
                     for left in range(busy + n - begun):

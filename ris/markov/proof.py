@@ -48,7 +48,7 @@ class EpsScheme:
         log_a = np.where(drawn, k * log_p - (k - 1) * np.where(drawn, log_q, 0.0), -np.inf)
         found = leading(self._graph, log_a, k * b - (k - 1) * c)
         if not isinstance(found, Leading):
-            return found and Term(-math.inf, math.inf, self._cycle(found.cycle, k))
+            return None if found is None else Term(-math.inf, math.inf, self._cycle(found.cycle, k))
         term, truth = Term(float(found.order[start]), float(found.log_constant[start])), self.truth_term()
         if truth is None or k <= 1 or truth.order == math.inf:
             return term

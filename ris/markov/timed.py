@@ -37,7 +37,7 @@ class TimedChain:
         given = Chain(rates, start, target, avoid, rates=True)
         self._graph = graph = given._graph
         self._chain = Chain._of(graph, np.where(graph.src == graph.dst, -np.inf, given._log_weights))
-        self._rate = np.bincount(graph.src, np.exp(self._chain._log_weights), graph.size)
+        self._rate = np.bincount(graph.src, np.exp(self._chain._log_weights), graph.size).astype(float)
         self.horizon = between("horizon", horizon, 0)
 
     def _estimate(self, job: Job) -> Estimate:

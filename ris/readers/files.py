@@ -67,7 +67,7 @@ def open_text(path: Path) -> Iterator[IO[str]]:
             names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
             if len(names) != 1:
                 raise ValueError(f"the archive holds {len(names)} files, not one; a workbook must be saved as CSV")
-            stream = io.BufferedReader(stack.enter_context(archive.open(names[0])))  # type: ignore[type-var]
+            stream = io.BufferedReader(stack.enter_context(archive.open(names[0])))
         elif stream.peek(512)[257:262] == b"ustar":
             tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))
             member = next((m for m in tar if m.isfile() and not Path(m.name).name.startswith("._")), None)

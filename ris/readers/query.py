@@ -125,14 +125,11 @@ class Query:
                 given = self.model.labels[name]
             elif re.fullmatch(r"[0-9]{1,18}(\s*,\s*[0-9]{1,18})*", name):
                 given = [*map(int, name.split(","))]
+            elif self.model.labels:
+                raise unknown("label", name, self.model.labels)
             else:
-                raise (
-                    unknown("label", name, self.model.labels)
-                    if self.model.labels
-                    else ValueError(
-                        f"there is no label {name!r}: no labels were found. Give state numbers, or the file with --labels"
-                    )
-                )
+                hint = "Give state numbers, or the file with --labels"
+                raise ValueError(f"there is no label {name!r}: no labels were found. {hint}")
         states = [*given] if np.iterable(given) else [given]
         if not all(isinstance(state, int | np.integer) and 0 <= state <= MOST_STATES for state in states):
             raise ValueError(f"states are whole numbers from 0 to {MOST_STATES:,}, not {str(given)[:40]}")
@@ -171,14 +168,11 @@ class Query:
             rates = {text: log_of(text, parameters) for text in set(model.exit_rates.values())}
             for state, text in model.exit_rates.items():
                 if rates[text] > -np.inf and abs(log_sums[state] - rates[text]) > ROW_TOLERANCE:
-                    raise ValueError(
-                        f"the rates of state {state} sum to {exp(log_sums[state]):.15g}, not its exit rate {exp(rates[text]):.15g}"
-                    )
+                    total, stated = exp(log_sums[state]), exp(rates[text])
+                    raise ValueError(f"the rates of state {state} sum to {total:.15g}, not its exit rate {stated:.15g}")
         elif len(off := np.flatnonzero((np.abs(log_sums) > ROW_TOLERANCE) & (log_sums > -np.inf))):
             fault = f"the row of state {self._numbers[off[0]]} sums to {exp(log_sums[off[0]]):.15g}, not 1"
             if model.kind == DTMC:
                 raise ValueError(fault)
-            self._note(
-                f"The file does not say what its numbers are, and {fault}. They were read as rates, and each row normalised.",
-                True,
-            )
+            choice = "They were read as rates, and each row normalised."
+            self._note(f"The file does not say what its numbers are, and {fault}. {choice}", True)

@@ -32,7 +32,7 @@ def _component(table: dict[str, Any], place: int) -> Component:
             raise ValueError(f"component {name!r}: {unknown('key', key, (*REQUIRED, *OPTIONAL))}{hint}")
     if missing := [key for key in REQUIRED if key not in table]:
         raise ValueError(f"component {name!r}: {' and '.join(missing)} must be given")
-    component = Component(**table | {"name": name})
+    component = Component(name, **{key: value for key, value in table.items() if key != "name"})
     if component.count > MOST_COMPONENTS:
         raise ValueError(f"component {name!r}: the count is above the limit of {MOST_COMPONENTS:,}")
     return component

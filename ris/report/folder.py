@@ -4,20 +4,19 @@ import os
 import platform
 import secrets
 from collections.abc import Mapping, Sequence
-from importlib import metadata
+from importlib import import_module
 from pathlib import Path
 
-from ris import __version__
 from ris.certification.certificate import Certificate
 from ris.certification.store import dumps
 from ris.report.page import page
 
-PACKAGES = ("numpy", "scipy", "numba", "statsmodels")
+PACKAGES = ("ris", "numpy", "scipy", "numba", "statsmodels")
 
 
 def write_report(folder: Path, certificates: Sequence[Certificate], failures: Mapping[str, str]) -> Path:
-    """``failures`` says what went wrong in each failed test. The data goes first, as the page can be redrawn from it."""
-    versions = {"ris": __version__, "python": platform.python_version(), **{p: metadata.version(p) for p in PACKAGES}}
+    """``failures`` says what went wrong in each failed test. The data goes first, in case drawing fails."""
+    versions = {name: import_module(name).__version__ for name in PACKAGES} | {"python": platform.python_version()}
     folder.mkdir(parents=True, exist_ok=True)
     _replace(folder / "certificates.json", dumps(certificates, versions=versions, failed_tests=dict(failures)))
     _replace(folder / "index.html", page(certificates, failures, versions))

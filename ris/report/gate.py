@@ -77,7 +77,6 @@ def step_summary(certificates: Sequence[Certificate]) -> str:
     lines += ["| Gate | Test | Verdicts |", "|---|---|---|"]
     for certificate in sorted(certificates, key=passes):
         verdicts = [plain(f"{claim} {v.outcome} ({v.evidence})") for claim, v in certificate.items()]
-        lines.append(
-            f"| {'passed' if passes(certificate) else '**failed**'} | {plain(certificate.name)} | {', '.join(verdicts)} |"
-        )
+        gate = "passed" if passes(certificate) else "**failed**"
+        lines.append(f"| {gate} | {plain(certificate.name)} | {', '.join(verdicts)} |")
     return "\n".join(["", *lines, ""])

@@ -22,9 +22,10 @@ COLUMNS = {
     "Checks": ("coverage", "unit-likelihood"),
     "Learned": ("weak-P-BRE", "expected-BRE", "strong-P-BRE"),
 }
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 LEGEND = """<details><summary>How to read this</summary>
 <p><b>✓ holds</b> and <b>✗ fails</b> are both shown positively; <b>? inconclusive</b> says what would settle it.
-<b>✗ as expected</b> is a refutation that the test asked for.</p>
+<b>✗ fails as expected</b> is a refutation that the test asked for.</p>
 <p>Evidence is <b>proved</b> (orders in ε), <b>exact</b> (formulas along the sweep) or <b>sampled</b> (draws alone).</p>
 <p>γ is the true value, Y one draw, and m_k = E[Y^k]/γ^k. As the event gets rarer, <b>LE-k</b> says that m_k grows
 less than exponentially in −ln γ, <b>BRM-k</b> that it stays bounded, and <b>VRCM-k</b> that it tends to 1. LE, BRE
@@ -49,7 +50,7 @@ def page(certificates: Sequence[Certificate], failures: Mapping[str, str], versi
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><title>ris certification report</title>',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
         f"<style>{resources.files(__package__).joinpath('page.css').read_text()}</style></head><body>",
         f'<h1 id="top">Certification report</h1><p>{" ".join(counts)}</p>{LEGEND}{_redrawn(ordered)}',
         *(f'<div class="problem"><b>✗ {text(test)}</b><pre>{text(why)}</pre></div>' for test, why in broken.items()),
@@ -64,7 +65,7 @@ def _title(certificate: Certificate, place: int) -> tuple[str, str]:
     """The test's own name, and where it is from."""
     file, _, name = certificate.name.partition("::")
     origin = " · ".join(filter(None, [certificate.source, file if name else ""]))
-    return text(name or file or f"Scheme {place + 1}"), text(origin)
+    return text(name or file or f"Scheme {place + 1}").replace("_", "_<wbr>"), text(origin)
 
 
 def _redrawn(certificates: Sequence[Certificate]) -> str:
@@ -87,8 +88,8 @@ def _marked(certificate: Certificate, claim: str) -> tuple[str, str]:
 def _matrix(certificates: Sequence[Certificate]) -> str:
     def cell(certificate: Certificate, claim: str) -> str:
         verdict, (style, words) = certificate[claim], _marked(certificate, claim)
-        detail = f"{words.removeprefix('fails as ')}, {verdict.evidence}"
-        return f'<span class="cell {text(style)}"><b>{SIGNS[verdict.outcome]} {text(claim)}</b><small>{text(detail)}</small></span>'
+        heading = f"<b>{SIGNS[verdict.outcome]} {text(claim)}</b>"
+        return f'<span class="cell {style}">{heading}<small>{words}, {text(verdict.evidence)}</small></span>'
 
     used = {parse(verdict.claim).family for certificate in certificates for verdict in certificate.values()}
     columns = {heading: families for heading, families in COLUMNS.items() if used & set(families)}
@@ -107,13 +108,14 @@ def _matrix(certificates: Sequence[Certificate]) -> str:
 
 def _section(place: int, certificate: Certificate) -> str:
     name, origin = _title(certificate, place)
-    verdicts = []
+    headings: dict[str, str] = {}  # claims with one reason stand together
     for claim, verdict in certificate.items():
         style, words = _marked(certificate, claim)
-        verdicts.append(
-            f'<dt class="{text(style)}">{SIGNS[verdict.outcome]} {text(claim)} {text(words)} '
-            f"<small>({text(verdict.evidence)})</small></dt><dd>{text(verdict.reason)}</dd>"
+        headings[verdict.reason] = headings.get(verdict.reason, "") + (
+            f'<dt class="{style}">{SIGNS[verdict.outcome]} {text(claim)} {words} '
+            f"<small>({text(verdict.evidence)})</small></dt>"
         )
+    verdicts = [f"{heading}<dd>{text(reason)}</dd>" for reason, heading in headings.items()]
     images = [
         f'<img alt="Plot: {text(panel[0])}" width="384" height="278" '
         f'src="data:image/svg+xml;base64,{base64.b64encode(plots.svg(panel)).decode()}">'
@@ -127,9 +129,10 @@ def _section(place: int, certificate: Certificate) -> str:
         if value not in (None, [])
     )
     return (
-        f'<section id="c{place}"><h2>{name}</h2><small>{origin} <a href="#top">↑ top</a></small><div class="body"><div>'
-        f'<dl>{"".join(verdicts)}</dl><p class="soft">{text(" ".join(notes))}</p>{replay}</div>'
-        f'<div class="plots">{"".join(images)}</div></div><details><summary>The sweep\'s figures</summary>'
+        f'<section id="c{place}"><h2>{name}</h2><small>{origin} <a href="#top">↑&nbsp;top</a></small>'
+        f'<div class="body"><div><dl>{"".join(verdicts)}</dl><p class="soft">{text(" ".join(notes))}</p>'
+        f'{replay}</div><div class="plots">{"".join(images)}</div></div>'
+        "<details><summary>The sweep's figures</summary>"
         f'<div class="scroll">{_table([HEADINGS, *(row.cells() for row in certificate.points)])}</div>'
         f"<small>{text(settings)}</small></details></section>"
     )
@@ -144,4 +147,5 @@ def _table(rows: list[list[str]]) -> str:
 def for_notebook(certificate: Certificate) -> str:
     verdicts = [[claim, f"{SIGNS[v.outcome]} {v.outcome}", v.evidence, v.reason] for claim, v in certificate.items()]
     sweep = _table([HEADINGS, *(row.cells() for row in certificate.points)])
-    return f"{_table([['claim', 'verdict', 'evidence', 'reason'], *verdicts])}{sweep}<p>{text(' '.join(certificate.notes))}</p>"
+    notes = f"<p>{text(' '.join(certificate.notes))}</p>"
+    return _table([["claim", "verdict", "evidence", "reason"], *verdicts]) + sweep + notes

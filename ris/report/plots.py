@@ -23,6 +23,7 @@ BLUE, ORANGE, GREEN, GREY = "#0072b2", "#c45100", "#007a5a", "#555555"
 LINES = [
     *zip([BLUE, ORANGE, GREEN, "#a33d82", "#000000", "#8a6d00"], "os^Dv*", ["-", "--", "-.", ":"] * 2, strict=False)
 ]
+TEN = math.log(10)
 SIZE = 4.0, 2.9
 STYLE: Any = {
     "text.parse_math": False,
@@ -169,11 +170,13 @@ def _at_least(axes: Any, height: float) -> None:
 def _label_logs(axes: Any) -> None:
     low, high = axes.get_ylim()
     if high - low > 5:
-        ticks = MaxNLocator(5, integer=True).tick_values(low / math.log(10), high / math.log(10)) * math.log(10)
+        ticks = [TEN * power for power in MaxNLocator(5, integer=True).tick_values(low / TEN, high / TEN)]
     else:
-        ticks = np.linspace(low, high, 6)[1:-1]
-        ticks = np.array([math.log(float(show(y, 2))) if abs(y) < 700 else y for y in ticks])
-    ticks = np.unique([y for y in ticks if low <= y <= high])
+        base = TEN * math.floor(low / TEN)
+        even = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(math.exp(low - base), math.exp(high - base))
+        values = even if high - low < 1.7 else [first * 10**power for power in range(4) for first in (1, 2, 5)]
+        ticks = [base + math.log(value) for value in values if value > 0]
+    ticks = [y for y in ticks if low <= y <= high]
     axes.set_yticks(ticks, [show(y, 3) for y in ticks])
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ris.core.protocols import Floats, Rng
+from ris.core.protocols import Floats, Mask, Rng
 
 SHARE = 0.1  # of the particles, that pass from one level to the next
 ACCEPTANCE = 0.4
@@ -87,7 +87,7 @@ class Explorer:
 
 def move(
     g: Callable[[Floats], Floats], u: Floats, values: Floats, level: float, step: float | Floats, rng: Rng
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Mask]:
     """One Crank-Nicolson step, which keeps the normal law on {g < level} in any dimension."""
     proposed = np.sqrt(1 - step**2) * u + step * rng.standard_normal(u.shape)
     seen = g(proposed)

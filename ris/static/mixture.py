@@ -44,7 +44,7 @@ class Mixture:
     @cached_property
     def _parts(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """The share, mean, spreads, axis and squeeze of every part."""
-        count, dimension = self.means.shape
+        dimension = self.means.shape[1]
         shares = np.concatenate([self.shares * (1 - LOOSE - WIDE), self.shares * LOOSE, [WIDE]])
         means = np.vstack([self.means, self.means, np.zeros(dimension)])
         loose = self.spreads if dimension > FEW else np.maximum(self.spreads, 1) * (1 + 0.6 / dimension**0.5)
@@ -120,10 +120,10 @@ class Mixture:
             return self
         added = Mixture.around(groups)
         shares = np.append(self.shares, np.full(len(groups), 1 / len(self.means)))
-        joined = (
+        means, spreads, squeezes = (
             np.concatenate([getattr(part, name) for part in (self, added)]) for name in ("means", "spreads", "squeezes")
         )
-        return Mixture(shares / shares.sum(), *joined, self.wide)  # type: ignore[call-arg]
+        return Mixture(shares / shares.sum(), means, spreads, squeezes, self.wide)
 
 
 def covered(means: Floats, u: Floats) -> Ints:
@@ -132,7 +132,7 @@ def covered(means: Floats, u: Floats) -> Ints:
 
 def separate(u: Floats, most: int = MOST_REGIONS) -> list[Floats]:
     """Split the points along their main axes until each group is about as round as normal noise."""
-    todo, groups = [u] if len(u) and most > 0 else [], []
+    todo, groups = [u] if len(u) and most > 0 else [], list[Floats]()
     while todo:
         group = todo.pop(0)
         offsets = group - group.mean(axis=0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from ris.core.checks import check_frozen
 from ris.core.protocols import Floats
 
 FARTHEST = 37.5  # standard deviations: beyond it a tail probability underflows
@@ -17,10 +18,9 @@ def to_inputs(inputs: Sequence[Any]) -> Map:
     """Columns with the same law are mapped together."""
     columns: dict[str, list[int]] = defaultdict(list)
     for at, law in enumerate(inputs):
-        if not all(hasattr(law, method) for method in ("ppf", "isf", "support")) or getattr(law, "numargs", 0):
-            raise TypeError(f"input {at} must be a frozen scipy.stats distribution, such as stats.norm(0, 1)")
         known = hasattr(law, "dist") and type(law.dist) is type(getattr(stats, law.dist.name, None))
-        columns[repr((law.dist.name, law.args, law.kwds)) if known else str(id(law))].append(at)
+        key = repr((law.dist.name, law.args, law.kwds)) if known else str(id(law))
+        columns[key].append(at)
     maps = [(places, _one_law(inputs[places[0]], places[0])) for places in columns.values()]
     if len(maps) == 1:
         return maps[0][1]
@@ -35,9 +35,8 @@ def to_inputs(inputs: Sequence[Any]) -> Map:
 
 
 def _one_law(law: Any, at: int) -> Map:
-    if np.ndim(ends := law.support()) != 1 or np.isnan(ends).any():
-        raise ValueError(f"input {at} has invalid parameters, or more than one value for one of them")
-    family = type(getattr(law, "dist", law))
+    check_frozen(f"input {at}", law, ("ppf", "isf"))
+    ends, family = law.support(), type(getattr(law, "dist", law))
     if family is type(stats.norm):
         mean, spread = float(law.mean()), float(law.std())
         return lambda u: mean + spread * u

@@ -117,7 +117,7 @@ class Tables:
             raise ValueError("no shift a*_k exists for these claims: their tail is not heavy enough. Pass shift")
         return self.unit * math.expm1(np.interp(0, gap[[last + 1, last]], self.u[[last + 1, last]]))
 
-    def for_kernel(self, model: Ruin) -> tuple[Floats, ...]:
+    def for_kernel(self, model: Ruin) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         fine = np.arange(0, self.u[-1], FINE)
         by_distance = np.column_stack([self.log_v(fine), CubicSpline(self.u, self.log_ratio)(fine)])
         # A coarser row of bands for each ten points. In a band of claims, v(y - claim) stays below one level.
@@ -191,7 +191,7 @@ def _paths(
                     u, band = u - row[band, 0], band + 1
                 after = y - _quantile(claims, row[band, 1] + row[band, 2] * (1 - rng.random()))
                 if len(cumulative):
-                    after += premiums[min(np.searchsorted(cumulative, rng.random()), len(premiums) - 1)]
+                    after += premiums[min(int(np.searchsorted(cumulative, rng.random())), len(premiums) - 1)]
                 else:
                     after += _quantile(premiums, 1 - rng.random())
                 place = math.log1p(max(after, 0.0) / unit) / FINE

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ris.core.checks import between, whole
+from ris.core.checks import between, check_frozen, whole
 from ris.core.draws import Draws
 from ris.core.job import Job
 from ris.core.protocols import Floats, Rng, Sampler
 from ris.core.results import Estimate
 from ris.walks.families import NORMAL, Family, closed_form
-from ris.walks.laws import SLACK, check_frozen, lowest_point, name_of
+from ris.walks.laws import SLACK, lowest_point, name_of
 
 
 class HalfSpaces:

@@ -56,13 +56,6 @@ def name_of(law: Any) -> str:
     return str(getattr(getattr(law, "dist", law), "name", type(law).__name__))
 
 
-def check_frozen(role: str, law: Any) -> None:
-    if not all(hasattr(law, method) for method in ("rvs", "sf", "support")) or getattr(law, "numargs", 0):
-        raise TypeError(f"{role} must be a frozen scipy.stats distribution, such as stats.gamma(2), not {law!r}")
-    if np.ndim(ends := law.support()) != 1 or np.isnan(ends).any():
-        raise ValueError(f"{role} has invalid parameters, or more than one value for one of them")
-
-
 def is_discrete(law: Any) -> bool:
     return hasattr(getattr(law, "dist", law), "logpmf")
 

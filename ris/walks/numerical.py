@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ris.core.checks import check_frozen
 from ris.core.protocols import Floats, Rng
 from ris.walks.families import Family, atoms, closed_form
-from ris.walks.laws import StepDraw, SumDraw, Twistable, check_frozen, is_discrete, name_of
+from ris.walks.laws import StepDraw, SumDraw, Twistable, is_discrete, name_of
 
 DEPTH = 50  # the histogram ends where the twisted density is this far below its peak, in logarithms
 CELLS = 8192
@@ -107,7 +108,8 @@ class Numerical:
             values = low + np.arange(round(high - low) + 1.0)
             return values, 0 * values, self._log_density(values)
         graded = (high - low) * 0.9 ** np.arange(30, 330)  # a density may be infinite at an end
-        edges = np.unique(np.concatenate([*(np.linspace(*span, count) for span in spans), low + graded, high - graded]))
+        even = (np.linspace(span[0], span[1], count) for span in spans)
+        edges = np.unique(np.concatenate([*even, low + graded, high - graded]))
         left, width = edges[:-1], np.diff(edges)
         heights = self._log_density(left + np.outer([1e-6, 0.5, 1 - 1e-6], width))
         log_mass = special.logsumexp(heights, axis=0, b=np.array([[1], [4], [1]]) / 6) + np.log(width)

@@ -55,7 +55,7 @@ class NoisyTail:
         bounds: tuple[float, float],
         **options: Any,
     ) -> "NoisyTail":
-        """P[Σ(X_i + μ) ≥ threshold], where μ lies within ``bounds`` and ``observe(n, rng)`` returns n noisy values of it."""
+        """P[Σ(X_i + μ) ≥ threshold], for a μ within ``bounds``; ``observe(n, rng)`` gives n noisy values of it."""
         bracket = threshold - steps * bounds[1], threshold - steps * bounds[0]
         return cls(lambda x, rng: x + steps * observe(len(x), rng), increment, steps, threshold, bracket, **options)
 

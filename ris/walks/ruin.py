@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize, stats
 
-from ris.core.checks import between
+from ris.core.checks import between, check_frozen
 from ris.core.draws import Draws
 from ris.core.job import Job
 from ris.core.protocols import Rng, Sampler, equip
 from ris.core.results import Estimate
-from ris.walks.laws import SLACK, check_frozen, lowest_point, name_of
+from ris.walks.laws import SLACK, lowest_point, name_of
 from ris.walks.numerical import twistable
 
 STEP_CAP = 2_000_000

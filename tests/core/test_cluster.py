@@ -5,14 +5,16 @@ import os
 import signal
 import socket
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
+from itertools import count
 from multiprocessing import get_context
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import ris
-from ris.core import cluster
+from ris.core import cluster, pool
 from tests.test_cli import SYSTEM
 from tests.test_plugin import GATES, closing
 from validation.models import queue, walk
@@ -67,6 +69,35 @@ def test_a_large_model_is_not_sent_with_every_task(client):
     client.wait_for_workers(2)
     ris.estimate(sampler, n=1_000_000, executor=Watching())
     assert np.count_nonzero(sizes) < len(sizes) / 2
+
+
+def test_tasks_lengthen_with_the_number_of_busy_workers(monkeypatch):
+    def sampler(n, rng):
+        return rng.random(n)
+
+    def longest_task(workers):
+        """Time is simulated: a block takes 1/8 s, and the given number of them run at once."""
+        clock, blocks, ticks = SimpleNamespace(now=0.0), [], count()
+
+        class Done(Future):
+            def result(self):
+                tree, seconds = super().result()
+                clock.now += seconds / workers
+                return tree, seconds
+
+        def submit(function, key, contents, first, n):
+            blocks.append(n // sampler.block_size)
+            (future := Done()).set_result((function(key, contents, first, n)[0], blocks[-1] / 8))
+            return future
+
+        monkeypatch.setattr(pool, "time", SimpleNamespace(perf_counter=lambda: clock.now + 1e-12 * next(ticks)))
+        result = ris.estimate(sampler, n=2**16, seed=1, workers=2, executor=SimpleNamespace(submit=submit))
+        return max(blocks), result
+
+    sampler.block_size = 64
+    (few, first), (many, second) = longest_task(8), longest_task(1000)
+    assert (few, many) == (2, 64)
+    assert first == second
 
 
 def test_the_command_and_the_plugin(client, pytester, ris_command, tmp_path):

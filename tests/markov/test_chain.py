@@ -195,3 +195,19 @@ def test_an_install_with_no_writable_cache(tmp_path):
     blocked.touch()
     environment = {**os.environ, "HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "NUMBA_CACHE_DIR": ""}
     assert float(subprocess.check_output([sys.executable, "-c", RUN], env=environment, cwd=tmp_path)) < 0
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 8, 9, 31, 5000])
+def test_work_counts_single_steps_whatever_the_stride(length):
+    ladder = sparse.eye_array(length + 1, k=1)
+    draws = ris.Chain(ladder, 0, length).under(ladder)(100, np.random.default_rng())
+    assert (draws.work == length).all()
+    assert (draws.log_y == 0).all()
+
+
+def test_paths_that_end_within_a_stride_keep_their_law():
+    p, q = ([[stay, 1 - stay], [0, 0]] for stay in (0.5, 0.75))
+    draws = ris.Chain(p, 0, 1).under(q)(200_000, np.random.default_rng())
+    assert draws.log_y == pytest.approx((draws.work - 1) * math.log(0.5 / 0.75) + math.log(2))
+    for steps in range(1, 20):  # by Hoeffding's bound, a false alarm has probability below 1e-9
+        assert np.mean(draws.work == steps) == pytest.approx(0.25 * 0.75 ** (steps - 1), abs=0.008)

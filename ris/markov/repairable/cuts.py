@@ -52,7 +52,7 @@ def guide(system: System, weigh_by_downtime: bool, mission: float) -> Guide:
         for c, cut in enumerate(cuts)
         for i in np.flatnonzero(cut)
     ]
-    types, *columns = np.array(sorted(members), np.int64).reshape(-1, 4).T.copy()
+    types, cut_of, strides, limits = np.array(sorted(members), np.int64).reshape(-1, 4).T.copy()
     emptying, load = _emptying_times(system)
     cycle = 2 * math.expm1(min(load, 50)) / sum(a for _, a, _ in system._moves((0,) * len(system.components)))
     plain = not (system.down or system.crew or any(c.propagation for c in system.components))
@@ -60,7 +60,9 @@ def guide(system: System, weigh_by_downtime: bool, mission: float) -> Guide:
         np.cumsum([0, *map(len, tables)])[:-1],
         np.concatenate([np.zeros(0), *tables]),
         np.searchsorted(types, np.arange(len(system.components) + 1)),
-        *columns,
+        cut_of,
+        strides,
+        limits,
         rate * np.minimum(2 * emptying, mission),
         max(rate * min(cycle, mission), TINY),
         (0.0 if plain else 0.1 * math.exp(-2 * load)) if cuts else 1.0,
@@ -109,7 +111,7 @@ def _likeliest(system: System, cuts: list[State]) -> list[State]:
     cuts = [tuple(map(int, cut)) for cut in cuts]
     if not system.down:
         return cuts
-    log_load, kept, cells = np.log(_loads(system) + TINY), [], 0
+    log_load, kept, cells = np.log(_loads(system) + TINY), list[State](), 0
     for cut in sorted(cuts, key=lambda cut: sum(math.lgamma(n + 1) for n in cut) - log_load @ cut):
         if len(kept) < MOST_CUTS and cells + (size := math.prod(n + 1 for n in cut)) <= MOST_CELLS:
             kept, cells = [*kept, cut], cells + size

@@ -58,8 +58,8 @@ def as_chain(system: System) -> Chain | EpsChain:
             earlier, order = rows[state].get(following, (0, b))
             if order != b:  # two orders cannot share an entry, so one goes by way of a state of its own
                 rows[following, b] = {following: 1}
-                following, earlier = (following, b), rows[state].get((following, b), (0, b))[0]
-            rows[state][following] = earlier + a, b
+                earlier = rows[state].get((following, b), (0, b))[0]
+            rows[state][following if order == b else (following, b)] = earlier + a, b
     target = [state for state, is_down in zip(states, down, strict=True) if is_down]
     entries = EpsChain(rows, states[0], target, states[0], rates=True, leave_start=True)._entries
     level = np.array([sum(name[0]) - 0.5 if isinstance(name[0], tuple) else sum(name) for name in rows], float)
