@@ -132,7 +132,7 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
         from ris.certification.store import dumps
 
         report.ris_certificates = dumps(issued)
-    if report.failed and "ris_seed" in getattr(item, "fixturenames", ()):
+    if report.failed and "ris_seed" in getattr(item, "fixturenames", ()) and "Replay: " not in report.longreprtext:
         report.sections.append(("ris replay", _replay(item)))
 
 

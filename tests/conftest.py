@@ -31,3 +31,11 @@ def ris_command(capsys):
         return status, json.loads(out, parse_constant=pytest.fail) if out else err
 
     return run
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as local, distributed.Client(local, set_as_default=False) as connected:
+        yield connected

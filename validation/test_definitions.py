@@ -45,7 +45,7 @@ def test_centred_and_plain_moments_bound_each_other(law, k):
     assert m(law, k) <= 2 ** (k - 1) * (c(law, k) + 1) * SLACK
 
 
-@source("LBTG 2010, Prop. 2.7")
+@source("LBTG 2010, Prop. 2.7, Cor. 2.8")
 @given(laws, orders, orders)
 def test_moments_grow_with_their_order(law, j, k):
     assert m(law, min(j, k)) <= m(law, max(j, k)) * SLACK
@@ -194,7 +194,7 @@ def test_efficiency_weighs_variance_against_work(ris_seed):
     [(lambda e: 3, ["work-BRE", "work-LE"], []), (lambda e: e**-0.5, [], ["work-BRE", "work-LE"])],
     ids=["constant", "power"],
 )
-def test_work(certify, work, claims, refutes):
+def test_work_normalised_properties(certify, work, claims, refutes):
     def scheme(e):
         return lambda n, rng: ris.Draws(np.log(e * rng.exponential(size=n)), work=work(e))
 

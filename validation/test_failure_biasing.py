@@ -38,7 +38,7 @@ def test_with_no_hit_only_the_normal_interval_is_empty(ris_seed):
 @pytest.mark.parametrize(
     ("e", "truth", "m2"), [(1e-2, 2.00492611813e-4, 31.4983374972), (1e-4, 2.0000499925e-8, 3125.23451368)]
 )
-def test_values(e, truth, m2):
+def test_the_values_of_example_1(e, truth, m2):
     assert ris.exact(example_1(e)).value == pytest.approx(truth, rel=1e-10)
     assert example_1_truth(e) == pytest.approx(truth, rel=1e-10)
     assert relative_moment(simple(e), 2) == pytest.approx(m2, rel=1e-10)
@@ -46,7 +46,7 @@ def test_values(e, truth, m2):
 
 @source("GRT 2009, Ex. 1")
 @pytest.mark.parametrize(("k", "constant", "limit"), [(2, 0.3125, 2.8125), (3, 0.1953, 8.00781), (4, 0.1221, 23.0713)])
-def test_limits(k, constant, limit):
+def test_the_limits_of_example_1(k, constant, limit):
     assert relative_moment(simple(1e-9), k) * 1e-9 ** (k - 1) == pytest.approx(constant, rel=3e-4)
     assert relative_moment(balanced(1e-9), k) == pytest.approx(limit, rel=1e-5)
 

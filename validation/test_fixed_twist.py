@@ -34,7 +34,7 @@ def log_truth(n):
         (10_000, -5005.52421, [4.831, 9.950, 15.186], [204.936, 204.736]),
     ],
 )
-def test_values(n, log_gamma, optimal, off):
+def test_the_exact_moments_of_the_twist(n, log_gamma, optimal, off):
     assert twisted()(n).log_truth == pytest.approx(log_gamma, abs=1e-5)
     assert [math.log(relative_moment(twisted()(n), k)) for k in (2, 3, 4)] == pytest.approx(optimal, abs=6e-4)
     assert [math.log(relative_moment(twisted(t)(n), 2)) for t in (0.8, 1.2)] == pytest.approx(off, abs=6e-4)

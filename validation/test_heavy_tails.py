@@ -41,7 +41,7 @@ def test_the_ladder_estimator_has_bounded_error(certify):
     certify(lambda b: asmussen_kroese(ruin(b)), GAMMA, ["unbiased", "BRE"], truth=GAMMA.get, n=1 << 19)
 
 
-@source("LBTG 2010, eqs. (22)-(25)")
+@source("LBTG 2010, eqs. (22)-(25), Prop. 4.7")
 def test_the_approximation_and_the_shifts():
     tables = Tables.of(ruin(100))
     u = np.log1p(np.array([0, 1]) / tables.unit)

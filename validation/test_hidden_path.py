@@ -13,7 +13,7 @@ def scheme(e, power=12):
     return chain.under(q)
 
 
-def test_orders():
+def test_the_orders_of_the_hidden_path():
     sampler, e = scheme(1e-3), 1e-3
     assert sampler.log_truth == pytest.approx(6 * -6.907755279, abs=1e-4)
     assert (relative_moment(sampler, 2) - 1) / e**2 == pytest.approx(1, rel=1e-3)

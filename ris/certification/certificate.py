@@ -47,7 +47,7 @@ class Verdict:
     bounds: tuple[float, float] | None = None
     threshold: float | None = None
     curves: tuple[Curve, ...] = field(default=(), repr=False)
-    fitted: tuple[float, ...] = field(default=(), repr=False)  # the line of a slope: from x, to x, and its first y
+    fitted: tuple[float, ...] = field(default=(), repr=False)  # a line on ln x through the first curve: x0, x1, y0, y1
 
     @property
     def summary(self) -> str:

@@ -36,6 +36,10 @@ class Finding:
             changes["wants"] = frozenset(changes["wants"])
         return replace(self, **changes)
 
+    def showing(self, other: "Finding") -> "Finding":
+        """With the other's plot."""
+        return self.but(curves=other.curves, fitted=other.fitted)
+
     def doubted(self, reason: str, wants: Any = ()) -> "Finding":
         return self.but(outcome=INCONCLUSIVE, reason=reason, wants=wants)
 

@@ -21,7 +21,7 @@ class Fit:
     z: float
     misfit: float  # χ²
     level: float  # the mean of the values
-    line: tuple[float, float, float]  # the first and last x, and the fitted value at the first
+    line: tuple[float, ...]  # the first and last x, and the fitted values there
 
     @property
     def low(self) -> float:
@@ -53,7 +53,7 @@ def fit(series: Series, z: float, *regressors: Callable[[Floats], Floats], scatt
     error = float(np.sqrt(np.sum((influence * spread) ** 2)))
     if scatter:
         error = max(error, 3 / z * float(result.bse[0] / scale[0]))
-    line = float(x[0]), float(x[-1]), float(design[0] @ result.params)
+    line = tuple(map(float, (*x[[0, -1]], *design[[0, -1]] @ result.params)))
     return Fit(float(result.params[0] / scale[0]), error, z, float(result.ssr), float(y.mean()), line)
 
 

@@ -65,13 +65,13 @@ class Judge:
                 or moments.on_draws(claim, self.points, z)
             )
             if found.evidence == PROVED and (figures := moments.on_formulas(claim, self.points, z)):
-                found = found.but(curves=figures.curves)
+                found = found.showing(figures)
             if found.evidence == SAMPLED and not mean.fails and not claim.family.startswith("work"):
                 mean = sampled_mean  # sample moments are worth nothing where the sample has missed the mean
             if mean.fails and (not found.fails or found.wants or not mean.wants):
-                return mean.but(curves=found.curves)
+                return mean.showing(found)
         if simulator and simulator.fails and not (found.fails and not found.wants):
-            return simulator.but(curves=found.curves)
+            return simulator.showing(found)
         if not found.holds:
             return found if found.fails else found.but(wants=found.wants | mean.wants)
         if simulator and not simulator.holds and claim.family != "unbiased" and found.evidence == EXACT:
@@ -106,5 +106,5 @@ def reconcile(findings: dict[Claim, Finding]) -> dict[Claim, Finding]:
                 continue
             link = f"it follows from {claim}" if found.holds else f"it would imply {claim}, which fails"
             outcome = HOLDS if found.holds else FAILS
-            result[other] = Finding(outcome, f"{link}: {found.reason}", found.wants, found.evidence, curves=own.curves)
+            result[other] = Finding(outcome, f"{link}: {found.reason}", found.wants, found.evidence).showing(own)
     return result

@@ -25,11 +25,11 @@ def on_draws(claim: Claim, points: list[Point], z: float) -> Finding:
     if found.fails and not found.wants:
         return found
     if k > 1 and (infinite := tails.infinite_moment(points, k, z)):
-        return infinite.but(curves=found.curves)
+        return infinite.showing(found)
     if found.holds and family in ("VRCM", "work-BRE"):
         raw = on_draws(Claim("BRM", max(k, 1.1)) if family == "VRCM" else Claim("LE", k), points, z) if k > 1 else found
         if not raw.holds:
-            return raw.but(curves=found.curves) if raw.fails else found.doubted(raw.reason, raw.wants)
+            return raw.showing(found) if raw.fails else found.doubted(raw.reason, raw.wants)
     if heavy := [
         p for p in points[len(points) // 2 :] if p.moments.hits and k > 1 and not tails.is_light(p.moments, k)
     ]:
@@ -127,5 +127,5 @@ def _trend(claim: Claim, series: Series, z: float) -> Finding:
     bounded = trends.along(series, z, partial(trends.bounded, order=k))
     if claim.family not in EFFICIENT or (bounded.holds and not bounded.wants):
         return bounded
-    found = trends.along(series, z, partial(trends.subexponential, order=claim.order))
+    found = trends.along(series, z, partial(trends.subexponential, order=claim.order)).showing(bounded)
     return bounded if bounded.holds and not (found.holds or found.fails) else found

@@ -15,6 +15,7 @@ from ris.core.shipping import Parcel, work_here, work_there
 
 TASK_SECONDS = 0.25  # long against an executor's overhead, short against a user's patience
 MAX_IN_FLIGHT = 2048
+IDLE_SECONDS = 300  # local workers take a second to start, so they wait this long for the next run
 FEW_WORKERS = 16  # with more at work, tasks lengthen in proportion, so that a scheduler sees no more of them a second
 
 
@@ -112,7 +113,7 @@ class Pool:
             from loky import get_reusable_executor
 
             one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-            yield get_reusable_executor(self.workers, env=one_thread)
+            yield get_reusable_executor(self.workers, timeout=IDLE_SECONDS, env=one_thread)
 
     def _can_ship(self, sources: list[Source]) -> bool:
         try:

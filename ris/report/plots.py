@@ -55,14 +55,14 @@ def panels(certificate: Certificate) -> list[Panel]:
             elif any(y is not None for y in curve.y):
                 curves, verdicts = moments.setdefault(name, ({}, []))
                 curves[kind] = curve
-                verdicts.append(verdict)
+                verdicts += [verdict] * (curve is verdict.curves[0])
     found: list[Panel] = [(name, partial(_moment, *given)) for name, given in moments.items()]
     if families["coverage"]:
         found.append(("Coverage function", partial(_coverage, families["coverage"])))
     if families["distribution"]:
         found.append(("Learned schemes' errors", partial(_distributions, families["distribution"])))
     if any(row.anchor for row in certificate.points):
-        found.append(("Estimate over its anchor", partial(_ratios, certificate)))
+        found.append(("Estimate over anchor, with 95% intervals", partial(_ratios, certificate)))
     return found or [("Estimates", partial(_estimates, certificate))]
 
 
@@ -105,12 +105,10 @@ def _moment(curves: dict[str, Curve], verdicts: list[Verdict], axes: Any) -> Non
             axes.plot(x[trusted], y[trusted], "o", color=BLUE, label="sampled, ±2 s.e.")
         if (~trusted & np.isfinite(y)).any():
             axes.plot(x[~trusted], y[~trusted], "o", color=BLUE, markerfacecolor="white", label="too few draws")
-    for verdict in [verdict for verdict in verdicts if verdict.measure == "slope" and verdict.fitted][:1]:
-        (first, last), level = np.log(verdict.fitted[:2]), verdict.fitted[2]
-        line = level, level + (verdict.figure or 0) * (last - first)
-        axes.plot(
-            (first, last), line, "--", color=ORANGE, label=f"slope {verdict.figure:.2f} (limit {verdict.threshold:.2g})"
-        )
+    for verdict in sorted((v for v in verdicts if v.fitted), key=lambda v: v.measure != "slope")[:1]:
+        x, y = np.log(verdict.fitted[:2]), np.array(verdict.fitted[2:])
+        limit = f" (limit {verdict.threshold:.2g})" if verdict.measure == "slope" else ""
+        axes.plot(x, y, "--", color=ORANGE, label=f"slope {(y[1] - y[0]) / (x[1] - x[0]):.2f}{limit}")
     _at_least(axes, 0.4)
     _label_logs(axes)
     _label_rarity(axes, [x for curve in curves.values() for x in curve.x])
@@ -123,11 +121,10 @@ def _ratios(certificate: Certificate, axes: Any) -> None:
     reach = 1.96 * ratios * [row.relative_error or 0.0 for row in rows]
     axes.axhline(1, color=GREY, linewidth=0.8)
     axes.vlines(x, ratios - reach, ratios + reach, color=BLUE)
-    axes.plot(x, ratios, "o", color=BLUE, label="with 95% intervals")
+    axes.plot(x, ratios, "o", color=BLUE)
     _at_least(axes, 0.02)
     axes.yaxis.set_major_locator(MaxNLocator(5))
     _label_points(axes, [row.label for row in rows])
-    _legend(axes)
 
 
 def _estimates(certificate: Certificate, axes: Any) -> None:

@@ -11,22 +11,12 @@ from multiprocessing import get_context
 from types import SimpleNamespace
 
 import numpy as np
-import pytest
 
 import ris
 from ris.core import cluster, pool
 from tests.test_cli import SYSTEM
 from tests.test_plugin import GATES, closing
 from validation.models import queue, walk
-
-distributed = pytest.importorskip("distributed")
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(**options) as local, distributed.Client(local, set_as_default=False) as connected:
-        yield connected
 
 
 def test_closures_chains_and_certificates_equal_the_serial_ones(client):

@@ -1,0 +1,70 @@
+"""Runs the manual, a page at a time in an empty folder.
+
+A block with a title is a file. Other Python blocks are executed. In a console block, each command must end with the
+status that its comment names, or else with 0, and must print the words shown; figures may differ.
+"""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.M | re.S)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def shell(command, shown=""):
+    done = subprocess.run(command, shell=True, capture_output=True, encoding="utf-8")
+    printed, status = done.stdout + done.stderr, re.search(r"# exits with (\d)", command)
+    assert done.returncode == (int(status[1]) if status else 0), printed
+    assert not {*re.findall("[A-Za-z]{3,}", shown)} - {*re.findall("[A-Za-z]{3,}", printed)}, printed
+
+
+@each_page
+def test_the_examples(page, tmp_path, monkeypatch, request):
+    text, names = page.read_text("utf-8"), {"__name__": "__main__"}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.delenv("GITHUB_STEP_SUMMARY", raising=False)
+    if "$SCHEDULER" in text:
+        monkeypatch.setenv("SCHEDULER", request.getfixturevalue("client").scheduler.address)
+    for language, title, body in BLOCK.findall(text):
+        if title:
+            Path(title).parent.mkdir(parents=True, exist_ok=True)
+            Path(title).write_text(body, "utf-8")
+        if language == "yaml":
+            shell(re.search(r"run: (pytest .*)", body)[1])
+        elif language == "console":
+            for step in re.split(r"^\$ ", body, flags=re.M)[1:]:
+                shell(*step.split("\n", 1))
+        elif language == "sh":  # these install the project or run its suites, so they are only looked up
+            assert all(f"\n{goal}:" in (ROOT / "Makefile").read_text() for goal in re.findall(r"make (\w+)", body))
+            assert all(find_spec(module) for module in re.findall(r"python -m ([\w.]+)", body))
+        elif not title:
+            assert language == "python"
+            exec(compile(body, page.name, "exec"), names)
+
+
+@each_page
+def test_the_links(page):
+    for file, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text("utf-8"))):
+        target = page.parent / (file or page.name)
+        assert target.exists(), file
+        if heading:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert heading in {re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings}
+    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
+
+
+def test_the_statements_page_names_every_test_of_a_statement():
+    files = (f for f in ROOT.glob("validation/test_*.py") if f.stem not in ("test_catalogue", "test_mutations"))
+    nodes = (node for file in files for node in ast.parse(file.read_text("utf-8")).body)
+    tests = {node.name for node in nodes if isinstance(node, ast.FunctionDef) and node.name.startswith("test_")}
+    assert {*re.findall(r"`(test_\w+)`", (ROOT / "docs/statements.md").read_text("utf-8"))} == tests
