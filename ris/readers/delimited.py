@@ -12,7 +12,7 @@ import numpy as np
 
 from ris.readers import columns
 from ris.readers.columns import Chunk
-from ris.readers.files import TABLE_BYTES, quoted
+from ris.readers.files import TABLE_BYTES, is_comment, quoted
 
 CHUNK = 1 << 22
 LONGEST_LINE = 1 << 17
@@ -58,7 +58,9 @@ def _cells(line: str, mark: str) -> list[str]:
 
 
 def _is_empty(line: str) -> bool:
-    return not line.strip(MARKS + '"\n\x1a\xa0') or line.lstrip().startswith("#")
+    """Or a comment, or a rule of dashes."""
+    bare = line.strip(MARKS + '"\n\x1a\xa0')
+    return not bare or is_comment(line.lstrip()) or (bare.startswith(("---", "===")) and not bare.strip(MARKS + "-="))
 
 
 def _headings(line: str) -> tuple[str, list[str]] | None:
@@ -71,21 +73,18 @@ def _headings(line: str) -> tuple[str, list[str]] | None:
 
 def _find_header(stream: IO[str]) -> tuple["Table", str]:
     """The last line that names the columns before the first row. A title may mention them too."""
-    found, number, first = None, 0, ""
+    found, number, first, below = None, 0, "", ""
     while number < MOST_PREAMBLE and (line := stream.readline(LONGEST_LINE)):
-        number, first = number + 1, first or line.strip()
+        number, first, below = number + 1, first or line.strip(), below + line
         if headings := _headings(line):
-            found = (*headings, number)
+            found, below = (*headings, number), ""
         elif found and not _is_empty(line):
             mark, cells, at = found
             row = _cells(line, mark)
-            if (
-                re.match(r'\s*"?[-+.]?\d', line)
-                or any(NUMBER.fullmatch(c.strip().lower().replace(",", ".")) for c in row[-1:])
-                or mark != " "
-            ):
+            last = "".join(row[-1:]).strip().lower().replace(",", ".")
+            if mark != " " or re.match(r'\s*"?[-+.]?\d', line) or NUMBER.fullmatch(last) or last in WORDS:
                 try:
-                    return Table.of(mark, cells, row, number - 1), line
+                    return Table.of(mark, cells, row, at), below
                 except ValueError as error:
                     raise ValueError(f"line {at}: {error}") from None
     if found:

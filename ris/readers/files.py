@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import tarfile
 import zipfile
 import zlib
@@ -19,6 +20,7 @@ EXPANSION = 300  # a model may be this many times its compressed size, or FREE_B
 FREE_BYTES = 1 << 25
 OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".tar", ".tgz")
+SPREADSHEET_ERROR = re.compile(r"#(?:[¡¿]?[^\W\d][^\s,;|]*[!?]|N/?[AVD]\b|#{2,}\s*[,;\t|]\s*\S)")  # #DIV/0!, #N/A, ####
 DAMAGE = (
     EOFError,
     zlib.error,
@@ -133,7 +135,7 @@ class Lines:
         return self._lines
 
     def content(self, comment: str) -> Iterator[str]:
-        return (line for line in self._lines if line and not line.startswith(comment))
+        return (line for line in self._lines if line and not is_comment(line, comment))
 
     def __enter__(self) -> "Lines":
         return self
@@ -141,6 +143,10 @@ class Lines:
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if isinstance(error, ValueError):
             raise ValueError(f"line {self.number}: {error}") from None
+
+
+def is_comment(line: str, mark: str = "#") -> bool:
+    return line.startswith(mark) and not SPREADSHEET_ERROR.match(line)
 
 
 def quoted(text: str) -> str:

@@ -8,7 +8,11 @@ from ris.readers.arithmetic import log_of
 from ris.readers.explicit import CTMC, Explicit, count
 from ris.readers.files import Lines, quoted
 
-EDGE_LISTS = {"from", "source", "src", "i", "row"}
+EDGE_COLUMNS = (
+    ("from", "source", "src", "i", "row"),
+    ("to", "target", "destination", "dest", "dst", "j", "col", "column"),
+    ("value", "probability", "prob", "p", "rate", "weight"),
+)
 
 
 def parse_matrix_market(text: str) -> Explicit:
@@ -45,36 +49,54 @@ def parse_matrix_market(text: str) -> Explicit:
 
 def parse_csv(text: str) -> Explicit:
     """A square matrix, with or without names for its rows and columns; or rows of from, to, value under that header."""
-    model, width, skip = Explicit(), 0, 0
+    model, width, skip, names, row_names = Explicit(), 0, 0, list[str](), list[str]()
     with Lines(text) as lines:
-        rows, row_number = _rows(lines), 0
+        rows = _rows(lines)
         for row in rows:
-            if not width and row[0].lower() in EDGE_LISTS and len(row) == 3 and not _is_number(row[1]):
-                return _edge_list(rows, model)
-            if not row_number and _is_heading(row):
-                width = len(row) - (not row[0])
+            if not row_names and _is_heading(row):
+                if places := _edge_columns(row):
+                    return _edge_list(rows, places, len(row), model)
+                width, names = len(row) - (not row[0]), row
                 continue
-            if not row_number:
+            if not row_names:
                 skip = int(not _is_number(row[0]) or len(row) == width + 1)
                 width = len(row) - skip
-            if len(row) - skip != width or row_number >= width:
+            if len(row) - skip != width:
                 raise ValueError(
-                    f"the matrix is not square: row {row_number + 1} has {len(row) - skip} of {width} entries"
+                    f"the matrix is not square: row {len(row_names) + 1} has {len(row) - skip} of {width} entries"
                 )
+            if len(row_names) >= width:
+                raise ValueError(f"the matrix is not square: it has {width} columns, and more rows")
             for column, cell in enumerate(row[skip:]):
-                _add(model, row_number, column, cell)
-            row_number += 1
-    if not width or row_number != width:
-        raise ValueError(f"expected a model or a square matrix, but found {row_number} rows of {width} numbers")
+                _add(model, len(row_names), column, cell)
+            row_names.append(row[0])
+    if not width or len(row_names) != width:
+        raise ValueError(f"expected a model or a square matrix, but found {len(row_names)} rows of {width} numbers")
+    if skip and names[-width:] != row_names and sorted(names[-width:]) == sorted(row_names):
+        raise ValueError("the rows and the columns name the states in different orders")
     model.states = width
     return model
 
 
-def _edge_list(rows: Iterator[list[str]], model: Explicit) -> Explicit:
+def _edge_columns(heading: list[str]) -> list[int] | None:
+    """Where from, to and the value stand, if this is the header of a list of transitions."""
+    names = [name.lower() for name in heading]
+    places = [next((names.index(name) for name in role if name in names), None) for role in EDGE_COLUMNS]
+    known = [place for place in places if place is not None]
+    if len(known) == 3 and not {"i", "j", "k"} <= set(names):
+        return known
+    if len(names) != 3 or places[0] is None or names == ["i", "j", "k"]:
+        return None
+    rest = (place for place in range(3) if place not in known)
+    return [next(rest) if place is None else place for place in places]
+
+
+def _edge_list(rows: Iterator[list[str]], places: list[int], width: int, model: Explicit) -> Explicit:
     for row in rows:
-        if len(row) != 3:
+        if not max(places) < len(row) <= width:
             raise ValueError(f"expected from, to and a value, not {len(row)} cells")
-        _add(model, model.state(row[0]), model.state(row[1]), row[2])
+        src, dst = (model.state(row[place].removesuffix(".0")) for place in places[:2])
+        _add(model, src, dst, row[places[2]])
     return model
 
 

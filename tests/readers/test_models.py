@@ -164,6 +164,9 @@ def test_labels_beside_the_file_give_the_start(tmp_path, ris_command, labels):
         ("m.drn", "@type: DTMC\n@value_type: double-interval\n", "interval model"),
         ("m.drn", drn(SMALL).replace('"two words"', "init"), "choose one with --start"),
         ("m.csv", "0,1\n1,", "line 2"),
+        ("m.csv", "0,1\n1,0\n1,0", "2 columns, and more rows"),
+        ("m.csv", ",b,a\na,0,1\nb,1,0", "different orders"),
+        ("m.csv", "from,to,value\n0,1,0.5\n#REF!,2,0.5", "line 3"),
         ("m.pm", "dtmc\nmodule m\nendmodule", "export"),
     ],
 )
@@ -224,3 +227,19 @@ def test_the_benchmark_chains(reference_data, ris_command):
                 assert ris_command(command, *options)[1]["value"] == pytest.approx(float(expected), rel=1e-9, abs=0), (
                     case["file"]
                 )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from,to,value\n0,1,0.25\n0,2,0.75",
+        "To,Rate,From\n1,1,0\n2,3,0",
+        "sep=;\nA queue\nsource;next;p\n0.0;1.0;0,25\n0.0;2.0;0,75",
+        ",from,to,prob,note\n7,0,1,0.25,checked\n8,0,2,0.75,",
+        "i,j,k\n0,0.25,0.75\n0,1,0\n0,0,1",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The file does not say")
+def test_a_csv_header_says_which_column_is_which(tmp_path, text):
+    (path := tmp_path / "m.csv").write_text(text)
+    assert ris.exact(ris.read_model(path, 1, start=0)).value == pytest.approx(0.25)

@@ -96,6 +96,9 @@ def test_npz(tmp_path, save):
         ('0.01,"-3,5"', "both points and commas"),
         ("1e-400,-3", "too small"),
         ("0.01,********", "not a number"),
+        ("#DIV/0!,-3", "not a number"),
+        ("#N/A,-3", "not a number"),
+        ("#####,-3", "not a number"),
     ],
 )
 def test_a_bad_row_is_named(tmp_path, line, row, cause):
@@ -147,3 +150,12 @@ def test_damage_never_drops_a_row_silently(tmp_path, name, where, junk):
         assert str(error).startswith(str(path))  # noqa: PT017
     else:
         assert rows == 600
+
+
+def test_no_row_is_lost_at_the_head_of_a_single_column(tmp_path):
+    (path := tmp_path / "t.txt").write_text("log_y\n-----\n" + "-Inf\n" * 1500 + "-3.5\n")
+    moments = read_table(path, Wanted())[None].finished()
+    assert (moments.n, moments.hits) == (1501, 1)
+    path.write_text("log_y\nNaN\n-3.5\n")
+    with pytest.raises(ValueError, match="line 2: log_y is 'NaN'"):
+        read_table(path, Wanted())
