@@ -17,6 +17,7 @@ from ris.core.job import Job
 from ris.core.pool import Pool
 from validation.models import queue, tandem_matrix, walk
 
+LOOP = "import numpy as np\nrng = np.random.default_rng()\nfor _ in range(20_000): np.exp(rng.normal(size=8192))"
 PEAK = "print(seconds, [line for line in open('/proc/self/status') if 'VmHWM' in line][0].split()[1])"
 
 
@@ -26,6 +27,13 @@ def normal_tail(n: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def cores() -> Iterator[list[str]]:
+    def unrelated(at_once: int) -> None:
+        for _ in range(2 // at_once):
+            for process in [subprocess.Popen([sys.executable, "-c", LOOP]) for _ in range(at_once)]:
+                process.wait()
+
+    (two, _), (one, _) = race(lambda: unrelated(2), lambda: unrelated(1))
+    yield ["Two cores, unrelated NumPy loops", "one core", f"{two:.2f} s", f"{one:.2f} s", f"{one / two:.2f}×"]
     for name, sampler, n in (
         ("a chain", queue(40, 0.4).under(walk(40, 0.6)), 6 * 10**7),
         ("a NumPy sampler", normal_tail, 2 * 10**8),

@@ -30,11 +30,15 @@ def form_then_sampling(dimension: int, level: float) -> tuple[float, float]:
 
 
 def cross_entropy(dimension: int, level: float) -> tuple[float, float]:
+    """Its time grows much faster than its sample, so it reaches 1% soonest as the mean of several smaller runs."""
     import openturns as ot
 
-    return _run(
-        ot.StandardSpaceCrossEntropyImportanceSampling(event(ot.Exponential(), dimension, level), 0.3), 200, 1000
-    )
+    total, variance, runs = 0.0, 0.0, 0
+    while not runs or math.sqrt(variance) > 0.01 * total:
+        algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(event(ot.Exponential(), dimension, level), 0.3)
+        value, error = _run(algorithm, 15, 1000)
+        total, variance, runs = total + value, variance + (value * error) ** 2, runs + 1
+    return total / runs, math.sqrt(variance) / total
 
 
 def _run(algorithm: Any, blocks: int, size: int) -> tuple[float, float]:
