@@ -32,15 +32,15 @@ def cores() -> Iterator[list[str]]:
             for process in [subprocess.Popen([sys.executable, "-c", LOOP]) for _ in range(at_once)]:
                 process.wait()
 
-    (two, _), (one, _) = race(lambda: unrelated(2), lambda: unrelated(1))
+    (two, _), (one, _) = race(lambda: unrelated(2), lambda: unrelated(1), rounds=7)
     yield ["Two cores, unrelated NumPy loops", "one core", f"{two:.2f} s", f"{one:.2f} s", f"{one / two:.2f}×"]
     for name, sampler, n in (
-        ("a chain", queue(40, 0.4).under(walk(40, 0.6)), 6 * 10**7),
-        ("a NumPy sampler", normal_tail, 2 * 10**8),
+        ("a chain", queue(40, 0.4).under(walk(40, 0.6)), 4 * 10**7),
+        ("a NumPy sampler", normal_tail, 10**8),
     ):
         ris.estimate(sampler, n=10**6, workers=2)
         (two, both), (one, alone) = race(
-            *(lambda w=w, s=sampler, n=n: ris.estimate(s, n=n, seed=1, workers=w) for w in (2, 1))
+            *(lambda w=w, s=sampler, n=n: ris.estimate(s, n=n, seed=1, workers=w) for w in (2, 1)), rounds=7
         )
         require(both == alone, f"one core and two on {name}")
         yield [f"Two cores, {name}", "one core", f"{two:.2f} s", f"{one:.2f} s", f"{one / two:.2f}×"]

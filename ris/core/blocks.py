@@ -8,12 +8,18 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Protocol
 
+import numpy as np
+
 from ris.core.draws import SamplerError, checked
 from ris.core.moments import Moments, Wanted, summarise
 from ris.core.protocols import Sampler
 from ris.core.streams import Purpose, stream
 
 BLOCK_SIZE = 8192
+
+# Until it has freed one large array, glibc returns a block's memory to the system and faults it in again for the
+# next. That costs a fresh worker a fifth of its time.
+np.empty(1 << 21)
 
 
 class Source(Protocol):

@@ -15,14 +15,13 @@ from scipy import sparse, special
 
 from ris.core.checks import between
 from ris.core.draws import Draws
-from ris.core.jit import kernel
+from ris.core.jit import inline, kernel
 from ris.core.job import Job
 from ris.core.logs import logs
 from ris.core.protocols import Floats, Ints, Mask, Rng, Sampler, equip
 from ris.core.results import Estimate
 from ris.markov.chain import Chain
 from ris.markov.solver import path_sum
-from ris.markov.tracing import pick
 
 STEP_CAP = 10_000_000
 DENSE = 1500  # states
@@ -121,6 +120,15 @@ class TimedChain:
         return float(logs(power[graph.start, : graph.size] @ graph.target))
 
 
+@inline
+def _move(weights: Floats, first: int, last: int, u: float) -> int:
+    for edge in range(first, last):
+        u -= weights[edge]
+        if u < 0:
+            return edge
+    return -1
+
+
 @kernel
 def _paths(
     indptr: Ints, dst: Ints, p: Floats, q: Floats, log_ratio: Floats, rate: Floats, target: Mask,
@@ -133,13 +141,13 @@ def _paths(
             if steps:
                 in_time = -math.expm1(-rate[state] * left)
                 weight, left = weight + np.log(in_time), left + math.log1p(-in_time * rng.random()) / rate[state]
-            edge, steps = pick(q, indptr[state], indptr[state + 1], rng.random()), steps + 1
+            edge, steps = _move(q, indptr[state], indptr[state + 1], rng.random()), steps + 1
             weight, state = weight + log_ratio[edge] if edge >= 0 else -math.inf, dst[edge]
         state = start
         while left > 0 and rate[state] > 0 and weight > -math.inf and steps < STEP_CAP:
             stay = rng.standard_exponential() / rate[state]
             waited += min(stay, left) * (state == start)
-            edge = pick(p, indptr[state], indptr[state + 1], rng.random())
+            edge = _move(p, indptr[state], indptr[state + 1], rng.random())
             left, state, steps = left - stay, dst[edge] if edge >= 0 else state, steps + 1
         if steps == STEP_CAP:
             return path

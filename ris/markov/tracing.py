@@ -40,7 +40,7 @@ def trace(graph: Graph, log_q: Floats, log_ratio: Floats, going: Mask, starts: I
 
 
 @inline
-def pick(weights: Floats, first: int, last: int, u: float) -> int:
+def _pick(weights: Floats, first: int, last: int, u: float) -> int:
     for edge in range(first, last):
         u -= weights[edge]
         if u < 0:
@@ -60,7 +60,7 @@ def _trace(
             return number, used
         state, weight = starts[number], 0.0
         while going[state]:
-            edge = pick(q, indptr[state], indptr[state + 1], rng.random())
+            edge = _pick(q, indptr[state], indptr[state + 1], rng.random())
             if edge < 0:
                 break
             if used == len(path):
@@ -85,7 +85,7 @@ def approximate(
             log_w, ways = np.logaddexp(log_w, q[edge]), ways + (q[edge] > -np.inf)
         for edge in range(first, last):
             q[edge] = (1 - floor) * np.exp(q[edge] - log_w) + (floor / ways if q[edge] > -np.inf else 0.0)
-        edge = pick(q, first, last, rng.random())
+        edge = _pick(q, first, last, rng.random())
         if edge >= 0:
             visits[state] += 1
             gain = (1 + visits[state] / 10) ** -0.7
