@@ -56,9 +56,12 @@ def test_the_approximation_and_the_shifts():
 @source("LBTG 2010, Thm. 4.8")
 def test_the_big_jump_sampler_has_bounded_error(ris_seed):
     """The true m_2 peaks near b = 30. A sample cannot tell that from a path that is lost, so the harness may withhold
-    its verdict; the moments are compared with their exact values instead, all below 8."""
+    its verdict; the moments are compared with their exact values instead, all below 8.
+
+    They give the pooled mean an error of 0.21% at this n. Its bound takes about 5.5 of those out of the 2.5% that
+    "unbiased" must exclude, which leaves 6 for chance."""
     samplers = {b: blanchet_glynn(ruin(b), shift=11) for b in (10, 30, 100)}
-    result = ris.certify(samplers.get, samplers, ["unbiased", "BRE"], truth=GAMMA.get, n=100_000, seed=ris_seed)
+    result = ris.certify(samplers.get, samplers, ["unbiased", "BRE"], truth=GAMMA.get, n=400_000, seed=ris_seed)
     assert result["unbiased"].outcome == "holds"
     assert result["BRE"].outcome != "fails"
     assert [math.exp(row.log_m2) for row in result.points] == pytest.approx([7.0493, 7.5010, 4.3122], rel=0.25)
