@@ -175,10 +175,11 @@ def test_adaptive_monte_carlo_converges_geometrically_only_with_a_spanning_basis
 @source("LT 2008, §5.1")
 def test_stochastic_approximation_needs_the_ratio_on_the_cost(rng):
     chain = CostChain(P, 0, 2, COSTS)
-    assert np.exp(learned_values(chain, rng, 200_000, 0.05)) == pytest.approx(VALUES, rel=0.005)
+    learned = np.exp(learned_values(chain, rng, 200_000, 0.05))
+    assert learned == pytest.approx(VALUES, rel=0.016)  # 6 times the 0.26% by which 1,500 runs spread
     assert variance(markov.stochastic_approximation(chain, rng)) < 1e-4
     printed = VALUES.copy()  # the printed update settles where v = Σ q·cost + Σ p·v
     for _ in range(200):
         q = special.softmax(np.log(P[:2] * (COSTS[:2] + printed)), axis=1)
         printed[:2] = (q * COSTS[:2]).sum(axis=1) + P[:2] @ printed
-    assert np.abs(printed - VALUES).max() > 0.2
+    assert printed[1] > 1.2 * VALUES[1]
