@@ -24,7 +24,8 @@ def least_levels(rows: Floats, log_truth: float) -> Floats:
         miss = np.abs(rows[:, 1] - np.exp(log_truth - rows[:, 0]))
         levels = np.where(rows[:, 1] == 0, 1.0, erf(miss / rows[:, 2] / np.sqrt(2)))
     exact = (miss < 100 * ROUNDING) & (rows[:, 2] < ROUNDING)  # such intervals are neither too wide nor too narrow
-    levels[exact] = (np.arange(exact.sum()) + 0.5) / max(exact.sum(), 1)
+    count = int(exact.sum())
+    levels[exact] = (np.arange(count) + 0.5) / max(count, 1)
     return levels
 
 

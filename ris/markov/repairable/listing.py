@@ -51,7 +51,9 @@ def as_chain(system: System) -> Chain | EpsChain:
     states, rates, down = listed(system)
     if not system._in_epsilon:
         chain = Chain(rates, 0, down, 0, rates=True, leave_start=True)
-        return Chain._of(replace(chain._graph, names=states, level=np.sum(states, axis=1)), chain._log_weights)
+        return Chain._of(
+            replace(chain._graph, names=states, level=np.sum(states, axis=1, dtype=float)), chain._log_weights
+        )
     rows: dict[Any, dict[Any, Any]] = {state: {} for state in states}
     for state in (state for state, is_down in zip(states, down, strict=True) if not is_down):
         for following, a, b in system._moves(state):
