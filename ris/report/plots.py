@@ -55,7 +55,8 @@ def panels(certificate: Certificate) -> list[Panel]:
             elif any(y is not None for y in curve.y):
                 curves, verdicts = moments.setdefault(name, ({}, []))
                 curves[kind] = curve
-                verdicts += [verdict] * (curve is verdict.curves[0])
+                if curve is verdict.curves[0]:  # the one that its line was fitted to
+                    verdicts.append(verdict)
     found: list[Panel] = [(name, partial(_moment, *given)) for name, given in moments.items()]
     if families["coverage"]:
         found.append(("Coverage function", partial(_coverage, families["coverage"])))

@@ -6,7 +6,6 @@ import signal
 import socket
 import sys
 from concurrent.futures import Future, ProcessPoolExecutor
-from itertools import count
 from multiprocessing import get_context
 from types import SimpleNamespace
 
@@ -67,7 +66,7 @@ def test_tasks_lengthen_with_the_number_of_busy_workers(monkeypatch):
 
     def longest_task(workers):
         """Time is simulated: a block takes 1/8 s, and the given number of them run at once."""
-        clock, blocks, ticks = SimpleNamespace(now=0.0), [], count()
+        clock, blocks = SimpleNamespace(now=0.0), []
 
         class Done(Future):
             def result(self):
@@ -80,7 +79,7 @@ def test_tasks_lengthen_with_the_number_of_busy_workers(monkeypatch):
             (future := Done()).set_result((function(key, contents, first, n)[0], blocks[-1] / 8))
             return future
 
-        monkeypatch.setattr(pool, "time", SimpleNamespace(perf_counter=lambda: clock.now + 1e-12 * next(ticks)))
+        monkeypatch.setattr(pool, "time", SimpleNamespace(perf_counter=lambda: clock.now))
         result = ris.estimate(sampler, n=2**16, seed=1, workers=2, executor=SimpleNamespace(submit=submit))
         return max(blocks), result
 
