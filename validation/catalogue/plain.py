@@ -5,34 +5,17 @@ sample could show it: `unbiased` is, for a scheme that is unbiased but keeps its
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import cycle
 
 import numpy as np
 from scipy import special, stats
 
 import ris
+from validation.catalogue.case import Case
 
 DECADES = [10.0**-power for power in range(1, 9)]
 DEEP = [10.0**-power for power in (2, 3, 5, 8, 12, 18, 27, 40)]
 LEVELS = [2, 3, 4, 5, 6, 8, 10, 12]
-
-
-@dataclass(frozen=True)
-class Case:
-    scheme: Callable
-    sweep: Sequence
-    log_truth: Callable
-    true: str
-    false: str = ""
-
-    @property
-    def expected(self):
-        return dict.fromkeys(self.true.split(), "holds") | dict.fromkeys(self.false.split(), "fails")
-
-    def certify(self, seed):
-        return ris.certify(self.scheme, self.sweep, self.expected, log_truth=self.log_truth, seed=seed)
 
 
 def scaled(law, true, false="", sweep=DECADES):
