@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from ris.certification.store import read_certificates as read_certificates
     from ris.core.draws import Draws as Draws
     from ris.core.draws import SamplerError as SamplerError
-    from ris.core.job import estimate as estimate
-    from ris.core.job import exact as exact
+    from ris.estimating import estimate as estimate
+    from ris.estimating import exact as exact
     from ris.core.protocols import NoHitError as NoHitError
     from ris.core.protocols import learner as learner
     from ris.core.results import Estimate as Estimate
@@ -41,7 +41,7 @@ __all__, __getattr__, __dir__ = lazy(
         "certification.run": "certify",
         "certification.store": "read_certificates",
         "core.draws": "Draws SamplerError",
-        "core.job": "estimate exact",
+        "estimating": "estimate exact",
         "core.protocols": "learner NoHitError",
         "core.results": "Estimate Exact",
         "markov.chain": "Chain",

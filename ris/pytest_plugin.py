@@ -80,7 +80,6 @@ def certify(
     from threadpoolctl import threadpool_limits
 
     from ris.certification import run
-    from ris.certification.claims import parse_all
     from ris.report.gate import complaint
 
     issued = request.node.stash.setdefault(ISSUED, [])
@@ -96,20 +95,18 @@ def certify(
         **options: Any,
     ) -> "Certificate":
         __tracebackhide__ = True
-        claimed, refuted, call = parse_all(claims), parse_all(refutes), len(issued) - first
-        if both := [text for text, claim in refuted.items() if claim in claimed.values()]:
-            raise ValueError(f"{both[0]} is in both claims and refutes")
+        call = len(issued) - first
         budget = options.pop("budget", run.BUDGET) * (FULL_PROFILE if ris_profile == "full" else 1)
         options.setdefault("executor", _ris_executor)
         if options.get("seed") is None:
             options["seed"] = ris_seed + (call << 48)
-        certificate = run.certify(scheme, sweep, [*claimed, *refuted], budget=budget, **options)
+        certificate = run.certify(scheme, sweep, claims, refutes=refutes, budget=budget, **options)
         certificate = replace(
             certificate,
             name=_plain_id(request.node) + (f" ({call + 1})" if call else ""),
             source=str(marker.args[0]) if marker and marker.args else "",
             replay=_replay(request.node),
-            settings={**certificate.settings, "profile": ris_profile, "refutes": [*refuted], "anchored": anchored},
+            settings={**certificate.settings, "profile": ris_profile, "anchored": anchored},
         )
         issued.append(certificate)
         for claim, verdict in certificate.items():  # these reach JUnit XML

@@ -1,6 +1,7 @@
 """Does the mean agree with the truth, or with a reference that can be believed?"""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ris.certification import tails
@@ -26,13 +27,14 @@ class Gap:
     error: float
     skew: float
     n: float
+    carriers: float = math.inf  # the effective number of draws
 
     @classmethod
     def between(cls, moments: Moments, anchor: Anchor) -> "Gap":
         ratio = math.copysign(min(exp(moments.log_mean - anchor.log_value), 1e100), moments.mean)
         own = abs(ratio) * moments.relative_error if moments.mean else math.inf
         error = math.hypot(own, max(abs(ratio), 1) * anchor.error, 1e-12)
-        return cls(ratio - 1, error, max(skew(moments), anchor.skew), moments.n)
+        return cls(ratio - 1, error, max(skew(moments), anchor.skew), moments.n, moments.effective_size)
 
     @property
     def tolerance(self) -> float:
@@ -62,14 +64,16 @@ def trust_references(points: list[Point], z: float) -> None:
         point.trusted_reference = Anchor("reference", moments.log_mean, moments.relative_error, skew(moments))
 
 
-def agreement(points: list[Point], alpha: float) -> Finding:
-    anchored = [(p, Gap.between(p.moments, p.anchor)) for p in points if p.anchor]
+def agreement(points: list[Point], alpha: float, completed: Mapping[Point, Gap] | None = None) -> Finding:
+    """``completed`` has the gaps that stand in for the samples' own, where the audit has found more of the mean."""
+    completed = completed or {}
+    anchored = [(p, completed.get(p) or Gap.between(p.moments, p.anchor)) for p in points if p.anchor]
     if not anchored:
         return undecided(NO_ANCHOR, [p.position for p in points if p.reference][:3])
     z = quantile(alpha / (2 * len(anchored) + 2))
     # With few hits only Markov's inequality can speak, and only of an estimate that is too high.
     missed = [
-        (p, g) for p, g in anchored if (g.misses(z) if p.moments.hits >= ENOUGH else g.size > len(points) / alpha)
+        (p, g) for p, g in anchored if (g.misses(z) if p.moments.hits >= ENOUGH or p in completed else g.size > len(points) / alpha)
     ]
     if missed:
         point, gap = max(missed, key=lambda miss: (miss[1].size > 0, abs(miss[1].size) - miss[1].reach(z)))
@@ -78,14 +82,15 @@ def agreement(points: list[Point], alpha: float) -> Finding:
         return _miss(gap, z, f"the {point.anchor.kind} at point {point.label}").but(
             wants=[point.position] * (not final)
         )
-    blind = [p for p, _ in anchored if p.moments.effective_size < ENOUGH]
+    blind = [p for p, gap in anchored if gap.carriers < ENOUGH]
     seen = [(p, g) for p, g in anchored if p not in blind]
     everywhere = [p.position for p, _ in seen]
     if seen and (pool := _pooled([g for _, g in seen])).misses(z):
         return _miss(pool, z, "its anchor over the sweep").but(wants=everywhere * (pool.size < 0))
     if blind:
         cause = "no hit" if not blind[0].moments.hits else "too few effective draws"
-        return undecided(f"{cause} at point {listed(blind)}. Draw more, or use milder points", [blind[0].position])
+        reason = f"{cause} at point {listed(blind)}. Draw more, or use milder points"
+        return undecided(reason, [blind[0].position]).but(auditable=True)
     bound = abs(pool.size) + pool.reach(z)
     bounds = {p: abs(g.size) + g.reach(z) for p, g in seen}
     where = "" if len(seen) == len(points) else f", at the anchored points {listed([*bounds])} only"
@@ -99,9 +104,10 @@ def agreement(points: list[Point], alpha: float) -> Finding:
         threshold=EXCLUDED,
     )
     if pool.misses(3.5) or any(g.misses(z - 0.7) for _, g in seen):
-        return found.doubted("the mean strays from its anchor, short of refutation. Draw more", everywhere)
-    if bound > EXCLUDED or any(widen(z, g.skew) * p.moments.relative_error > EXCLUDED_AT_A_POINT for p, g in seen):
-        return found.doubted(f"only {found.reason}. Draw more", everywhere)
+        return found.doubted("the mean strays from its anchor, short of refutation. Draw more", everywhere).but(auditable=True)
+    errors = {p: g.error if p in completed else p.moments.relative_error for p, g in seen}
+    if bound > EXCLUDED or any(widen(z, g.skew) * errors[p] > EXCLUDED_AT_A_POINT for p, g in seen):
+        return found.doubted(f"only {found.reason}. Draw more", everywhere).but(auditable=True)
     unsure = [p.position for p, g in seen if bounds[p] > EXCLUDED or _strays(g, 3)]
     return found.but(wants=everywhere if _strays(pool, 2.5) else unsure)
 
@@ -130,6 +136,7 @@ def _miss(gap: Gap, z: float, what: str) -> Finding:
         figure=gap.size,
         bounds=(gap.size - gap.reach(z), gap.size + gap.reach(z)),
         threshold=math.copysign(allowed, gap.size),
+        auditable=gap.size < 0,
     )
 
 

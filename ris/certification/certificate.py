@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING, Any
 from ris.certification.claims import parse
 from ris.core.logs import show
 from ris.core.text import printable, table, wrapped
+from ris.latent.witness import Witness
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
-PROVED, EXACT, SAMPLED = "proved", "exact", "sampled"
+PROVED, EXACT, WITNESSED, SAMPLED = "proved", "exact", "witnessed", "sampled"
 LIMIT = (
-    "A finite sweep is evidence about a limit and no proof, and a black box can hide a path rarer than 1/n "
-    "that changes only higher moments."
+    "A finite sweep is evidence about a limit and no proof, and a black box can hide a path that neither its draws "
+    "nor a search will find."
 )
 
 
@@ -48,6 +49,7 @@ class Verdict:
     threshold: float | None = None
     curves: tuple[Curve, ...] = field(default=(), repr=False)
     fitted: tuple[float, ...] = field(default=(), repr=False)  # a line on ln x through the first curve: x0, x1, y0, y1
+    witness: Witness | None = None
 
     @property
     def summary(self) -> str:

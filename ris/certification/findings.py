@@ -6,6 +6,7 @@ from statistics import NormalDist
 from typing import Any
 
 from ris.certification.certificate import FAILS, HOLDS, INCONCLUSIVE, SAMPLED, Curve, Verdict
+from ris.latent.witness import Witness
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,10 @@ class Finding:
     threshold: float | None = None
     curves: tuple[Curve, ...] = ()
     fitted: tuple[float, ...] = ()
+    witness: Witness | None = None
+    auditable: bool = False  # could draws that the sample has not seen overturn it?
+    wants_tally: frozenset[int] = frozenset()  # the points where more of the audit's draws could change it
+    lacking: bool = False  # the sample has missed part of the mean, and the audit has not made that good
 
     @property
     def holds(self) -> bool:
@@ -57,6 +62,7 @@ class Finding:
             finite(self.threshold),
             self.curves,
             self.fitted,
+            self.witness,
         )
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from ris.certification import anchors, integrity, moments
-from ris.certification.certificate import EXACT, FAILS, HOLDS, LIMIT, PROVED, SAMPLED
+from ris.certification import anchors, audited, integrity, moments
+from ris.certification.certificate import EXACT, FAILS, HOLDS, LIMIT, PROVED, SAMPLED, WITNESSED
 from ris.certification.claims import Claim
 from ris.certification.coverage import coverage
 from ris.certification.findings import Finding, quantile, undecided
@@ -13,7 +13,7 @@ from ris.certification.sweep import Point, listed
 from ris.core.diagnostics import ENOUGH
 from ris.core.protocols import Floats, Provable
 
-STRENGTH = {SAMPLED: 0, EXACT: 1, PROVED: 2}
+STRENGTH = {SAMPLED: 0, WITNESSED: 1, EXACT: 2, PROVED: 3}
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Judge:
         simulator = None
         if all(point.exact(1) is not None for point in self.points):
             simulator = integrity.matches_formulas(self.points, orders, alpha / 4)
-        sampled_mean = anchors.agreement(self.points, alpha / 4)
+        sampled_mean = audited.mean(self.points, anchors.agreement(self.points, alpha / 4), alpha / 4)
         mean = integrity.exact_agreement(self.points) or sampled_mean
         findings = {}
         for claim in self.claims:
@@ -47,12 +47,13 @@ class Judge:
             elif claim.family == "coverage":
                 findings[claim] = coverage(self.points, self.batches, alpha)
             else:
-                findings[claim] = self._weigh(claim, mean, sampled_mean, simulator, z)
+                findings[claim] = self._weigh(claim, mean, sampled_mean, simulator, alpha / 4)
         return findings
 
     def _weigh(
-        self, claim: Claim, mean: Finding, sampled_mean: Finding, simulator: Finding | None, z: float
+        self, claim: Claim, mean: Finding, sampled_mean: Finding, simulator: Finding | None, alpha: float
     ) -> Finding:
+        z = quantile(alpha)
         if claim.family == "unbiased":
             found = mean
             if self.provable and mean.holds and mean.evidence == EXACT:
@@ -62,13 +63,15 @@ class Judge:
             found = (
                 (self.provable and prove(self.provable, claim))
                 or moments.on_formulas(claim, self.points, z)
-                or moments.on_draws(claim, self.points, z)
+                or audited.moment(claim, self.points, moments.on_draws(claim, self.points, z, moments.Sampled()), alpha)
             )
             if found.evidence == PROVED and (figures := moments.on_formulas(claim, self.points, z)):
                 found = found.showing(figures)
             if found.evidence == SAMPLED and not mean.fails and not claim.family.startswith("work"):
                 mean = sampled_mean  # sample moments are worth nothing where the sample has missed the mean
-            if mean.fails and (not found.fails or found.wants or not mean.wants):
+            if mean.fails and found.evidence != WITNESSED and (not found.fails or found.wants or not mean.wants):
+                return mean.showing(found)
+            if mean.lacking and found.holds:
                 return mean.showing(found)
         if simulator and simulator.fails and not (found.fails and not found.wants):
             return simulator.showing(found)
@@ -106,5 +109,6 @@ def reconcile(findings: dict[Claim, Finding]) -> dict[Claim, Finding]:
                 continue
             link = f"it follows from {claim}" if found.holds else f"it would imply {claim}, which fails"
             outcome = HOLDS if found.holds else FAILS
-            result[other] = Finding(outcome, f"{link}: {found.reason}", found.wants, found.evidence).showing(own)
+            implied = Finding(outcome, f"{link}: {found.reason}", found.wants, found.evidence, witness=found.witness)
+            result[other] = implied.showing(own)
     return result

@@ -16,44 +16,54 @@ from ris.certification.sweep import Point, listed
 EFFICIENT = ("LE", "variance-LE", "work-LE")
 
 
-def on_draws(claim: Claim, points: list[Point], z: float) -> Finding:
-    k, family = claim.order, claim.family
-    if family in WORK and not all(point.moments.work for point in points):
-        return undecided("the sampler reports no work: return ris.Draws with work")
-    series = sampled_series(claim, points, z)
-    found = _trend(claim, series, z).but(curves=(series.curve(SAMPLED),))
-    if found.fails and not found.wants:
-        return found
-    if k > 1 and (infinite := tails.infinite_moment(points, k, z)):
-        return infinite.showing(found)
-    if found.holds and family in ("VRCM", "work-BRE"):
-        raw = on_draws(Claim("BRM", max(k, 1.1)) if family == "VRCM" else Claim("LE", k), points, z) if k > 1 else found
-        if not raw.holds:
-            return raw.showing(found) if raw.fails else found.doubted(raw.reason, raw.wants)
-    if heavy := [
-        p for p in points[len(points) // 2 :] if p.moments.hits and k > 1 and not tails.is_light(p.moments, k)
-    ]:
-        reason = (
-            f"the tail of Y^{k:g} is too heavy to show that its mean is finite, at point {listed(heavy)}. Draw more"
-        )
-        more = {*found.wants, *(point.position for point in heavy)}
-        return found.doubted(reason, more) if found.holds else found.but(wants=more if not found.fails else found.wants)
-    return found
+class Sampled:
+    """The moments of the draws alone."""
 
+    def raw(self, point: Point, k: float) -> Value:
+        return of.relative_moment(point.moments, k)
 
-def sampled_series(claim: Claim, points: list[Point], z: float) -> Series:
-    def standardised(point: Point) -> Value:
+    def centred(self, point: Point, k: float) -> Value:
+        return of.centred_moment(point.moments, k)
+
+    def standardised(self, point: Point, k: float, z: float) -> Value:
         # A mean many standard errors off, though within tolerance, shows that unseen draws carry the variance.
         if point.anchor and point.moments.hits:
             gap = Gap.between(point.moments, point.anchor)
             if abs(gap.size) > gap.reach(z) + 1e-6:
                 return UNSEEN
-        return of.standardised_moment(point.moments, claim.order)
+        return of.standardised_moment(point.moments, k)
 
-    def centred(point: Point, k: float) -> Value:
-        return of.centred_moment(point.moments, k)
+    def tail_ends(self, point: Point, k: float) -> bool:
+        """Draws alone never show that."""
+        return False
 
-    return _series(claim, points, lambda point, k: of.relative_moment(point.moments, k), centred, standardised)
+
+def on_draws(claim: Claim, points: list[Point], z: float, figures: Sampled) -> Finding:
+    k, family = claim.order, claim.family
+    if family in WORK and not all(point.moments.work for point in points):
+        return undecided("the sampler reports no work: return ris.Draws with work")
+    series = sampled_series(claim, points, z, figures)
+    found = _trend(claim, series, z)
+    found = found.but(curves=(series.curve(SAMPLED),), auditable=k > 1 and not found.fails)
+    if found.fails and not found.wants:
+        return found
+    rare = points[len(points) // 2 :]
+    open_tails = [point for point in rare if k > 1 and not figures.tail_ends(point, k)]
+    if open_tails and (infinite := tails.infinite_moment(points, k, z)):
+        return infinite.showing(found).but(auditable=not found.fails)
+    if found.holds and family in ("VRCM", "work-BRE") and k > 1:
+        raw = on_draws(Claim("BRM", max(k, 1.1)) if family == "VRCM" else Claim("LE", k), points, z, figures)
+        if not raw.holds:
+            return raw.showing(found) if raw.fails else found.doubted(raw.reason, raw.wants)
+    if heavy := [point for point in open_tails if point.moments.hits and not tails.is_light(point.moments, k)]:
+        reason = f"the largest draws at point {listed(heavy)} do not show that E[Y^{k:g}] is finite. Draw more"
+        more = {*found.wants, *(point.position for point in heavy)}
+        return found.doubted(reason, more) if found.holds else found.but(wants=more if not found.fails else found.wants)
+    return found
+
+
+def sampled_series(claim: Claim, points: list[Point], z: float, figures: Sampled) -> Series:
+    return _series(claim, points, figures.raw, figures.centred, lambda p: figures.standardised(p, claim.order, z))
 
 
 def on_formulas(claim: Claim, points: list[Point], z: float) -> Finding | None:
@@ -64,7 +74,7 @@ def on_formulas(claim: Claim, points: list[Point], z: float) -> Finding | None:
         return None
     if family in WORK and not all(point.moments.work for point in points):
         return None
-    curves = (sampled_series(claim, points, z).curve(SAMPLED),)
+    curves = (sampled_series(claim, points, z, Sampled()).curve(SAMPLED),)
     if infinite := [point for point in points if point.exact(k) == math.inf]:
         if points[-1] in infinite:
             reason = f"E[Y^{k:g}] is infinite at point {listed(infinite)}: the scheme undersamples a tail or a cycle"

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
-from ris.certification import anchors, coverage, integrity, learners
+from ris.certification import anchors, audit, coverage, integrity, learners
 from ris.certification.certificate import Certificate
-from ris.certification.claims import LEARNED, Claim, parse_all, wanted
+from ris.certification.claims import LEARNED, STANDARDISED, Claim, parse_all, wanted
 from ris.certification.findings import Finding
 from ris.certification.judge import Judge, reconcile
 from ris.certification.sweep import Point, called
@@ -30,7 +30,7 @@ Truth = Callable[[Any], float | None]
 def certify(
     scheme: Scheme | Learner,
     sweep: Iterable[Any],
-    claims: str | Iterable[str],
+    claims: str | Iterable[str] = (),
     *,
     truth: Truth | None = None,
     log_truth: Truth | None = None,
@@ -41,14 +41,21 @@ def certify(
     workers: int | None = None,
     executor: Executor | None = None,
     budget: int = BUDGET,
+    audit: bool = True,
+    refutes: str | Iterable[str] = (),
 ) -> Certificate:
     """Judge claims such as "unbiased" and "BRM-2" about ``scheme(point) -> sampler`` as the event gets rarer.
 
     ``truth`` or ``log_truth`` gives γ at a point, or None where it is unknown; ``reference`` is a second scheme for
     the same γ. With ``n``, each point gets that many draws. Otherwise draws double, up to ``budget`` a point, until
-    the claims are decided. ``alpha`` is the nominal rate of a wrong verdict on each claim.
+    the claims are decided. ``alpha`` is the nominal rate of a wrong verdict on each claim. With ``audit``, a
+    claim that rests on the draws is also held against a search of the sampler's random numbers. The claims in
+    ``refutes`` are judged too, and are expected to fail.
     """
-    plan = Plan(parse_all(claims), n, budget, alpha, choose_seed(seed), Pool(workers, executor))
+    claimed, refuted = parse_all(claims), parse_all(refutes)
+    if both := [text for text, claim in refuted.items() if claim in claimed.values()]:
+        raise ValueError(f"{both[0]} is in both claims and refutes")
+    plan = Plan(claimed | refuted, n, budget, alpha, choose_seed(seed), Pool(workers, executor), audit, [*refuted])
     return plan.certify(scheme, sweep, truth, log_truth, reference)
 
 
@@ -60,6 +67,8 @@ class Plan:
     alpha: float
     seed: int
     pool: Pool
+    audit: bool = True
+    refutes: list[str] = field(default_factory=list)
     so_far: Certificate | None = None  # after the latest stage
     _batches: dict[Point, Run] = field(default_factory=dict)
     _learning: dict[Point, Run] = field(default_factory=dict)
@@ -93,21 +102,32 @@ class Plan:
             scheme if isinstance(scheme, Provable) else None,
             None if isinstance(scheme, Learner) else integrity.repeats(points, self.alpha / 10),
         )
+        due = self.audit and not isinstance(scheme, Learner)
         for stage in count():
             alpha = self.alpha / ((stage + 1) * (stage + 2))
-            findings = judge.look(alpha)
-            findings = reconcile(findings | self._judge_learning(claims, points, alpha))
+            own = judge.look(alpha)
+            findings = reconcile(own | self._judge_learning(claims, points, alpha))
             self.so_far = Certificate(
                 {text: findings[claim].verdict(str(claim)) for text, claim in self.claims.items()},
                 tuple(point.row() for point in points),
                 self.seed,
-                {"alpha": self.alpha, "n": self.n, "budget": self.budget},
+                {"alpha": self.alpha, "n": self.n, "budget": self.budget, "audit": self.audit, "refutes": self.refutes},
                 judge.notes(),
             )
             orders = {run: n for claim, found in findings.items() for run, n in self._wants(claim, found, points)}
-            if not orders:
+            wanted_at = {position for found in own.values() for position in found.wants_tally}
+            tallies = [p.tally for p in points if p.position in wanted_at and p.tally and p.tally.can_grow]
+            if orders or tallies:
+                self.pool.extend([*orders.items()])
+                for tally in tallies:
+                    tally.double()
+            elif due and any(found.auditable for found in own.values()):
+                powers = {claim.order for claim, found in own.items() if found.auditable and claim.order}
+                powers |= {2.0 for claim in own if claim.family in STANDARDISED}
+                audit.audit(points, powers, self.seed)
+                due = False
+            else:
                 break
-            self.pool.extend([*orders.items()])
         assert self.so_far is not None
         return self.so_far
 
@@ -117,7 +137,9 @@ class Plan:
         known = _log_truth(value, sampler, truth, log_truth)
         main = self._run(sampler, wanted(self.claims.values()), Purpose.MAIN, position, name)
         point = Point(position, name, known, main, sampler)
+        point.unaudited = "the run ended before the audit" if self.audit else "audit=False was given"
         if is_learner:
+            point.unaudited = "it is learned afresh for each block, so its draws are not independent within one"
             self._learning[point] = Run(learners.RunSource(scheme, value, name, known, self.seed, position))
         if known is not None and Claim("coverage") in self.claims.values():
             self._batches[point] = self._run(sampler, Wanted(batch=coverage.BATCH), Purpose.COVERAGE, position, name)

@@ -4,6 +4,7 @@ import json
 import os
 import types
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, is_dataclass
 from functools import cache
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from ris.certification.certificate import FAILS, HOLDS, INCONCLUSIVE, Certificate
 
-FORMAT = 1
+FORMAT = 2
 _hints = cache(get_type_hints)
 
 
@@ -24,12 +25,22 @@ def loads(text: str | bytes) -> list[Certificate]:
     document = json.loads(text, parse_constant=lambda name: _typed(float, name, "a number"))
     if not isinstance(document, dict) or "format_version" not in document:
         raise ValueError("this is not a file of certificates: it has no format_version")
-    if document["format_version"] != FORMAT:
-        raise ValueError(f"its format is {document['format_version']!r}, and this ris reads {FORMAT}; upgrade ris")
+    if (version := document["format_version"]) not in range(1, FORMAT + 1):
+        raise ValueError(f"its format is {version!r}, and this ris reads 1 to {FORMAT}; upgrade ris")
+    if version == 1:
+        _add_witnesses(document)
     certificates = [*_typed(tuple[Certificate, ...], document.get("certificates"), "certificates")]
     for outcome in {v.outcome for c in certificates for v in c.values()} - {HOLDS, FAILS, INCONCLUSIVE}:
         raise ValueError(f"{outcome!r} is not an outcome")
     return certificates
+
+
+def _add_witnesses(document: dict[str, Any]) -> None:
+    """Format 1 had no audit, so none of its verdicts has a witness."""
+    with suppress(AttributeError, KeyError, TypeError):  # `_typed` says what is wrong with a damaged file
+        for certificate in document["certificates"]:
+            for verdict in certificate["verdicts"].values():
+                verdict["witness"] = None
 
 
 def read_certificates(path: str | os.PathLike[str]) -> list[Certificate]:

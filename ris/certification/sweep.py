@@ -11,6 +11,8 @@ from ris.core.blocks import Run
 from ris.core.draws import SamplerError
 from ris.core.moments import Moments
 from ris.core.protocols import Sampler
+from ris.latent.tally import Tally
+from ris.latent.unseen import Joined
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Point:
     sampler: Sampler | None = None
     reference: Run | None = None
     trusted_reference: Anchor | None = None
+    tally: Tally | None = None  # of the audit
+    unaudited: str | None = "it is known from a table of draws, and there is no rng to steer"  # why it has no tally
     _exact: dict[float, float | None] = field(default_factory=dict)
 
     @property
@@ -46,6 +50,8 @@ class Point:
         if self.anchor:
             return -self.anchor.log_value
         mean = self.exact(1)
+        if mean is None and self.tally and (joined := Joined(self.moments, self.tally, 1)).exceeds_sample(0.05):
+            return -joined.total
         return -(self.moments.log_mean if mean is None else mean)
 
     def exact(self, k: float) -> float | None:

@@ -74,4 +74,4 @@ def _heavy(rare: list[Point], k: float, z: float) -> Finding | None:
         "a handful carry the moment. The sampling law has a lighter tail than the model, or rewards long paths"
     )
     wants = frozenset(point.position for point in rare)
-    return Finding(FAILS, reason, wants, measure="tail index", figure=1 / index, threshold=k)
+    return Finding(FAILS, reason, wants, measure="tail index", figure=1 / index, threshold=k, auditable=True)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
+from ris import estimating
 from ris.cli import DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.cli.output import emit, figures, progress
 from ris.core import job
@@ -26,7 +27,7 @@ def exact(options: Namespace) -> int:
 
     with progress("Solving"):
         subject = Subject(options)
-        result = job.exact(subject.model())
+        result = estimating.exact(subject.model())
     emit(options.json, {"value": result.value, "log_value": result.log_value}, result, subject.notes)
     return DONE
 

@@ -1,8 +1,7 @@
-"""`estimate` and `exact`: from a sampler or a model to a number."""
+"""A request for an estimate, and how many draws it takes."""
 
 import math
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from ris.core.diagnostics import ENOUGH
 from ris.core.moments import Moments, Wanted
 from ris.core.pool import Pool
 from ris.core.protocols import Rng, Sampler
-from ris.core.results import Estimate, Exact, from_moments, warned, widened
+from ris.core.results import Estimate, from_moments, warned, widened
 from ris.core.streams import Purpose, choose_seed, stream
 
 DEFAULT_ERROR = 0.01
@@ -21,31 +20,8 @@ WANTED = Wanted(centred=(2, 4))
 
 # Called with the draws done, the draws asked, and a way to get the estimate so far where there is one.
 Watch = Callable[[int, int, Callable[[], Estimate] | None], None]
-
-
-def estimate(
-    sampler_or_model: Any,
-    *,
-    n: int | None = None,
-    rel_error: float | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
-    executor: Executor | None = None,
-) -> Estimate:
-    """Estimate the mean of a sampler, or the probability that a model describes.
-
-    Give ``n`` for a fixed number of draws, or ``rel_error`` for a standard error over the value (1% if neither is
-    given). With both, ``n`` is the budget; it is 1e8 draws otherwise. For a model, ris chooses the scheme and names
-    it in ``Estimate.scheme``. The result is the same to the bit for any ``workers`` and ``executor``.
-    """
-    return Job.checked(n, rel_error, seed, Pool(workers, executor)).estimate(sampler_or_model)
-
-
-def exact(model: Any) -> Exact:
-    """Compute a model's value without sampling."""
-    if not hasattr(model, "_exact"):
-        raise TypeError(f"ris.exact has no solver for a {type(model).__name__}; use ris.estimate")
-    return Exact(float(model._exact()))
+# Called with a sampler, its draws and a stream of its own. Returns warnings.
+Review = Callable[[Sampler, Moments, Rng], list[str]]
 
 
 @dataclass(frozen=True)
@@ -58,6 +34,7 @@ class Job:
     pool: Pool
     watch: Watch | None = None
     position: int = 0
+    review: Review | None = None
 
     @classmethod
     def checked(
@@ -118,10 +95,10 @@ class Job:
         fewest = int(getattr(sampler, "min_draws", 0))
         if self.rel_error is None:
             assert self.n is not None
-            answer = result(draw(main, self.n))
+            answer = result(moments := draw(main, self.n))
         else:
             target = math.sqrt(max(self.rel_error**2 - shared_error**2, self.rel_error**2 / 4))
-            answer = result(_to_error(draw, main, pilot, target, self.n or DEFAULT_BUDGET, fewest))
+            answer = result(moments := _to_error(draw, main, pilot, target, self.n or DEFAULT_BUDGET, fewest))
             if self.rel_error < answer.relative_error < math.inf:
                 answer = warned(
                     answer,
@@ -132,6 +109,8 @@ class Job:
             answer = warned(answer, f"No interval: rare paths carry the variance, and it takes {fewest:,} draws.")
         if bias := getattr(sampler, "bias", None):
             answer = warned(answer, f"The scheme is biased: {bias}.")
+        if self.review and not moments.capped:
+            answer = warned(answer, *self.review(sampler, moments, stream(self.seed, Purpose.AUDIT, self.position)))
         return answer
 
 

@@ -15,6 +15,7 @@ class Purpose(IntEnum):
     REFERENCE = 2
     COVERAGE = 3
     LEARNING = 4
+    AUDIT = 5
 
 
 def choose_seed(seed: int | None) -> int:

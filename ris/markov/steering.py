@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ris.core.checks import between, unknown
-from ris.core.job import estimate
+from ris.core.job import Job
 from ris.core.logs import group_log_sum
+from ris.core.pool import Pool
 from ris.core.protocols import Floats, Rng, Sampler, equip
 from ris.markov import inputs
 from ris.markov.biasing import normalised
@@ -80,7 +81,7 @@ def _named(chain: Chain, name: str, seed: int) -> Floats:
         )
         return np.maximum(summed, best)
     if name == "interpolated" and -math.inf < (at_start := best[graph.start]) < 0:
-        power = estimate(chain._sampler(chain._steered(best)), n=10_000, seed=seed).log_value / at_start
+        power = Job.checked(10_000, None, seed, Pool()).estimate(chain._sampler(chain._steered(best))).log_value / at_start
         finite = np.where(best > -np.inf, best, 0.0)
         return best + (power - 1) * finite * np.clip(finite / at_start, 0, 1)
     return best

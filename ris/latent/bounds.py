@@ -1,0 +1,34 @@
+"""A lower confidence bound on the mean of draws that are never negative, whatever their law."""
+
+import math
+
+import numpy as np
+from scipy import optimize, special
+
+from ris.core.protocols import Floats
+
+GRAIN = 1 / 256  # log weights are rounded down to multiples of this, which makes a long sample short
+DEPTH = 12.0  # those this far below the largest count as zero
+STAKES = 0.9 * 0.5 ** np.arange(18)
+
+
+def log_floor(log_weights: Floats, alpha: float) -> float:
+    """ln of a number that the mean exceeds with probability 1 - alpha, at any time that sampling stops.
+
+    Bet a share λ of a fortune on each draw W, at the odds that are fair if the mean is μ. The fortune ∏(1 - λ + λW/μ)
+    then has mean 1, so by Markov's inequality it reaches 1/alpha with probability alpha at most. Every μ at which it
+    does is too low (Waudby-Smith and Ramdas, 2024). Spreading the fortune over many λ suits one huge draw as well as
+    thousands of equal ones.
+    """
+    if not (top := float(log_weights.max(initial=-np.inf))) > -np.inf:
+        return -math.inf
+    kept = log_weights[log_weights > top - DEPTH]
+    levels, counts = np.unique(np.floor(kept / GRAIN) * GRAIN - top, return_counts=True)
+    lost, odds = len(log_weights) * np.log1p(-STAKES), special.logit(STAKES)[:, None]
+
+    def surplus(log_mean: float) -> float:
+        fortunes = lost + (np.logaddexp(0, odds + levels - log_mean) * counts).sum(axis=1)
+        return float(np.logaddexp.reduce(fortunes)) + math.log(alpha / len(STAKES))
+
+    lowest = math.log(alpha / len(log_weights)) - DEPTH
+    return top + optimize.brentq(surplus, lowest, 0, xtol=1e-4) - 1e-4 if surplus(lowest) > 0 else -math.inf

@@ -1,0 +1,189 @@
+"""Finds out whether a sampler can be steered, and how. A search is only as good as these checks."""
+
+import math
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from ris.core.blocks import BLOCK_SIZE
+from ris.core.protocols import Floats, Ints, Rng, Sampler
+from ris.latent.generator import COUNTING_METHODS, Shape, Steered
+from ris.latent.layout import Layout, Room, Site
+from ris.latent.program import Feed, Program, caller
+
+FEW = 24  # draws, for each check that compares them one by one
+MANY = 1021  # draws, for the comparison of laws
+CHECK_STEPS = 20_000  # spent on single draws for that comparison
+FALSE_ALARM = 1e-8  # of that comparison
+SAME = 1e-5  # in ln Y: a block and a single draw may round differently, perhaps in single precision
+NUDGE = 1e-5  # in z: it moves a smooth Y by next to nothing, but changes any seed that is made from z
+MOST_VARIATES = 100_000  # of one draw
+LEAST_NS = (1, 7)  # SciPy's multivariate laws drop the axis of a single draw, which breaks many samplers
+SPARE_ROOM, LEAST_ROOM = 4, 128  # where paths vary in length: times the longest seen, and at least
+PATIENCE, LEAST_LIMIT = 30, 10_000  # steps that a draw may take: times the most seen, and at least
+
+OWN_GENERATOR = "it seeds a generator of its own, or keeps a state between calls"
+DEPENDENT = "its draws are not independent within a block"
+
+
+class Unsteerable(Exception):
+    """The message says why, as a clause about the sampler."""
+
+
+def steer(sampler: Sampler, rng: Rng) -> Program:
+    """Return the sampler as a function of z whose draws have been checked against its ordinary ones."""
+    program = _probed(sampler, rng)
+    z, seeds = rng.standard_normal((FEW, program.layout.dimension)), new_seeds(FEW, rng)
+    singles = program(z, seeds).log_y
+    if _is_scrambled(singles, program(z + NUDGE, seeds).log_y):
+        raise Unsteerable(OWN_GENERATOR)
+    if _treats_rows_differently(program, rng):
+        raise Unsteerable(DEPENDENT)
+    _choose_blocks(program, z, seeds, singles)
+    if _laws_differ(program, rng):
+        raise Unsteerable(f"{DEPENDENT}: made one at a time, they have another law")
+    return program
+
+
+def new_seeds(n: int, rng: Rng) -> Ints:
+    """A seed for each row of z."""
+    return rng.integers(2**32, size=n)
+
+
+def make_room(program: Program, counts: Ints) -> bool:
+    """Give coordinates to sites that have just come to light, and to draws that outran theirs. True if any did."""
+    rooms = dict(program.layout.rooms)
+    for site, most in zip(program.layout.rooms, counts.max(axis=0, initial=0).tolist(), strict=True):
+        if most > rooms[site].length:
+            rooms[site] = Room(max(2 * most, SPARE_ROOM * rooms[site].length), rooms[site].period)
+    rooms |= {site: Room(min(most, LEAST_ROOM), period) for site, (most, period) in program.unplaced.items() if most}
+    program.unplaced.clear()
+    if rooms == program.layout.rooms or Layout(rooms).dimension > SPARE_ROOM * MOST_VARIATES:
+        return False
+    program.layout = Layout(rooms)
+    return True
+
+
+def _probed(sampler: Sampler, rng: Rng) -> Program:
+    """Watch some ordinary draws, to learn where they call the generator and what they cost."""
+    for least_n in LEAST_NS:
+        program, feeds, steps = Program(sampler, least_n=least_n), [], []
+        for seed in new_seeds(FEW, rng).tolist():
+            before = program.meter.steps
+            outcome, feed = program.single(np.empty(0), seed)
+            if np.isnan(outcome.log_y[0]):
+                break
+            feeds.append(feed)
+            steps.append(program.meter.steps - before)
+        else:
+            break
+    else:
+        raise Unsteerable("it fails, or takes too long, when it is asked for a few draws at a time")
+    program.bypassed = _bypasses(program, feeds[0].seed)
+    program.layout = _layout(feeds)
+    program.unplaced.clear()
+    if not program.layout.rooms:
+        compiled = "it takes its random numbers in compiled code, or seeds a generator of its own"
+        raise Unsteerable(compiled if program.bypassed else "it takes no random numbers from rng")
+    if max(feed.counts.total() for feed in feeds) > MOST_VARIATES:
+        raise Unsteerable(f"one draw takes more than {MOST_VARIATES:,} random numbers")
+    program.usual_steps = int(np.mean(steps[1:]))  # the first draw may fill the sampler's caches
+    program.limit = PATIENCE * max(steps[1:]) + LEAST_LIMIT
+    return program
+
+
+def _layout(feeds: list[Feed]) -> Layout:
+    rooms = {}
+    for site, period in (item for feed in feeds for item in feed.periods.items()):
+        counts = {feed.counts[site] for feed in feeds}
+        if max(counts):
+            is_fixed = len(counts - {0}) == 1
+            rooms[site] = Room(max(counts) if is_fixed else max(SPARE_ROOM * max(counts), LEAST_ROOM), period)
+    return Layout(rooms)
+
+
+def _bypasses(program: Program, seed: int) -> bool:
+    generator = Steered(Feed(program, np.empty((program.least_n, 0)), seed), seed)
+    bits = generator.bit_generator
+    before = bits.state
+    program.call(program.least_n, generator)
+    return bits.state != before or bool(getattr(bits.seed_seq, "n_children_spawned", 0))
+
+
+def _agree(a: Floats, b: Floats, tolerance: float = SAME) -> Floats:
+    return np.isclose(a, b, rtol=0, atol=tolerance, equal_nan=True)
+
+
+def _is_scrambled(before: Floats, after: Floats) -> bool:
+    """Does a tiny change of z move many draws as far as a fresh start would?"""
+    finite = before[np.isfinite(before)]
+    tolerance = max(float(finite.std()) / 10 if len(finite) else 0.0, 100 * SAME)
+    return bool(np.count_nonzero(~_agree(before, after, tolerance)) > FEW / 6)
+
+
+def _treats_rows_differently(program: Program, rng: Rng) -> bool:
+    """Give every variate of a site the same z. Independent draws are then all alike, and each takes its own numbers.
+
+    That holds however the sampler loops. It fails for strata, antithetic pairs, fixed shares of a mixture and a factor
+    that the block has in common. A sampler that draws how many rows get each treatment is let through.
+    """
+    rows, limit = 2 * FEW, program.limit
+    for _ in range(FEW // 6):
+        levels: dict[Site, float] = defaultdict(rng.standard_normal)
+        counts: Counter[Site] = Counter()
+
+        def supply(method: str, shape: Shape, levels: dict[Site, float] = levels, counts: Counter[Site] = counts) -> Floats:
+            program.meter.add(math.prod(shape) // LEAST_LIMIT)
+            counts[site := caller(method)] += math.prod(shape)
+            return np.full(shape, levels[site])
+
+        alone = program.call(program.least_n, Steered(supply, 0))[0][0]
+        if np.isnan(alone):  # constant numbers can make a path endless
+            continue
+        counts.clear()
+        program.limit = rows * limit
+        together = program.call(rows, Steered(supply, 0))[0]
+        program.limit = limit
+        shared = [site.method for site, taken in counts.items() if 0 < taken < rows]
+        if np.isnan(together).any() or any(method in COUNTING_METHODS for method in shared):
+            continue
+        if shared or not (program.bypassed or _agree(together, alone).all()):
+            return True
+    return False
+
+
+def _choose_blocks(program: Program, z: Floats, seeds: Ints, singles: Floats) -> None:
+    """Use blocks if each row of one gives what it gives alone, also far out, where rare branches are taken."""
+    if program.bypassed:
+        return
+    wide = 3 * z[: FEW // 2]
+    wide_singles = program(wide, seeds)
+    fits = (wide_singles.counts <= program.layout.lengths).all(axis=1) & ~np.isnan(wide_singles.log_y)
+    rows, expected = np.vstack([z, wide[fits]]), np.concatenate([singles, wide_singles.log_y[fits]])
+    for program.rows_last in (False, True):
+        outcomes = program.block(rows, int(seeds[0]))
+        if outcomes is not None and _agree(outcomes.log_y, expected).all():
+            program.in_blocks = len(np.unique(expected)) > 1 or not _has_flat_calls(program)
+            return
+
+
+def _has_flat_calls(program: Program) -> bool:
+    """Draws that are all alike cannot show the order of a flat array."""
+    _, feed = program.single(np.zeros(program.layout.dimension), 0)
+    return any(z.ndim == 1 and z.size > 1 for z in feed.served)
+
+
+def _laws_differ(program: Program, rng: Rng) -> bool:
+    """A two-sample Kolmogorov-Smirnov test of steered draws against an ordinary block."""
+    n = min(MANY, int(getattr(program.sampler, "block_size", BLOCK_SIZE)))
+    limit, program.limit = program.limit, n * program.limit
+    ordinary = program.call(n, rng)[0]
+    program.limit = limit
+    size = MANY // 4 if program.in_blocks else int(np.clip(CHECK_STEPS / (1 + program.usual_steps), FEW, MANY // 4))
+    steered = program(rng.standard_normal((size, program.layout.dimension)), new_seeds(size, rng)).log_y
+    a, b = (np.sort(np.where(np.isnan(log_y), -np.inf, log_y)) for log_y in (ordinary, steered))
+    distance = max(
+        float(np.max(np.arange(1, len(one) + 1) / len(one) - np.searchsorted(other, one + SAME, "right") / len(other)))
+        for one, other in ((a, b), (b, a))
+    )
+    return distance > math.sqrt(math.log(2 / FALSE_ALARM) / 2 * (1 / len(a) + 1 / len(b)))
