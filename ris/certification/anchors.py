@@ -73,7 +73,9 @@ def agreement(points: list[Point], alpha: float, completed: Mapping[Point, Gap] 
     z = quantile(alpha / (2 * len(anchored) + 2))
     # With few hits only Markov's inequality can speak, and only of an estimate that is too high.
     missed = [
-        (p, g) for p, g in anchored if (g.misses(z) if p.moments.hits >= ENOUGH or p in completed else g.size > len(points) / alpha)
+        (p, g)
+        for p, g in anchored
+        if (g.misses(z) if p.moments.hits >= ENOUGH or p in completed else g.size > len(points) / alpha)
     ]
     if missed:
         point, gap = max(missed, key=lambda miss: (miss[1].size > 0, abs(miss[1].size) - miss[1].reach(z)))
@@ -104,7 +106,9 @@ def agreement(points: list[Point], alpha: float, completed: Mapping[Point, Gap] 
         threshold=EXCLUDED,
     )
     if pool.misses(3.5) or any(g.misses(z - 0.7) for _, g in seen):
-        return found.doubted("the mean strays from its anchor, short of refutation. Draw more", everywhere).but(auditable=True)
+        return found.doubted("the mean strays from its anchor, short of refutation. Draw more", everywhere).but(
+            auditable=True
+        )
     errors = {p: g.error if p in completed else p.moments.relative_error for p, g in seen}
     if bound > EXCLUDED or any(widen(z, g.skew) * errors[p] > EXCLUDED_AT_A_POINT for p, g in seen):
         return found.doubted(f"only {found.reason}. Draw more", everywhere).but(auditable=True)

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
+
 from ris.certification.sweep import Point
 from ris.core.protocols import Floats
 from ris.core.streams import Purpose, stream
@@ -12,7 +14,7 @@ from ris.latent.steering import Unsteerable, steer
 from ris.latent.tally import Tally
 from ris.latent.unseen import goal_beyond
 
-NOTABLE = -3.0  # ln of a region's part of the moment, over the sample's, from which it is followed back along the sweep
+MOST_HINTS = 6
 
 
 def audit(points: Sequence[Point], orders: Collection[float], seed: int) -> None:
@@ -42,10 +44,10 @@ def audit(points: Sequence[Point], orders: Collection[float], seed: int) -> None
 
 
 def _hints(searches: list[Search]) -> list[dict[Site, Floats]]:
-    """Each order's heaviest notable region, from the last of these searches that has any."""
+    """The notable regions of the last of these searches that has any; of a set of like copies, only one."""
     for search in reversed(searches):
-        notable = [r for r in search.regions if r.log_mass > search.goal.log_moments[r.order] + NOTABLE]
-        heaviest = {region.order: region for region in sorted(notable, key=lambda region: region.log_mass)}
-        if heaviest:
-            return [search.program.layout.by_site(region.law.mean) for region in heaviest.values()]
+        heaviest_first = sorted(search.notable, key=lambda region: -region.log_mass)
+        unlike = {np.sort(region.law.mean).tobytes(): region.law.mean for region in heaviest_first}
+        if unlike:
+            return [search.program.layout.by_site(mean) for mean in unlike.values()][:MOST_HINTS]
     return []

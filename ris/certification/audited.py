@@ -13,35 +13,51 @@ from ris.certification.series import UNSEEN, Value, centred_moment, relative_mom
 from ris.certification.sweep import Point, listed
 from ris.core.diagnostics import ENOUGH
 from ris.core.logs import exp, show
-from ris.latent.unseen import Joined, described
+from ris.latent.unseen import WELL_CARRIED, Joined, described
 
 MATERIAL = 0.05  # the share of a moment that the sample must lack for the audit's figure to replace its own
 FOUND_SHARE = 0.02  # of the missing mean, or of the estimate: once so much is found, the rest may be out there too
 LEAST_GROWTH = 1.0  # in ln m_k: less could come from finding one of two like regions at the milder point
+ROUGH_RISE = 7.0  # in ln m_k: more than an uneven search could make of a constant
+STEEPEST_POWER = 6  # of x, for each order above the first: a rough rise that is no faster could be polynomial
 LARGEST_LOG = 700.0  # of a float
 
 
 def mean(points: list[Point], sampled: Finding, alpha: float) -> Finding:
     """A sample that falls short of its anchor shows no bias if the audit has found where the rest lies."""
-    joined = {point: Joined(point.moments, point.tally, 1) for point in points if point.tally}
-    found = [point for point, both in joined.items() if point.anchor and _explains_shortfall(point, both)]
-    if not (sampled.auditable and found):
-        return _with_remark(sampled, points, "did not find the missing mass") if sampled.fails and sampled.auditable else sampled
-    gaps = {point: _gap(point, joined[point]) for point in points if point in joined and _replaces(joined[point], 1e-3)}
+    if not sampled.auditable:
+        return sampled
+    joined = {point: Joined(point.moments, point.tally, 1) for point in points if point.tally and point.anchor}
+    found = [point for point, both in joined.items() if _explains_shortfall(point, both)]
+    if sampled.fails and not found:
+        return _with_remark(sampled, points, "did not find the missing mass")
+    poor = {point for point in joined if point.moments.effective_size < WELL_CARRIED}
+    gaps = {
+        point: _gap(point, both)
+        for point, both in joined.items()
+        if both.exceeds_sample(anchors.TOLERANCE)
+        or (point in poor and both.is_measured and both.error < point.moments.relative_error)
+    }
     completed = anchors.agreement(points, alpha, gaps)
-    point = found[-1]
+    is_signed = any(point.moments.signed or joined[point].tally.negative.any() for point in gaps)
+    growing = frozenset(
+        point.position for point in {*gaps, *poor} if not completed.holds or point.position in completed.wants
+    )
+    wants = completed.wants - {point.position for point in gaps if joined[point].tail > joined[point].body}
+    if not found:
+        counted = completed.but(reason=f"with the audit's draws at point {listed([*gaps])}, {completed.reason}")
+        return (counted if gaps and completed.holds and not is_signed else sampled).but(wants_tally=growing)
+    point = max(found, key=lambda point: joined[point].total - joined[point].sampled)
     assert point.anchor is not None
-    assert point.tally is not None
     ratio, whole = (show(value - point.anchor.log_value, 3) for value in (joined[point].sampled, joined[point].total))
     reason = (
         f"the scheme is inefficient, not biased{'' if completed.holds else ', as far as can be told'}. At point "
         f"{point.label} its draws give {ratio} times the {point.anchor.kind}, and {whole} times with the mass that "
-        f"the audit found where {described(point.tally, 1, point.anchor.log_value, 'γ')}"
+        f"the audit found where {described(joined[point].tally, 1, point.anchor.log_value, 'γ')}"
     )
-    growing = {p.position for p in gaps} if not completed.holds or completed.wants else set()
-    if completed.holds and not any(p.moments.signed or p.tally and p.tally.negative.any() for p in gaps):
-        return completed.but(reason=f"{reason}. With that mass, {completed.reason}", wants_tally=frozenset(growing))
-    return undecided(reason, completed.wants - {p.position for p in gaps}).but(wants_tally=frozenset(growing), lacking=True)
+    if completed.holds and not is_signed:
+        return completed.but(reason=f"{reason}. With that mass, {completed.reason}", wants=wants, wants_tally=growing)
+    return undecided(reason, wants).but(wants_tally=growing, lacking=True)
 
 
 def _explains_shortfall(point: Point, joined: Joined) -> bool:
@@ -61,7 +77,11 @@ def _gap(point: Point, joined: Joined) -> Gap:
 def _replaces(joined: Joined, share: float = MATERIAL) -> bool:
     """The audit's figure counts where it shows the sample's to be too low, or where too few draws carry the sample's."""
     sample = joined.moments
-    few = (sample.effective_size if joined.k == 1 and not joined.centred else sample.effective_size_of(joined.k, joined.centred)) < ENOUGH
+    few = (
+        sample.effective_size
+        if joined.k == 1 and not joined.centred
+        else sample.effective_size_of(joined.k, joined.centred)
+    ) < ENOUGH
     return joined.exceeds_sample(share) or (few and joined.is_measured)
 
 
@@ -74,10 +94,10 @@ class Completed(moments.Sampled):
         self._lost: set[Point] = set()
 
     def raw(self, point: Point, k: float) -> Value:
-        return self._value(point, k, centred=False) or relative_moment(point.moments, k)
+        return self._value(point, k, centred=False) or self._marked(relative_moment(point.moments, k), point, k, False)
 
     def centred(self, point: Point, k: float) -> Value:
-        return self._value(point, k, centred=True) or centred_moment(point.moments, k)
+        return self._value(point, k, centred=True) or self._marked(centred_moment(point.moments, k), point, k, True)
 
     def standardised(self, point: Point, k: float, z: float) -> Value:
         top = self._value(point, k, centred=True)
@@ -88,11 +108,20 @@ class Completed(moments.Sampled):
         if point.tally is None:
             return False
         joined = Joined(point.moments, point.tally, k)
-        return point.tally.search.largest >= point.moments.shift - 1e-6 and not joined.is_open_ended and joined.carriers >= ENOUGH
+        return (
+            point.tally.search.largest >= point.moments.shift - 1e-6
+            and not joined.is_open_ended
+            and joined.carriers >= ENOUGH
+        )
 
     def lose(self, points: Sequence[Point]) -> None:
         """Count these points as unseen."""
         self._lost.update(points)
+
+    def _marked(self, value: Value, point: Point, k: float, centred: bool) -> Value:
+        return replace(
+            value, searched=point.tally is not None and Joined(point.moments, point.tally, k, centred).is_measured
+        )
 
     def _value(self, point: Point, k: float, centred: bool) -> Value | None:
         if point in self._lost:
@@ -103,9 +132,9 @@ class Completed(moments.Sampled):
             self.replaced[point] = joined
         y = joined.total - k * -point.rarity
         if joined.carriers >= ENOUGH:
-            return Value(y, joined.error, joined.carriers, joined.carriers)
+            return Value(y, joined.error, joined.carriers, point.moments.n, joined.is_measured)
         # Few draws carry it, so that only its distance from the floor says how far it can be believed.
-        return Value(y, max((joined.total - joined.floor(self.alpha)) / self.z, joined.error), ENOUGH, ENOUGH)
+        return Value(y, max((joined.total - joined.floor(self.alpha)) / self.z, joined.error), ENOUGH, point.moments.n)
 
 
 def moment(claim: Claim, points: list[Point], sampled: Finding, alpha: float) -> Finding:
@@ -121,7 +150,10 @@ def moment(claim: Claim, points: list[Point], sampled: Finding, alpha: float) ->
         found = moments.on_draws(claim, points, figures.z, figures)
     replaced = {point: figures.replaced[point] for point in points if point in figures.replaced}
     floors = {point: joined.floor(figures.alpha) + joined.k * point.rarity for point, joined in replaced.items()}
-    found = found.but(wants_tally=frozenset(p.position for p in replaced) & found.wants)
+    beyond_draws = {point.position for point, joined in replaced.items() if joined.tail > joined.body}
+    found = found.but(
+        wants=found.wants - beyond_draws, wants_tally=frozenset(p.position for p in replaced) & found.wants
+    )
     if replaced:
         found = found.but(curves=(*sampled.curves, _curve(claim, sampled, floors, figures)), fitted=())
     shown = [point for point in floors if point.tally and k in point.tally.examples and replaced[point].k == k]
@@ -133,13 +165,17 @@ def moment(claim: Claim, points: list[Point], sampled: Finding, alpha: float) ->
         return _with_remark(found, points, "did not find its end") if found.auditable else found
     if found.fails and shown and _grows(claim, replaced, floors):
         return _witnessed(found, shown[-1], k, floors[shown[-1]], claim)
-    if found.fails and sampled.fails:
+    if shown and (rise := _overwhelming_rise(claim, points, replaced, floors)):
+        return _witnessed(Finding(FAILS, rise[1], curves=found.curves), rise[0], k, floors[rise[0]], claim)
+    if sampled.fails and (found.fails or moments.sampled_series(claim, points, figures.z, figures).can_lose_sight):
         return sampled.showing(found)
     loose = [point for point, joined in replaced.items() if not joined.is_measured]
     if shown and (loose or not found.holds):
         worst = max(shown, key=lambda point: floors[point] - replaced[point].sampled - k * point.rarity)
         if replaced[worst].exceeds_sample(MATERIAL):
-            reason = f"{_bound(worst, k, floors[worst], claim)}. The sweep does not show whether that part grows. Extend it"
+            reason = (
+                f"{_bound(worst, k, floors[worst], claim)}. The sweep does not show whether that part grows. Extend it"
+            )
             return found.doubted(reason, found.wants).but(wants_tally=frozenset(p.position for p in replaced))
     if found.fails or (found.holds and loose):
         return found.doubted(f"{found.reason}, but that rests on draws of the audit that are too few")
@@ -148,7 +184,11 @@ def moment(claim: Claim, points: list[Point], sampled: Finding, alpha: float) ->
             f"E[Y^{k:g}] may be infinite: at point {listed(open_ended)}, draws at the very edge of the audit's search "
             "still carry much of it. Give the sampling law a heavier tail, or the sampler a log_moment"
         )
-    remark = f"found unseen mass at point {listed([*replaced])}, and it is counted" if replaced else "found no unseen mass that matters"
+    remark = (
+        f"found unseen mass at point {listed([*replaced])}, and it is counted"
+        if replaced
+        else "found no unseen mass that matters"
+    )
     return _with_remark(found, points, remark)
 
 
@@ -175,10 +215,30 @@ def _grows(claim: Claim, replaced: dict[Point, Joined], floors: dict[Point, floa
     return floors[last] > min(replaced[p].total + replaced[p].k * p.rarity for p in earlier) + LEAST_GROWTH
 
 
+def _overwhelming_rise(
+    claim: Claim, points: list[Point], replaced: dict[Point, Joined], floors: dict[Point, float]
+) -> tuple[Point, str] | None:
+    """Figures too rough for a slope can still refute, if a floor in the rarer half towers over all the milder half."""
+    half = len(points) // 2
+    mild = [point for point in points[:half] if point in replaced]
+    rare = [point for point in points[half:] if point in replaced and claim.order in replaced[point].tally.examples]
+    if not mild or not rare or points[-1] not in replaced or claim.family in STANDARDISED:
+        return None
+    low, high = max(mild, key=lambda p: replaced[p].total + claim.order * p.rarity), max(rare, key=floors.__getitem__)
+    start = replaced[low].total + claim.order * low.rarity
+    power = STEEPEST_POWER * (claim.order - 1) * (claim.family in moments.EFFICIENT)
+    needed = start + ROUGH_RISE + power * math.log(high.rarity / low.rarity)
+    if floors[high] < needed or floors[points[-1]] < start:
+        return None
+    return high, f"it has grown from about {show(start, 2)} at point {low.label}, which is more than the claim allows"
+
+
 def _witnessed(found: Finding, point: Point, k: float, floor: float, claim: Claim) -> Finding:
     assert point.tally is not None
-    reason = f"{_bound(point, k, floor, claim)}. With such draws counted, {found.reason}"
-    return found.but(reason=reason, evidence=WITNESSED, witness=point.tally.examples[k].witness, wants=())
+    witness = point.tally.examples[k].witness
+    replay = "" if witness.n == 1 else f". The sampler cannot make one draw alone, so replay it with n = {witness.n}"
+    reason = f"{_bound(point, k, floor, claim)}. With such draws counted, {found.reason}{replay}"
+    return found.but(reason=reason, evidence=WITNESSED, witness=witness, wants=(), wants_tally=frozenset())
 
 
 def _bound(point: Point, k: float, floor: float, claim: Claim) -> str:
@@ -196,7 +256,9 @@ def _bound(point: Point, k: float, floor: float, claim: Claim) -> str:
 def _curve(claim: Claim, sampled: Finding, floors: dict[Point, float], figures: Completed) -> Curve:
     """The floors, on the scale of the claim's own series."""
     series = moments.sampled_series(claim, [*floors], figures.z, figures)
-    slack = {p.position: figures.replaced[p].total + figures.replaced[p].k * p.rarity - floor for p, floor in floors.items()}
+    slack = {
+        p.position: figures.replaced[p].total + figures.replaced[p].k * p.rarity - floor for p, floor in floors.items()
+    }
     y = [finite(value.y - slack[position]) for value, position in zip(series.values, series.positions, strict=True)]
     return Curve(f"bound {series.name}", tuple(series.x), tuple(y))
 

@@ -31,6 +31,11 @@ class Fit:
     def high(self) -> float:
         return self.slope + self.z * self.error
 
+    @property
+    def middle(self) -> float:
+        """The x about which the slope was measured."""
+        return math.sqrt(self.line[0] * self.line[1])
+
     def __str__(self) -> str:
         bounds = f" (bounds {self.low:.3g} to {self.high:.3g})" if self.error > 2e-3 * abs(self.slope) + 3e-4 else ""
         return f"{self.slope:.3g}{bounds}"

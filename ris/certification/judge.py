@@ -81,7 +81,7 @@ class Judge:
             return found.doubted(simulator.reason, simulator.wants)
         return found.but(wants=found.wants | mean.wants | (simulator.wants if simulator else set()))
 
-    def notes(self) -> tuple[str, ...]:
+    def notes(self, findings: dict[Claim, Finding]) -> tuple[str, ...]:
         anchored = [point for point in self.points if point.anchor]
         notes = []
         if not anchored:
@@ -92,6 +92,11 @@ class Judge:
             notes.append(f"No hit at point {listed(empty)}.")
         elif few := [point for point in self.points if point.moments.hits < ENOUGH]:
             notes.append(f"Few hits at point {listed(few)}.")
+        if any(
+            found.holds and found.evidence == SAMPLED and claim.order > 1 and found.auditable
+            for claim, found in findings.items()
+        ):
+            notes += [f"{sentence}." for sentence in audited.not_audited(self.points)]
         return (*notes, LIMIT)
 
 

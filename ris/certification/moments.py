@@ -44,13 +44,15 @@ def on_draws(claim: Claim, points: list[Point], z: float, figures: Sampled) -> F
         return undecided("the sampler reports no work: return ris.Draws with work")
     series = sampled_series(claim, points, z, figures)
     found = _trend(claim, series, z)
-    found = found.but(curves=(series.curve(SAMPLED),), auditable=k > 1 and not found.fails)
+    found = found.but(
+        curves=(series.curve(SAMPLED),), auditable=k > 1 and (not found.fails or len(series.visible(z)) < len(series))
+    )
     if found.fails and not found.wants:
         return found
     rare = points[len(points) // 2 :]
     open_tails = [point for point in rare if k > 1 and not figures.tail_ends(point, k)]
     if open_tails and (infinite := tails.infinite_moment(points, k, z)):
-        return infinite.showing(found).but(auditable=not found.fails)
+        return infinite.showing(found).but(auditable=found.auditable)
     if found.holds and family in ("VRCM", "work-BRE") and k > 1:
         raw = on_draws(Claim("BRM", max(k, 1.1)) if family == "VRCM" else Claim("LE", k), points, z, figures)
         if not raw.holds:

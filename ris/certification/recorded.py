@@ -37,7 +37,7 @@ def certify_recorded(
         findings |= {claim: unusable for claim in findings if claim.family in NEED_THE_ORDER}
     findings = reconcile(findings)
     verdicts = {text: findings[claim].verdict(str(claim)) for text, claim in claims.items()}
-    return Certificate(verdicts, tuple(point.row() for point in points), None, {"alpha": alpha}, judge.notes())
+    return Certificate(verdicts, tuple(point.row() for point in points), None, {"alpha": alpha}, judge.notes(findings))
 
 
 def _is_sorted(moments: Moments) -> bool:

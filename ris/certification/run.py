@@ -112,7 +112,7 @@ class Plan:
                 tuple(point.row() for point in points),
                 self.seed,
                 {"alpha": self.alpha, "n": self.n, "budget": self.budget, "audit": self.audit, "refutes": self.refutes},
-                judge.notes(),
+                judge.notes(own),
             )
             orders = {run: n for claim, found in findings.items() for run, n in self._wants(claim, found, points)}
             wanted_at = {position for found in own.values() for position in found.wants_tally}

@@ -27,6 +27,7 @@ class Value:
     error: float = 0.0
     carriers: float = math.inf
     n: float = math.inf
+    searched: bool = False  # the audit has measured what lies beyond the sample, so nothing has slipped out of sight
 
     @property
     def trusted(self) -> bool:
@@ -38,7 +39,8 @@ class Value:
 
     def times(self, other: "Value", power: float = 1) -> "Value":
         y = -math.inf if self.y == -math.inf else self.y + power * other.y
-        return Value(y, math.hypot(self.error, power * other.error), *min((v.carriers, v.n) for v in (self, other)))
+        carriers, n = min((value.carriers, value.n) for value in (self, other))
+        return Value(y, math.hypot(self.error, power * other.error), carriers, n, self.searched)
 
 
 UNSEEN = Value(math.nan, 0.0, 0.0, 1.0)
@@ -72,6 +74,11 @@ class Series:
         return [self.x, self.values, self.positions, self.labels]
 
     @property
+    def can_lose_sight(self) -> bool:
+        """Could a drop mean that a rare path is no longer drawn? Not in exact values, nor if the audit followed it."""
+        return not all(value.n == math.inf or value.searched for value in self.values)
+
+    @property
     def untrusted(self) -> list[int]:
         return [place for place, value in enumerate(self.values) if not value.trusted]
 
@@ -89,7 +96,7 @@ class Series:
         paths that carried it are no longer drawn.
         """
         run = self.take(range(min(self.untrusted, default=len(self))))
-        if len(run) < 3 or run.values[0].n == math.inf:
+        if len(run) < 3 or not self.can_lose_sight:
             return run
         change, share = run.changes(z), [value.carriers / value.n for value in run.values]
         for later in range(2, len(run)):

@@ -15,6 +15,7 @@ from ris.core.protocols import Floats
 
 BOUNDED_SLOPE = 0.2  # for each order above the first
 CALM = 0.4  # of the margin: a steeper slope must be seen to die away
+LEVELLING_RATE = 0.3  # a slope that falls faster than this power of x may be levelling off
 EXPONENTIAL_SLOPE = 0.005
 VANISHING_SLOPE = -0.4
 SHAPE_Z = 3.0  # for signs of curvature, which only ever withhold a verdict or confirm one shown at the full z
@@ -66,14 +67,15 @@ def bounded(series: Series, z: float, order: float) -> Finding:
     if line.low > margin:
         if not _ends_highest(series):
             return found.doubted(f"{found.reason}, but it was as high at a mild point. Extend the sweep")
-        if last.high < margin or clearly_below(last, first, 0.7, SHAPE_Z):
+        kept = (last.middle / first.middle) ** -LEVELLING_RATE
+        if last.high < margin or clearly_below(last, first, kept, SHAPE_Z):
             return found.doubted(f"{found.reason}, but it is falling. Extend the sweep to see whether it levels off")
-        steady = clearly_below(first, last, 1 / 0.7, SHAPE_Z) or last.slope - SHAPE_Z * last.error > 0.7 * line.slope
+        steady = last.slope > kept * first.slope and clearly_below(first, last, kept**-3, SHAPE_Z)
         reason = f"{found.reason}: the scheme undersamples outcomes that matter, more so as the event gets rarer"
         return found.but(outcome=FAILS, reason=reason, wants=() if steady else more)
     if line.high > margin:
         return found.doubted(f"{found.reason}. More draws or a wider sweep would settle it", more)
-    if series.values[0].n < math.inf and _has_hump(series, change, order):
+    if series.can_lose_sight and _has_hump(series, change, order):
         return found.doubted(_rise_and_drop(series))
     # The moment itself must level off: its gain for each unit of ln x has to shrink.
     levelling = clearly_below(last, first, 0.8 * math.exp(first.level - last.level), SHAPE_Z) and last.slope < margin
@@ -110,7 +112,7 @@ def subexponential(series: Series, z: float, order: float) -> Finding:
     )
     last, end = fit(ends(half)[1], z, rate), fit(half.take(range(len(half) - 3, len(half))), z, rate, np.log)
     if line.high < clear:
-        if series.values[0].n < math.inf and _has_hump(series, series.changes(z), order):
+        if series.can_lose_sight and _has_hump(series, series.changes(z), order):
             return found.doubted(_rise_and_drop(series))
         if not wobbles and last.low > clear and end.low > clear and end.slope > 0.7 * last.slope:
             return found.doubted(f"{found.reason}, but it grows at the rare end. Extend the sweep")

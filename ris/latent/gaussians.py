@@ -23,13 +23,15 @@ class Gaussian:
     mean: Floats
     spread: Floats
 
-    def refitted(self, layout: Layout, z: Floats, used: Mask, log_weights: Floats) -> "Gaussian":
+    def refitted(
+        self, layout: Layout, z: Floats, used: Mask, log_weights: Floats, share: float = CARRYING_SHARE
+    ) -> "Gaussian":
         """A cross-entropy step that changes only what the draws clearly show.
 
         Fitting each of many coordinates alone would add more noise than it removes. So groups of coordinates are
         fitted together, from whole sites down to single ones, and each group's change is shrunk by its error.
         """
-        weights = _flattened(log_weights)[:, None] * used
+        weights = _flattened(log_weights, share)[:, None] * used
         residuals = np.where(used, (z - self.mean) / self.spread, 0.0)
         total, noise = weights.sum(axis=0), (weights**2).sum(axis=0)
         move = _denoised(layout, (weights * residuals).sum(axis=0), total, noise)
@@ -47,7 +49,9 @@ class Mixture:
     spreads: Floats
 
     @classmethod
-    def of(cls, parts: Sequence[Gaussian], shares: Sequence[float], copies: Sequence[tuple[float, float]] = COPIES) -> "Mixture":
+    def of(
+        cls, parts: Sequence[Gaussian], shares: Sequence[float], copies: Sequence[tuple[float, float]] = COPIES
+    ) -> "Mixture":
         """The parts with their wider copies."""
         weights = np.outer(shares, [share for share, _ in copies]).ravel()
         means = np.repeat([part.mean for part in parts], len(copies), axis=0)
@@ -59,13 +63,12 @@ class Mixture:
         part = rng.choice(len(self.shares), n, p=self.shares)
         return self.means[part] + self.spreads[part] * rng.standard_normal((n, self.means.shape[1]))
 
-    def log_ratio(self, z: Floats, used: Mask) -> Floats:
+    def log_ratio(self, layout: Layout, z: Floats, used: Mask) -> Floats:
         """ln of the standard normal density over the mixture's, on the coordinates that each draw has read."""
-        log_q = [
-            math.log(share) - np.where(used, ((z - mean) / spread) ** 2 / 2 + np.log(spread), 0.0).sum(axis=1)
-            for share, mean, spread in zip(self.shares, self.means, self.spreads, strict=True)
-        ]
-        return -np.where(used, z * z, 0.0).sum(axis=1) / 2 - np.logaddexp.reduce(log_q)
+        parts = zip(self.shares, self.means, self.spreads, strict=True)
+        return -np.logaddexp.reduce(
+            [math.log(share) - layout.log_ratio(z, used, mean, spread) for share, mean, spread in parts]
+        )
 
 
 def carriers(log_weights: Floats) -> float:
@@ -76,9 +79,9 @@ def carriers(log_weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
-def _flattened(log_weights: Floats) -> Floats:
+def _flattened(log_weights: Floats, share: float) -> Floats:
     """The weights to the greatest power, of 1, 0.7, 0.49 and so on, at which enough draws carry them."""
-    wanted = min(max(FEWEST_CARRIERS, CARRYING_SHARE * len(log_weights)), 0.8 * len(log_weights))
+    wanted = min(max(FEWEST_CARRIERS, share * len(log_weights)), 0.8 * len(log_weights))
     scaled = log_weights - log_weights.max()
     while carriers(scaled) < wanted:
         scaled = 0.7 * scaled
@@ -110,7 +113,11 @@ def _groupings(layout: Layout) -> Iterator[Ints]:
         yield first + layout.index % periods
     steps, pieces = -(-lengths // periods), 3
     while pieces < steps.max():
-        yield first + np.minimum(layout.index // periods * pieces // steps, layout.index // periods) * periods + layout.index % periods
+        yield (
+            first
+            + np.minimum(layout.index // periods * pieces // steps, layout.index // periods) * periods
+            + layout.index % periods
+        )
         pieces *= 3
     if layout.lengths.max() > 1:
         yield np.arange(layout.dimension)

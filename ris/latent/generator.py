@@ -14,14 +14,15 @@ from scipy import special
 
 from ris.core.protocols import Floats, Ints
 from ris.latent import quantiles
-from ris.latent.quantiles import by_side, exponential, gamma
+from ris.latent.quantiles import by_side
 
 Shape = tuple[int, ...]
 Supply = Callable[[str, Shape], Floats]  # from a method's name and a shape, to standard normals of that shape
 
-SEED_RANGE = 1 << 24  # integers from a wider range are taken for seeds, which no search can steer
+SHORT_SEED, LONG_SEED = 2.0**32, 2.0**63  # integers of such ranges are seeds, which no search can steer
 MOST_CATEGORIES = 64  # that get a coordinate each in `choice`
 UNIFORM_METHODS = ("random", "uniform")  # their variates stop growing at `quantiles.LAST_UNIFORM`
+DISCRETE_METHODS = ("binomial", "choice", "geometric", "integers", "poisson", "rvs")  # or perhaps so, for SciPy's
 COUNTING_METHODS = ("binomial", "multinomial", "poisson")
 
 
@@ -32,22 +33,19 @@ def _steered(law: Callable[..., Any]) -> Callable[..., Any]:
     def method(self: "Steered", *parameters: Any, size: Any = None, **named: Any) -> Any:
         if len(parameters) > count:
             parameters, size = parameters[:count], parameters[count]
-        given = [*map(_numeric, parameters)]
-        named = {key: _numeric(value) for key, value in named.items()}
+        given = [value if isinstance(value, float | int) else np.asarray(value) for value in parameters]
+        if named:
+            named = {key: np.asarray(value) for key, value in named.items()}
         return _plain(law(self.supply(name, _shape(size, *given, *named.values())), *given, **named))
 
     return method
-
-
-def _numeric(parameter: Any) -> Any:
-    return parameter if isinstance(parameter, float | int) else np.asarray(parameter)
 
 
 def _shape(size: Any, *parameters: Any) -> Shape:
     if size is None:
         shapes = [np.shape(parameter) for parameter in parameters if not isinstance(parameter, float | int)]
         return np.broadcast_shapes(*shapes) if shapes else ()
-    return tuple(map(int, size)) if np.iterable(size) else (int(size),)
+    return (int(size),) if isinstance(size, int) or not np.iterable(size) else tuple(map(int, size))
 
 
 def _plain(x: Any) -> Any:
@@ -57,7 +55,7 @@ def _plain(x: Any) -> Any:
 
 def _delivered(x: Any, dtype: Any, out: Any) -> Any:
     if out is None:
-        return _plain(x.astype(dtype, copy=False))
+        return _plain(x.astype(dtype))
     out[...] = x
     return out
 
@@ -92,18 +90,18 @@ class Steered(np.random.Generator):
         self, size: Any = None, dtype: Any = np.float64, method: str = "zig", out: Any = None
     ) -> Any:
         z = self.supply("standard_exponential", _shape(size, 0 if out is None else out))
-        return _delivered(exponential(z), dtype, out)
+        return _delivered(quantiles.exponential(z), dtype, out)
 
     def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         z = self.supply("standard_gamma", _shape(size, shape, 0 if out is None else out))
-        return _delivered(gamma(z, shape), dtype, out)
+        return _delivered(quantiles.gamma(z, shape), dtype, out)
 
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
     ) -> Any:
         first, last = (0, low) if high is None else (low, high)
         span = np.asarray(last, float) - np.asarray(first, float) + endpoint
-        if not np.all((span > 0) & (span < SEED_RANGE)):
+        if not np.all((span > 0) & (span < LONG_SEED) & (span != SHORT_SEED)):
             return super().integers(low, high, size, dtype, endpoint)
         u = quantiles.uniform(self.supply("integers", _shape(size, span)))
         return np.asarray(first + (u * span).astype(np.int64)).astype(dtype)[()]
@@ -117,21 +115,30 @@ class Steered(np.random.Generator):
         shape, weights = _shape(size), np.asarray(p, float)
         if not abs(weights.sum() - 1) < math.sqrt(np.finfo(np.float32).eps) or weights.min() < 0:
             raise ValueError("the probabilities are not a law")
+        rarest_first = np.argsort(weights, kind="stable")
         if not replace:
-            chosen = np.argsort(-self._race(weights, ()))[: math.prod(shape)].reshape(shape)
+            with np.errstate(divide="ignore"):
+                keys = np.log(weights) + quantiles.gumbel(self.supply("choice", weights.shape))
+            chosen = np.argsort(-keys)[: math.prod(shape)].reshape(shape)
         elif len(weights) <= MOST_CATEGORIES:
-            chosen = self._race(weights, shape).argmax(axis=-1)
+            # Each category in turn is taken, with its share of what is left, if its coordinate is high enough.
+            shares = weights[rarest_first] / weights[rarest_first][::-1].cumsum()[::-1]
+            z = self.supply("choice", (*shape, len(weights)))[..., rarest_first]
+            chosen = rarest_first[(z >= -special.ndtri(shares)).argmax(axis=-1)]
         else:
-            rarest_first = np.argsort(weights, kind="stable")
             u = quantiles.uniform(self.supply("choice", shape))
-            chosen = rarest_first[np.searchsorted(weights[rarest_first].cumsum(), u * weights.sum()).clip(max=len(p) - 1)]
+            chosen = rarest_first[
+                np.searchsorted(weights[rarest_first].cumsum(), u * weights.sum()).clip(max=len(p) - 1)
+            ]
         return _plain(chosen) if np.ndim(a) == 0 else np.take(a, chosen, axis)
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Ints:
         weights = np.asarray(pvals, float)
         z = self.supply("multinomial", (*_shape(size, n, weights[..., 0]), weights.shape[-1]))
         counts, left = np.empty(z.shape, np.int64), n
-        later = np.flip(np.flip(weights, -1).cumsum(-1), -1) + np.maximum(1 - weights.sum(-1, keepdims=True), 0).round(9)
+        later = np.flip(np.flip(weights, -1).cumsum(-1), -1) + np.maximum(1 - weights.sum(-1, keepdims=True), 0).round(
+            9
+        )
         for i in range(z.shape[-1] - 1):
             share = weights[..., i] / np.maximum(later[..., i], np.finfo(float).tiny)
             counts[..., i] = quantiles.binomial(z[..., i], left, share)
@@ -140,11 +147,11 @@ class Steered(np.random.Generator):
         return counts
 
     def dirichlet(self, alpha: Any, size: Any = None) -> Floats:
-        x = gamma(self.supply("dirichlet", (*_shape(size), len(alpha))), np.asarray(alpha, float))
+        x = quantiles.gamma(self.supply("dirichlet", (*_shape(size), len(alpha))), np.asarray(alpha, float))
         return x / x.sum(axis=-1, keepdims=True)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        mean = gamma(self.supply("negative_binomial", _shape(size, n, p)), n) * np.subtract(1, p) / p
+        mean = quantiles.gamma(self.supply("negative_binomial", _shape(size, n, p)), n) * np.subtract(1, p) / p
         return _plain(quantiles.poisson(self.supply("negative_binomial", mean.shape), mean))
 
     def wald(self, mean: Any, scale: Any, size: Any = None) -> Any:
@@ -153,12 +160,6 @@ class Steered(np.random.Generator):
         ratio = 1 + half + np.sqrt(half * (half + 2))
         larger = special.ndtr(-self.supply("wald", np.shape(half))) * (1 + ratio) < 1
         return _plain(np.where(larger, ratio, 1 / ratio) * mean)
-
-    def _race(self, weights: Floats, shape: Shape) -> Floats:
-        """The largest of these is each category's with its probability."""
-        with np.errstate(divide="ignore"):
-            noise = quantiles.gumbel(self.supply("choice", (*shape, len(weights))))
-            return np.where(weights > 0, np.log(weights) + noise, -np.inf)
 
     def _inverted_by(self, law: Any, lower: str, upper: str, shape: Shape) -> Any:
         """Uniforms for a SciPy law that is about to invert them.

@@ -4,13 +4,15 @@ Variates are numbered within their *site*, the place in the user's code that cal
 a path keeps its coordinate however many other numbers were drawn before it, and one shift can move all the claims.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ris.core.protocols import Floats, Ints, Mask
+from ris.core.protocols import Floats, Ints, Mask, Rng
+from ris.latent.cells import Cells
 from ris.latent.generator import UNIFORM_METHODS
 from ris.latent.quantiles import FARTHEST, LAST_UNIFORM
 
@@ -29,6 +31,7 @@ class Room(NamedTuple):
 
     length: int
     period: int = 1
+    cells: Cells = Cells()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,35 @@ class Layout:
     def used(self, counts: Ints) -> Mask:
         """The coordinates that draws have read, given how many variates each took from each site."""
         return self.index < counts[..., self.owner]
+
+    def unfolded(self, z: Floats) -> Floats:
+        """Rows of z as the sampler is given them."""
+        return self._by_cells(Cells.unfolded, z) if self._has_cells else z
+
+    def blurred(self, z: Floats, rng: Rng) -> Floats:
+        """Rows of z, drawn again within their cells."""
+        return self._by_cells(lambda cells, part: cells.blurred(part, rng), z)
+
+    def log_ratio(self, z: Floats, used: Mask, mean: Floats, spread: Floats) -> Floats:
+        """For each row, ln of the standard normal density over that of a normal law whose draws are blurred."""
+        return np.where(used, self._by_cells(Cells.log_ratio, z, mean, spread), 0.0).sum(axis=1)
+
+    def cost(self, shift: Floats, used: Mask) -> Floats:
+        """For each row, minus the mean log ratio under that shift. Without cells it is |shift|²/2."""
+        return np.where(used, self._by_cells(Cells.cost, shift), 0.0).sum(axis=1)
+
+    @cached_property
+    def _has_cells(self) -> bool:
+        return any(room.cells != Cells() for room in self.rooms.values())
+
+    def _by_cells(self, function: Callable[..., Floats], *arrays: Floats) -> Floats:
+        if not self._has_cells:
+            return function(Cells(), *arrays)
+        parts = [
+            function(self.rooms[site].cells, *(array[..., part] for array in arrays))
+            for site, part in self.slices.items()
+        ]
+        return np.concatenate(parts, axis=-1)
 
     def reach(self, z: Floats) -> float:
         """The farthest coordinate of z, over the farthest at which its variate can be told from the next."""

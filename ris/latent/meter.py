@@ -4,28 +4,44 @@ Extreme random numbers can make a sound sampler loop for ever, and the loop need
 stop it at a different place on each run. So we count the lines of the user's code that run, as a debugger would.
 """
 
+import inspect
 import sys
 from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
+from ris.latent.layout import Site
+
 LIBRARIES = {"numpy", "scipy", "numba", "pandas", *sys.stdlib_module_names}
 CALL_STEPS = 10  # what a call into a library counts for, beside a line's 1
 
-_verdicts: dict[str, bool] = {}
+# Both are looked up at every call of the generator.
+_is_users: dict[str, bool] = {}  # by file
+_sites: dict[tuple[str, str, int, int], Site] = {}
 
 
 class Overrun(BaseException):
     """The sampler took more steps than it was allowed. Its own ``except Exception`` does not catch this."""
 
 
-def is_users(frame: FrameType) -> bool:
+def caller(method: str) -> Site:
+    """The nearest place in the user's code that led to this call."""
+    frame: Any = inspect.currentframe()
+    while frame.f_back and (_is_users.get(frame.f_code.co_filename) is False or not _judged(frame)):
+        frame = frame.f_back
+    key = method, frame.f_code.co_filename, frame.f_code.co_firstlineno, frame.f_lasti
+    if key not in _sites:
+        _sites[key] = Site(method, frame.f_code.co_filename, frame.f_lineno, frame.f_lasti)
+    return _sites[key]
+
+
+def _judged(frame: FrameType) -> bool:
     """Is this the sampler's own code, and not a library's?"""
     file = frame.f_code.co_filename
-    if file not in _verdicts:
+    if file not in _is_users:
         module = str(frame.f_globals.get("__name__"))
-        _verdicts[file] = module.partition(".")[0] not in LIBRARIES and not module.startswith(f"{__package__}.")
-    return _verdicts[file]
+        _is_users[file] = module.partition(".")[0] not in LIBRARIES and not module.startswith(f"{__package__}.")
+    return _is_users[file]
 
 
 class Meter:
@@ -52,12 +68,14 @@ class Meter:
             raise Overrun
 
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
-        if _verdicts.get(frame.f_code.co_filename, True) and is_users(frame):
+        if _is_users.get(frame.f_code.co_filename, True) and _judged(frame):
             return self._on_line
-        if frame.f_back is not None and frame.f_back.f_trace == self._on_line:
+        if frame.f_back and _is_users.get(frame.f_back.f_code.co_filename):
             self.steps += CALL_STEPS
         return None
 
     def _on_line(self, frame: FrameType, event: str, argument: Any) -> Any:
-        self.add(1)
+        self.steps += 1
+        if self.steps > self._limit:
+            raise Overrun
         return self._on_line

@@ -1,9 +1,7 @@
 """Runs a sampler on standard normals of our choosing."""
 
-import inspect
 import math
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
@@ -17,7 +15,7 @@ from ris.core.draws import Draws
 from ris.core.protocols import Floats, Ints, Mask, Rng, Sampler
 from ris.latent.generator import MOST_CATEGORIES, Shape, Steered
 from ris.latent.layout import Layout, Site
-from ris.latent.meter import Meter, Overrun, is_users
+from ris.latent.meter import Meter, Overrun, caller
 
 VARIATES_A_STEP = 32
 FEWEST_ROWS = 11  # in a block; fewer draws are made one at a time
@@ -33,40 +31,35 @@ class Feed:
     """Serves one call of a sampler from rows of z, and records what it took."""
 
     def __init__(self, program: "Program", z: Floats, seed: int) -> None:
-        self.counts: Counter[Site] = Counter()  # of each row
+        self.counts: dict[Site, int] = {}  # of each row
         self.periods: dict[Site, int] = {}
         self.served: list[Floats] = []
-        self.seed, self._program, self._z = seed, program, z
+        self.seed, self._program, self._z = seed, program, program.layout.unfolded(z)
 
     def __call__(self, method: str, shape: Shape) -> Floats:
         """Standard normals of the given shape, for the site that asks."""
-        site, rows, size = caller(method), len(self._z), math.prod(shape)
-        self._program.meter.add(size // rows // VARIATES_A_STEP)
-        if size % rows:
+        site, rows = caller(method), len(self._z)
+        each, left_over = divmod(math.prod(shape), rows)
+        if each > VARIATES_A_STEP:
+            self._program.meter.add(each // VARIATES_A_STEP)
+        if left_over:
             raise NotRows
-        start, each = self.counts[site], size // rows
-        self.counts[site] += each
-        if site not in self.periods:
-            self.periods[site] = _period(shape, rows)
-        part = self._program.layout.slices.get(site, slice(0, 0))
-        z = self._z[:, min(part.start + start, part.stop) : min(part.start + start + each, part.stop)]
+        if (start := self.counts.get(site)) is None:
+            start, self.periods[site] = 0, _period(shape, rows)
+        self.counts[site] = start + each
+        z = self._z[:, self._program.layout.slices.get(site, _NOWHERE)][:, start : start + each]
         if z.shape[1] < each:
-            z = np.hstack([z, self._fresh.standard_normal((rows, each - z.shape[1]))])
-        z = z.reshape(shape) if rows == 1 or not size else _arranged(z, shape, self._program.rows_last)
+            z = np.concatenate([z, self._fresh.standard_normal((rows, each - z.shape[1]))], axis=1)
+        z = z.reshape(shape) if rows == 1 or not each else _arranged(z, shape, self._program.rows_last)
         self.served.append(z)
-        return z.copy()
+        return z
 
     @cached_property
     def _fresh(self) -> Rng:
         return np.random.default_rng([self.seed, 1])
 
 
-def caller(method: str) -> Site:
-    """The nearest place in the user's code that led to this call."""
-    frame: Any = inspect.currentframe()
-    while frame.f_back is not None and not is_users(frame):
-        frame = frame.f_back
-    return Site(method, frame.f_code.co_filename, frame.f_lineno, frame.f_lasti)
+_NOWHERE = slice(0, 0)
 
 
 def _period(shape: Shape, rows: int) -> int:
@@ -153,7 +146,7 @@ class Program:
         for site in (site for site in feed.counts if site not in self.layout.rooms):
             most = max(feed.counts[site], self.unplaced.get(site, (0, 1))[0])
             self.unplaced[site] = most, feed.periods[site]
-        counts = np.array([[feed.counts[site] for site in self.layout.rooms]], np.int64)
+        counts = np.array([[feed.counts.get(site, 0) for site in self.layout.rooms]], np.int64)
         return Outcomes(log_y[:kept], negative[:kept], counts.repeat(kept, axis=0)), feed
 
     def _is_distinct(self, n: int) -> bool:

@@ -28,8 +28,13 @@ def tail(z: Floats) -> Floats:
 
 def uniform(z: Floats, dtype: Any = np.float64) -> Floats:
     """Strictly between 0 and 1."""
-    limits = np.finfo(dtype)
-    return np.minimum(np.maximum(special.ndtr(z), limits.tiny), 1 - limits.epsneg)
+    least, greatest = _unit_interval(dtype)
+    return np.minimum(np.maximum(special.ndtr(z), least), greatest)
+
+
+@lru_cache
+def _unit_interval(dtype: Any) -> tuple[float, float]:
+    return float(np.finfo(dtype).tiny), 1 - float(np.finfo(dtype).epsneg)
 
 
 def exponential(z: Floats) -> Floats:

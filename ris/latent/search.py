@@ -7,7 +7,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -17,14 +17,18 @@ from ris.latent import shifts
 from ris.latent.gaussians import Gaussian, Mixture, carriers
 from ris.latent.layout import Site
 from ris.latent.program import Program
+from ris.latent.seams import with_cells
 from ris.latent.steering import make_room, new_seeds
 
 EFFORT = 150_000  # steps, for a search that makes its draws one at a time
 FEWEST_TRIES, MOST_TRIES = 400, 6000
 BLOCK_NUMBERS = 1 << 20  # in all the tries of a search in blocks
-OVERDRAFT = 6  # times the planned steps, after which a search stops: paths far out can be long
-START_SHARE, CLIMB_SHARE, FIT_SHARE = 0.35, 0.4, 0.25  # of the tries
+OVERDRAFT = 4  # times the planned steps, after which a search stops: paths far out can be long
+SEAM_SHARE, START_SHARE, CLIMB_SHARE, FIT_SHARE = 0.4, 0.35, 0.4, 0.25  # of the tries
 ROUNDS, FITS = 24, 5
+MOST_PASSES = 3  # of climbing and fitting; another follows each that finds a notable region
+NOTABLE = 3.5  # a region whose log mass is within this of the sample's moment, and of the heaviest region's
+CLOSE = 2.0  # two summits as near as this are one
 EDGE = 33.0  # a shift this long is at the edge of what floats can show
 FARTHEST_SHIFT = 300.0  # of one coordinate: further out, a sampler's own rounding could pass for a fault
 NEGLIGIBLE = 18.0  # a summit whose score is this far below the sample's moment, or the best summit, is left
@@ -54,6 +58,8 @@ class Region:
     order: float
     law: Gaussian
     log_mass: float
+    summit: Floats  # the shift that the fit began from
+    score: float  # of that shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +86,7 @@ class Weighted:
     """Draws from a law on z, a row for each, with the log of the standard normal density over that law's."""
 
     z: Floats
+    aimed: Floats  # z before it was blurred within its cells
     used: Mask
     seeds: Ints
     log_y: Floats
@@ -99,7 +106,6 @@ class Search:
     at_edge: dict[float, float] = field(default_factory=dict)
     diverging: set[float] = field(default_factory=set)  # the orders whose score rises ever faster, out to the edge
     largest: float = -math.inf  # ln|Y|
-    tried: int = 0
 
     @property
     def tries(self) -> int:
@@ -114,24 +120,75 @@ class Search:
 
     def explore(self, hints: Sequence[dict[Site, Floats]], afresh: bool = True) -> None:
         """Add the regions found from the hints, which are shifts that served elsewhere, and from fresh starts."""
-        program, tries = self.program, self.tries
-        self.allow(tries * START_SHARE)
-        begun = self._started(hints, int(tries * START_SHARE) if afresh else 0)
+        program = self.program
+        if afresh:
+            self.allow(self.tries * SEAM_SHARE)
+            program.layout = with_cells(program, int(self.tries * SEAM_SHARE), self.rng)
+        begun = self._started(hints, afresh)
+        if afresh and make_room(program, begun.counts[self._chosen(begun)[0]]):
+            begun = self._started(hints, afresh)
+        for _ in range(MOST_PASSES if afresh else 1):
+            known = len(self.notable)
+            self._ascend(begun)
+            if len(self.notable) == known:
+                break
+
+    @property
+    def notable(self) -> list[Region]:
+        """The regions that carry a part of their moment that is not small beside the sample's or the heaviest's."""
+        return [region for region in self.regions if region.log_mass > self._bar(region.order) - NOTABLE]
+
+    def _bar(self, k: float) -> float:
+        return max(self.goal.log_moments[k], UNREACHED / 2, *(r.log_mass for r in self.regions if r.order == k))
+
+    def _ascend(self, begun: Tries) -> None:
+        """Climb from the best starts that no known region accounts for, and fit a law to each new summit."""
         rows, orders, stay_out = self._chosen(begun)
-        if afresh and make_room(program, begun.counts[rows]):
-            self.allow(tries * START_SHARE)
-            begun = self._started(hints, int(self.tries * START_SHARE))
-            rows, orders, stay_out = self._chosen(begun)
         if not len(rows):
             return
-        self.allow(tries * CLIMB_SHARE)
-        summits = self._climbed(begun[rows], orders, stay_out, int(tries * CLIMB_SHARE))
+        self.allow(self.tries * CLIMB_SHARE)
+        summits = self._climbed(begun[rows], orders, stay_out, int(self.tries * CLIMB_SHARE))
         worthy = self._worthy(summits, orders)
-        self.allow(tries * FIT_SHARE)
+        self.allow(self.tries * FIT_SHARE)
         for row in worthy:
-            if self._diverges(summits[np.array([row])], orders[row]):
-                self.diverging.add(orders[row])
-            self.regions += self._fitted(summits[np.array([row])], orders[row], int(tries * FIT_SHARE / len(worthy)))
+            summit, k = summits[np.array([row])], float(orders[row])
+            if self._is_known(summit, k)[0]:
+                continue
+            if self._diverges(summit, k):
+                self.diverging.add(k)
+            region = self._fitted(summit, k, int(self.tries * FIT_SHARE / len(worthy)))
+            self.regions += [region, *self._siblings(summit, region)]
+
+    def _is_known(self, tries: Tries, k: float) -> Mask:
+        """Which of these lie close to a region's centre, and are no better than it?"""
+        used, scores = self.program.layout.used(tries.counts), self._scores(tries, k)
+        known = np.zeros(len(scores), bool)
+        for region in (region for region in self.regions if region.order == k):
+            known |= (((tries.shift - region.summit) ** 2 * used).sum(axis=1) < CLOSE**2) & (
+                scores < region.score + NOTABLE
+            )
+        return known
+
+    def _siblings(self, summit: Tries, region: Region) -> list[Region]:
+        """Where variates are exchangeable, a region has copies: the same big jump in each term of a sum, say."""
+        if region.log_mass < self._bar(region.order) - NOTABLE:
+            return []
+        orders = shifts.rearrangements(self.program.layout, summit.shift[0], summit.counts[0], self.rng)
+        if not len(orders):
+            return []
+        moved = self._try(summit.shift[0][orders], summit.noise[0][orders], summit.seeds.repeat(len(orders)))
+        scores = self._scores(moved, region.order)
+        alike = (scores > region.score - NOTABLE) & ~self._is_known(moved, region.order)
+        return [
+            Region(
+                region.order,
+                Gaussian(region.law.mean[order], region.law.spread[order]),
+                region.log_mass + score - region.score,
+                shift,
+                score,
+            )
+            for order, shift, score in zip(orders[alike], moved.shift[alike], scores[alike].tolist(), strict=True)
+        ]
 
     def allow(self, tries: float) -> None:
         """Let the program take the steps that so many tries should need, with a margin."""
@@ -141,29 +198,32 @@ class Search:
 
     def sample(self, law: Mixture, n: int) -> Weighted:
         """n draws from a law, or fewer if the program's allowance ends."""
-        z, seeds = law.draw(n, self.rng), new_seeds(n, self.rng)
+        layout, aimed, seeds = self.program.layout, law.draw(n, self.rng), new_seeds(n, self.rng)
+        z = layout.blurred(aimed, self.rng)
         outcomes = self.program(z, seeds)
-        used = self.program.layout.used(outcomes.counts)
-        log_ratio, ran = law.log_ratio(z, used), used.any(axis=1) | ~np.isnan(outcomes.log_y)
+        used = layout.used(outcomes.counts)
+        log_ratio, ran = law.log_ratio(layout, z, used), used.any(axis=1) | ~np.isnan(outcomes.log_y)
         surprise = np.where(used, z * z - 1, 0.0).sum(axis=1) / 2
         self._note(outcomes.log_y, log_ratio, self._is_at_edge(z, used, surprise))
-        return Weighted(*(column[ran] for column in (z, used, seeds, outcomes.log_y, outcomes.negative, log_ratio)))
+        columns = z, aimed, used, seeds, outcomes.log_y, outcomes.negative, log_ratio
+        return Weighted(*(column[ran] for column in columns))
 
     def _try(self, shift: Floats, noise: Floats, seeds: Ints) -> Tries:
         layout = self.program.layout
         shift = np.minimum(np.clip(shift, -FARTHEST_SHIFT, FARTHEST_SHIFT), layout.ceiling - noise)
-        outcomes = self.program(shift + noise, seeds)
+        outcomes = self.program(z := shift + noise, seeds)
         used = layout.used(outcomes.counts)
-        cost = np.where(used, shift * shift, 0.0).sum(axis=1) / 2
-        at_edge = self._is_at_edge(shift + noise, used, cost)
-        self._note(outcomes.log_y, -cost - np.where(used, shift * noise, 0.0).sum(axis=1), at_edge)
+        cost = layout.cost(shift, used)
+        at_edge = self._is_at_edge(z, used, cost)
+        log_ratio = layout.log_ratio(z[at_edge], used[at_edge], shift[at_edge], np.ones(layout.dimension))
+        self._note(outcomes.log_y[at_edge], log_ratio, np.ones(len(log_ratio), bool))
+        self.largest = float(np.fmax.reduce(outcomes.log_y, initial=self.largest))
         return Tries(shift, noise, seeds, outcomes.log_y, outcomes.counts, cost, at_edge)
 
     def _is_at_edge(self, z: Floats, used: Mask, cost: Floats) -> Mask:
         return (cost > EDGE**2 / 2) | (used & (z > self.program.layout.ceiling - 0.01)).any(axis=1)
 
     def _note(self, log_y: Floats, log_ratio: Floats, at_edge: Mask) -> None:
-        self.tried += len(log_y)
         self.largest = float(np.fmax.reduce(log_y, initial=self.largest))
         gain = self.goal.gain(log_y)
         for k in self.goal.log_moments:
@@ -175,10 +235,11 @@ class Search:
         scores = np.where(gain > -np.inf, orders * gain - tries.cost, UNREACHED + orders * tries.log_y - tries.cost / 4)
         return np.where(np.isnan(scores), -np.inf, scores)
 
-    def _started(self, hints: Sequence[dict[Site, Floats]], n: int) -> Tries:
-        layout, rng = self.program.layout, self.rng
+    def _started(self, hints: Sequence[dict[Site, Floats]], afresh: bool) -> Tries:
+        layout, rng, n = self.program.layout, self.rng, int(self.tries * START_SHARE)
+        self.allow(n)
         rows = [shifts.carried(layout, hint) for hint in hints] * (3 if self.program.in_blocks else 1)
-        if n:
+        if afresh:
             plain = self.program(rng.standard_normal((4, layout.dimension)), new_seeds(4, rng))
             rows.append(shifts.starts(layout, plain.counts.max(axis=0), n, rng))
         shift = np.vstack(rows)
@@ -188,18 +249,24 @@ class Search:
         """The starts to climb from, each with its order, and whether it has to stay at the edge.
 
         For each order: the best, the best that is unlike it, and the best at the edge. Also the largest Y, since a
-        region that is entered far from its summit starts with a poor score.
+        region that is entered far from its summit starts with a poor score. Starts towards known regions are left.
         """
         chosen: list[tuple[int, float, bool]] = []
-        direction = begun.shift * self.program.layout.used(begun.counts) / np.sqrt(2 * begun.cost + 1e-9)[:, None]
+        shift = begun.shift * self.program.layout.used(begun.counts)
         for k in self.goal.log_moments:
             scores = self._scores(begun, k)
-            unlike = (direction * direction[scores.argmax()]).sum(axis=1) < 1 / 2
-            options = [(scores, False), (np.where(unlike & (scores > UNREACHED / 2), scores, -np.inf), False)]
-            if k > 1:
-                options.append((np.where(begun.at_edge & (scores > UNREACHED / 2), scores, -np.inf), True))
+            for region in self.regions:
+                if region.order == k:
+                    scores[_is_towards(shift, region.summit) & (scores < region.score + NOTABLE)] = -np.inf
+            beyond = scores > UNREACHED / 2
+            options = [
+                (scores, False),
+                (np.where(beyond & ~_is_towards(shift, shift[scores.argmax()]), scores, -np.inf), False),
+            ]
+            if k > 1 and not self.regions:
+                options.append((np.where(beyond & begun.at_edge, scores, -np.inf), True))
             if k in (min(self.goal.log_moments), max(self.goal.log_moments)):
-                options.append((np.where(scores > UNREACHED / 2, begun.log_y - 1e-9 * begun.cost, -np.inf), False))
+                options.append((np.where(beyond, begun.log_y - 1e-9 * begun.cost, -np.inf), False))
             chosen += [(int(ranks.argmax()), k, stay_out) for ranks, stay_out in options if ranks.max() > -np.inf]
         table = np.array([*dict.fromkeys(chosen)], float).reshape(-1, 3)
         return table[:, 0].astype(int), table[:, 1], table[:, 2] > 0
@@ -219,16 +286,10 @@ class Search:
         return climbers
 
     def _worthy(self, summits: Tries, orders: Floats) -> list[int]:
-        """The summits that could matter, and that no better one of their order lies close to."""
-        scores, used = self._scores(summits, orders), self.program.layout.used(summits.counts)
-        shift, kept = summits.shift * used, list[int]()
-        for row in np.argsort(-scores, kind="stable").tolist():
-            k = orders[row]
-            bar = max(self.goal.log_moments[k], scores[orders == k].max(), UNREACHED / 2) - NEGLIGIBLE
-            near = (other for other in kept if orders[other] == k and ((shift[other] - shift[row]) ** 2).sum() < 4)
-            if scores[row] > bar and next(near, None) is None:
-                kept.append(row)
-        return kept
+        """The summits that could matter, best first."""
+        scores = self._scores(summits, orders)
+        bars = [max(self._bar(k), scores[orders == k].max()) - NEGLIGIBLE for k in orders]
+        return [row for row in np.argsort(-scores, kind="stable").tolist() if scores[row] > bars[row]]
 
     def _diverges(self, summit: Tries, k: float) -> bool:
         """Along the ray to a summit at the edge, does the score rise ever faster, and not fall beyond it?"""
@@ -241,23 +302,37 @@ class Search:
         goes_on = np.isnan(ray.log_y[-1]) or scores[-1] >= scores[-2] or ray.log_y[-1] == ray.log_y[-2]
         return bool(scores[0] > UNREACHED / 2 and rises[0] > 0 and (np.diff(rises) > 0).all() and goes_on)
 
-    def _fitted(self, summit: Tries, k: float, tries: int) -> list[Region]:
+    def _fitted(self, summit: Tries, k: float, tries: int) -> Region:
         layout, n = self.program.layout, max(tries // FITS, 12)
-        law = Gaussian(summit.shift[0], np.ones(layout.dimension))
-        best = Region(k, law, -math.inf)
+        law, log_mass = Gaussian(summit.shift[0], np.ones(layout.dimension)), -math.inf
         for _ in range(FITS):
             drawn = self.sample(Mixture.of([law], [1.0], [(1.0, 1.0)]), n)
             log_weights = k * self.goal.gain(drawn.log_y) + drawn.log_ratio
             hit = np.flatnonzero(log_weights > -np.inf)
-            log_mass = float(np.logaddexp.reduce(log_weights, initial=-np.inf)) - math.log(n)
+            if len(hit):
+                log_mass = float(
+                    np.logaddexp(log_mass, np.logaddexp.reduce(log_weights) - math.log(n))
+                    - math.log(2) * (log_mass > -math.inf)
+                )
             if carriers(log_weights) > n / 2:
-                return [Region(k, law, log_mass)]
+                break
             if len(hit) > 1:
-                law = law.refitted(layout, drawn.z[hit], drawn.used[hit], log_weights[hit])
+                law = law.refitted(layout, drawn.aimed[hit], drawn.used[hit], log_weights[hit])
             else:
                 law = _closer(law, summit.shift[0] + summit.noise[0])
-            best = Region(k, law, max(log_mass, best.log_mass))
-        return [best if best.log_mass > -math.inf else replace(best, log_mass=float(self._scores(summit, k)[0]))]
+        score = float(self._scores(summit, k)[0])
+        return Region(
+            k,
+            law,
+            log_mass if log_mass > -math.inf else score - NOTABLE,
+            summit.shift[0] * layout.used(summit.counts[0]),
+            score,
+        )
+
+
+def _is_towards(shifts_: Floats, other: Floats) -> Mask:
+    """Which shifts lie within about 35 degrees of another?"""
+    return (shifts_ * other).sum(axis=1) >= 0.82 * np.sqrt((shifts_**2).sum(axis=1) * (other**2).sum())
 
 
 def _closer(law: Gaussian, z: Floats) -> Gaussian:

@@ -17,6 +17,8 @@ COMMON_SHIFTS = (2.5, 6, 1.5, 15, 36, 1, 4, 0.5, 9, 24, 2, 3, 0.25)
 SPIKES = (36, 8, 16, 5)
 SPREADS = (2, 4, 8, 16)
 CARRIED_SCALES = (1, 1.15, 0.85, 1.4, 0.7, 2, 0.5)
+FEW_ENTRIES = 8  # a shift with more large entries is not rearranged
+MOST_SIBLINGS = 12
 
 
 def starts(layout: Layout, lengths: Ints, n: int, rng: Rng) -> Floats:
@@ -48,6 +50,22 @@ def carried(layout: Layout, shift: dict[Site, Floats]) -> Floats:
     return np.vstack([scale * np.unique(forms, axis=0) for scale in CARRIED_SCALES])
 
 
+def rearrangements(layout: Layout, shift: Floats, lengths: Ints, rng: Rng) -> Ints:
+    """Permutations that put a shift's few large entries at other variates of the same method, each in a new way."""
+    used = layout.used(lengths)
+    size = np.abs(shift) * used
+    large = size > size.max() / 3
+    methods = np.unique([site.method for site in layout.rooms], return_inverse=True)[1][layout.owner]
+    groups = [np.flatnonzero(used & (methods == method)) for method in np.unique(methods[large])]
+    found = {(np.sign(shift * large) + 0.0).tobytes(): np.arange(len(shift))}
+    for turn in range(1, 3 * MOST_SIBLINGS if large.sum() <= FEW_ENTRIES else 0):
+        order = np.arange(len(shift))
+        for group in groups:
+            order[group] = np.roll(group, turn) if turn < min(len(group), 2 * MOST_SIBLINGS) else rng.permutation(group)
+        found.setdefault((np.sign(shift * large)[order] + 0.0).tobytes(), order)
+    return np.array([*found.values()])[1 : 2 * MOST_SIBLINGS]
+
+
 def moved(layout: Layout, shifts: Floats, lengths: Ints, rng: Rng) -> Floats:
     """A random neighbour of each shift. ``lengths`` has a row for each, with the variates that its draw took."""
     n, size = len(shifts), np.abs(shifts) * layout.used(lengths)
@@ -70,7 +88,14 @@ def moved(layout: Layout, shifts: Floats, lengths: Ints, rng: Rng) -> Floats:
     return np.select([is_kind[name] for name in options], [*options.values()])
 
 
-_MOVES = {"scale": 0.2, "scale a part": 0.2, "drop a part": 0.2, "add": 0.28, "drop the small": 0.06, "clip the large": 0.06}
+_MOVES = {
+    "scale": 0.2,
+    "scale a part": 0.2,
+    "drop a part": 0.2,
+    "add": 0.28,
+    "drop the small": 0.06,
+    "clip the large": 0.06,
+}
 
 
 def _first(rows: Iterator[Floats], n: int) -> list[Floats]:

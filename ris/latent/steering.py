@@ -9,9 +9,10 @@ from ris.core.blocks import BLOCK_SIZE
 from ris.core.protocols import Floats, Ints, Rng, Sampler
 from ris.latent.generator import COUNTING_METHODS, Shape, Steered
 from ris.latent.layout import Layout, Room, Site
-from ris.latent.program import Feed, Program, caller
+from ris.latent.meter import caller
+from ris.latent.program import Feed, Program
 
-FEW = 24  # draws, for each check that compares them one by one
+FEW = 18  # draws, for each check that compares them one by one
 MANY = 1021  # draws, for the comparison of laws
 CHECK_STEPS = 20_000  # spent on single draws for that comparison
 FALSE_ALARM = 1e-8  # of that comparison
@@ -20,7 +21,7 @@ NUDGE = 1e-5  # in z: it moves a smooth Y by next to nothing, but changes any se
 MOST_VARIATES = 100_000  # of one draw
 LEAST_NS = (1, 7)  # SciPy's multivariate laws drop the axis of a single draw, which breaks many samplers
 SPARE_ROOM, LEAST_ROOM = 4, 128  # where paths vary in length: times the longest seen, and at least
-PATIENCE, LEAST_LIMIT = 30, 10_000  # steps that a draw may take: times the most seen, and at least
+PATIENCE, LEAST_LIMIT = 20, 5000  # steps that a draw may take: times the most seen, and at least
 
 OWN_GENERATOR = "it seeds a generator of its own, or keeps a state between calls"
 DEPENDENT = "its draws are not independent within a block"
@@ -37,8 +38,7 @@ def steer(sampler: Sampler, rng: Rng) -> Program:
     singles = program(z, seeds).log_y
     if _is_scrambled(singles, program(z + NUDGE, seeds).log_y):
         raise Unsteerable(OWN_GENERATOR)
-    if _treats_rows_differently(program, rng):
-        raise Unsteerable(DEPENDENT)
+    _check_rows(program, rng)
     _choose_blocks(program, z, seeds, singles)
     if _laws_differ(program, rng):
         raise Unsteerable(f"{DEPENDENT}: made one at a time, they have another law")
@@ -55,7 +55,7 @@ def make_room(program: Program, counts: Ints) -> bool:
     rooms = dict(program.layout.rooms)
     for site, most in zip(program.layout.rooms, counts.max(axis=0, initial=0).tolist(), strict=True):
         if most > rooms[site].length:
-            rooms[site] = Room(max(2 * most, SPARE_ROOM * rooms[site].length), rooms[site].period)
+            rooms[site] = rooms[site]._replace(length=max(2 * most, SPARE_ROOM * rooms[site].length))
     rooms |= {site: Room(min(most, LEAST_ROOM), period) for site, (most, period) in program.unplaced.items() if most}
     program.unplaced.clear()
     if rooms == program.layout.rooms or Layout(rooms).dimension > SPARE_ROOM * MOST_VARIATES:
@@ -85,7 +85,7 @@ def _probed(sampler: Sampler, rng: Rng) -> Program:
     if not program.layout.rooms:
         compiled = "it takes its random numbers in compiled code, or seeds a generator of its own"
         raise Unsteerable(compiled if program.bypassed else "it takes no random numbers from rng")
-    if max(feed.counts.total() for feed in feeds) > MOST_VARIATES:
+    if max(sum(feed.counts.values()) for feed in feeds) > MOST_VARIATES:
         raise Unsteerable(f"one draw takes more than {MOST_VARIATES:,} random numbers")
     program.usual_steps = int(np.mean(steps[1:]))  # the first draw may fill the sampler's caches
     program.limit = PATIENCE * max(steps[1:]) + LEAST_LIMIT
@@ -95,7 +95,7 @@ def _probed(sampler: Sampler, rng: Rng) -> Program:
 def _layout(feeds: list[Feed]) -> Layout:
     rooms = {}
     for site, period in (item for feed in feeds for item in feed.periods.items()):
-        counts = {feed.counts[site] for feed in feeds}
+        counts = {feed.counts.get(site, 0) for feed in feeds}
         if max(counts):
             is_fixed = len(counts - {0}) == 1
             rooms[site] = Room(max(counts) if is_fixed else max(SPARE_ROOM * max(counts), LEAST_ROOM), period)
@@ -121,7 +121,7 @@ def _is_scrambled(before: Floats, after: Floats) -> bool:
     return bool(np.count_nonzero(~_agree(before, after, tolerance)) > FEW / 6)
 
 
-def _treats_rows_differently(program: Program, rng: Rng) -> bool:
+def _check_rows(program: Program, rng: Rng) -> None:
     """Give every variate of a site the same z. Independent draws are then all alike, and each takes its own numbers.
 
     That holds however the sampler loops. It fails for strata, antithetic pairs, fixed shares of a mixture and a factor
@@ -132,7 +132,9 @@ def _treats_rows_differently(program: Program, rng: Rng) -> bool:
         levels: dict[Site, float] = defaultdict(rng.standard_normal)
         counts: Counter[Site] = Counter()
 
-        def supply(method: str, shape: Shape, levels: dict[Site, float] = levels, counts: Counter[Site] = counts) -> Floats:
+        def supply(
+            method: str, shape: Shape, levels: dict[Site, float] = levels, counts: Counter[Site] = counts
+        ) -> Floats:
             program.meter.add(math.prod(shape) // LEAST_LIMIT)
             counts[site := caller(method)] += math.prod(shape)
             return np.full(shape, levels[site])
@@ -148,13 +150,12 @@ def _treats_rows_differently(program: Program, rng: Rng) -> bool:
         if np.isnan(together).any() or any(method in COUNTING_METHODS for method in shared):
             continue
         if shared or not (program.bypassed or _agree(together, alone).all()):
-            return True
-    return False
+            raise Unsteerable(OWN_GENERATOR if "integers" in shared else DEPENDENT)
 
 
 def _choose_blocks(program: Program, z: Floats, seeds: Ints, singles: Floats) -> None:
     """Use blocks if each row of one gives what it gives alone, also far out, where rare branches are taken."""
-    if program.bypassed:
+    if program.bypassed or program.block(z, 0) is None:
         return
     wide = 3 * z[: FEW // 2]
     wide_singles = program(wide, seeds)

@@ -2,21 +2,22 @@
 the search did, and a search that missed something can only make them too low."""
 
 import math
-from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
-from ris.core.protocols import Floats
-from ris.latent.gaussians import Mixture
+from ris.latent.gaussians import Gaussian, Mixture
 from ris.latent.program import NUMBERS_AT_ONCE, quiet
-from ris.latent.search import NEGLIGIBLE, Region, Search, Weighted
+from ris.latent.search import NOTABLE, Region, Search, Weighted
 from ris.latent.steering import SAME
 from ris.latent.witness import Witness, whereabouts
 
 FIRST_SHARE = 0.3  # the first draws, over the tries of the search
-MOST_DOUBLINGS = 5
-MOST_REGIONS = 4  # of each order
+MOST_DOUBLINGS = 6
+FINE_SHARE = 0.05  # of its draws, that must carry the weights from which a region is refitted
+TOO_HEAVY, MOST_NEW, FEW_DIMENSIONS = 30, 6, 16  # a draw of so many times the mean weight starts a region
+MOST_REGIONS = 32  # of each order
 EQUAL_SHARE = 0.3  # of an order's draws, that its regions share equally whatever they seem to weigh
 
 
@@ -36,38 +37,44 @@ class Tally:
     def __init__(self, search: Search, label: str) -> None:
         self.search, self.examples = search, dict[float, Example]()
         self.log_y, self.log_ratio, self.negative = np.empty(0), np.empty(0), np.empty(0, bool)
-        self._label, self._doublings = label, 0
-        self._law = _mixture(search.regions) if search.regions else None
-        self._draw(int(search.tries * FIRST_SHARE))
+        self._label, self._regions, self._doublings = label, _heaviest(search.regions), 0
+        self._latest: Weighted | None = None
+        self._draw()
 
     @property
     def can_grow(self) -> bool:
         """Is there a region to draw from, and room in the budget?"""
-        return self._law is not None and self._doublings < MOST_DOUBLINGS
+        return self._latest is not None and self._doublings < MOST_DOUBLINGS
 
     def double(self) -> None:
-        """Draw as many again."""
-        self._draw(int(self.search.tries * FIRST_SHARE) << self._doublings)
+        """Improve the regions by the draws so far, and then replace those by twice as many."""
+        assert self._latest is not None
+        with quiet():
+            self._regions = _heaviest(refined(self._regions, self._latest, self.search))
         self._doublings += 1
+        self._draw()
 
     def log_chance(self, log_y: float) -> float:
         """ln of the probability that the sampler itself gives a draw as large as this."""
         as_large = self.log_ratio[self.log_y >= log_y - SAME]
         return float(np.logaddexp.reduce(as_large, initial=-np.inf)) - math.log(len(self.log_y))
 
-    def _draw(self, n: int) -> None:
-        if self._law is None:
+    def _draw(self) -> None:
+        if not self._regions:
             return
-        size = max(NUMBERS_AT_ONCE // self._law.means.shape[1], 1)
+        law, n = _mixture(self._regions), int(self.search.tries * FIRST_SHARE) << self._doublings
+        size, columns = max(NUMBERS_AT_ONCE // law.means.shape[1], 1), []
         self.search.allow(n)
+        self.examples.clear()
         with quiet():
             for done in range(0, n, size):
-                drawn = self.search.sample(self._law, min(size, n - done))
-                self.log_y = np.append(self.log_y, np.where(np.isnan(drawn.log_y), -np.inf, drawn.log_y))
-                self.log_ratio = np.append(self.log_ratio, drawn.log_ratio)
-                self.negative = np.append(self.negative, drawn.negative)
+                drawn = self.search.sample(law, min(size, n - done))
+                columns.append((np.where(np.isnan(drawn.log_y), -np.inf, drawn.log_y), drawn.log_ratio, drawn.negative))
+                if not done:
+                    self._latest = drawn
                 for k in self.search.goal.log_moments:
-                    self._keep_example(drawn, k, self._law)
+                    self._keep_example(drawn, k, law)
+        self.log_y, self.log_ratio, self.negative = map(np.concatenate, zip(*columns, strict=True))
 
     def _keep_example(self, drawn: Weighted, k: float, law: Mixture) -> None:
         """Keep the heaviest draw, if it comes out the same when it is replayed alone."""
@@ -85,18 +92,47 @@ class Tally:
         if program.call(witness.n, witness.rng())[0][0] == witness.log_y:
             nearest = law.means[(drawn.used[row] * (z - law.means) ** 2).sum(axis=1).argmin()]
             place = whereabouts(program.layout, nearest, outcome.counts[0])
-            self.examples[k] = Example(witness, place, float(log_weights[row]), program.layout.reach(z * drawn.used[row]))
+            self.examples[k] = Example(
+                witness, place, float(log_weights[row]), program.layout.reach(z * drawn.used[row])
+            )
+
+
+def _heaviest(regions: list[Region]) -> list[Region]:
+    """For each order, the regions that are not far lighter than its heaviest."""
+    kept: list[Region] = []
+    for k in sorted({region.order for region in regions}):
+        rivals = sorted((region for region in regions if region.order == k), key=lambda region: -region.log_mass)
+        kept += [region for region in rivals[:MOST_REGIONS] if region.log_mass > rivals[0].log_mass - 2 * NOTABLE]
+    return kept
 
 
 def _mixture(regions: list[Region]) -> Mixture:
     """Each order gets an equal share of the draws, and its regions share them mostly by weight."""
-    by_order: dict[float, list[Region]] = defaultdict(list)
-    for region in sorted(regions, key=lambda region: -region.log_mass):
-        rivals = by_order[region.order]
-        if not rivals or (len(rivals) < MOST_REGIONS and region.log_mass > rivals[0].log_mass - NEGLIGIBLE):
-            rivals.append(region)
-    shares: list[Floats] = []
-    for rivals in by_order.values():
-        masses = np.exp([region.log_mass - rivals[0].log_mass for region in rivals])
-        shares.append((1 - EQUAL_SHARE) * masses / masses.sum() + EQUAL_SHARE / len(rivals))
-    return Mixture.of([region.law for rivals in by_order.values() for region in rivals], np.concatenate(shares).tolist())
+    orders, log_masses = np.array([(region.order, region.log_mass) for region in regions]).T
+    shares = np.empty(len(regions))
+    for rivals in (orders == k for k in np.unique(orders)):
+        shares[rivals] = (1 - EQUAL_SHARE) * special.softmax(log_masses[rivals]) + EQUAL_SHARE / rivals.sum()
+    return Mixture.of([region.law for region in regions], shares.tolist())
+
+
+def refined(regions: list[Region], drawn: Weighted, search: Search) -> list[Region]:
+    """One step of expectation-maximisation, and in few dimensions a new region for each draw that weighs too much."""
+    layout, result = search.program.layout, []
+    for k in sorted({region.order for region in regions}):
+        rivals = [region for region in regions if region.order == k]
+        log_weights = k * search.goal.gain(drawn.log_y) + drawn.log_ratio - math.log(len(drawn.log_y))
+        if not len(hit := np.flatnonzero(log_weights > -np.inf)):
+            result += rivals
+            continue
+        z, aimed, used, log_weights = drawn.z[hit], drawn.aimed[hit], drawn.used[hit], log_weights[hit]
+        fit = [r.log_mass - layout.log_ratio(z, used, r.law.mean, r.law.spread) for r in rivals]
+        for region, own in zip(rivals, special.log_softmax(fit, axis=0), strict=True):
+            if (near := own > -NOTABLE).sum() > 1:
+                law = region.law.refitted(layout, aimed[near], used[near], (log_weights + own)[near], FINE_SHARE)
+                result.append(replace(region, law=law, log_mass=float(special.logsumexp(log_weights + own))))
+        heavy = np.argsort(-log_weights)[:MOST_NEW]
+        heavy = heavy[log_weights[heavy] > special.logsumexp(log_weights) + math.log(TOO_HEAVY / len(hit))]
+        for row in heavy[used[heavy].sum(axis=1) <= FEW_DIMENSIONS]:
+            law = Gaussian(aimed[row] * used[row], np.where(used[row], 1 / 2, 1.0))
+            result.append(Region(k, law, float(log_weights[row]), law.mean, -math.inf))
+    return result or regions

@@ -9,7 +9,7 @@ import numpy as np
 
 from ris.core.diagnostics import ENOUGH, ROUNDING
 from ris.core.logs import exp, log, logs, show
-from ris.core.moments import Moments
+from ris.core.moments import TAIL, Moments
 from ris.core.protocols import Floats
 from ris.latent.bounds import log_floor
 from ris.latent.gaussians import carriers
@@ -17,6 +17,8 @@ from ris.latent.search import Goal
 from ris.latent.tally import Tally
 
 LIKELY = 0.01  # the error of a bound that can only withhold a verdict or give a warning
+WELL_CARRIED = 2000  # effective draws: a poorer sample leaves more of its largest draws to the tally
+SLIGHT = 0.01  # a share of the moment that is not worth measuring
 FADED = 7.0  # a draw at the edge whose log weight is this far below the moment's does not count
 
 
@@ -24,14 +26,17 @@ def goal_beyond(moments: Moments, orders: Iterable[float]) -> Goal:
     """What a search should look for, given what a sample has seen. The sample needs each order's centred sum."""
     seen = _log_seen(moments)
     sums = {k: abs(moments.mean) if k == 1 else moments.centred[k] / moments.n for k in sorted(orders)}
-    scale = {k: max(k * moments.shift + log(total), k * (moments.log_mean + math.log(ROUNDING))) for k, total in sums.items()}
+    scale = {
+        k: max(k * moments.shift + log(total), k * (moments.log_mean + math.log(ROUNDING))) for k, total in sums.items()
+    }
     return Goal(seen, min(moments.log_mean, seen - ROUNDING), scale)
 
 
 def _log_seen(moments: Moments) -> float:
     """ln of the size that the sample has exceeded too seldom to judge by, and a little more against rounding."""
     ordered = np.sort(moments.top)
-    return moments.shift + log(ordered[-ENOUGH - 1]) + ROUNDING if len(ordered) > ENOUGH else -math.inf
+    depth = ENOUGH if moments.effective_size > WELL_CARRIED else min(TAIL - 1, moments.n // 100 + ENOUGH)
+    return moments.shift + log(ordered[-depth - 1]) + ROUNDING if len(ordered) > depth else -math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +83,9 @@ class Joined:
         """The effective number of draws behind the total. No term of the body exceeds the least of the tail."""
         if self.total == -math.inf:
             return 0.0
-        largest = max(self._terms(np.array([self._seen]))[0], self.k * self.moments.log_mean if self.centred else -math.inf)
+        largest = max(
+            self._terms(np.array([self._seen]))[0], self.k * self.moments.log_mean if self.centred else -math.inf
+        )
         body = exp(self.body + min(largest - math.log(self.moments.n), self.body) - 2 * self.total)
         return 1 / (body + exp(2 * (self.tail - self.total)) / max(carriers(self._weights), 1))
 
@@ -87,7 +94,10 @@ class Joined:
         """The standard error of the total."""
         if not self.carriers:
             return math.inf
-        even = exp(2 * (self.tail - self.total)) / max(len(self._weights), 1) + exp(2 * (self.body - self.total)) / self.moments.n
+        even = (
+            exp(2 * (self.tail - self.total)) / max(len(self._weights), 1)
+            + exp(2 * (self.body - self.total)) / self.moments.n
+        )
         return math.sqrt(max(1 / self.carriers - even, 0))
 
     def floor(self, alpha: float) -> float:
@@ -96,14 +106,17 @@ class Joined:
 
     def exceeds_sample(self, share: float) -> bool:
         """Has the tally found, beyond chance, that the sample's value lacks this share of itself?"""
-        bar = float(np.logaddexp(self.sampled + math.log1p(share), self.k * (self.moments.log_mean + math.log(ROUNDING))))
+        bar = float(
+            np.logaddexp(self.sampled + math.log1p(share), self.k * (self.moments.log_mean + math.log(ROUNDING)))
+        )
         return self.total > bar and self.floor(LIKELY) > bar
 
     @property
     def is_measured(self) -> bool:
         """Do enough draws carry the total, and has the tally found what the sample's largest draws show to be there?"""
         luck = 1 + 4 / math.sqrt(max(carriers(self._sampled_terms), 1))
-        return self.carriers >= ENOUGH and self.tail >= self.sampled_tail - math.log(luck)
+        found = self.tail >= self.sampled_tail - math.log(luck) or self.sampled_tail < self.sampled + math.log(SLIGHT)
+        return self.carriers >= ENOUGH and found
 
     @property
     def is_open_ended(self) -> bool:
@@ -143,4 +156,6 @@ def described(tally: Tally, k: float, log_unit: float, unit: str) -> str:
     log_y = example.witness.log_y
     size = f"Y is {show(log_y - log_unit, 2)} times {unit}" if log_unit > -math.inf else f"Y is {show(log_y, 2)}"
     chance = show(min(tally.log_chance(log_y), 0.0), 1)
-    return f"{example.whereabouts}. There {size}, and the scheme draws so large a Y with a probability of about {chance}"
+    return (
+        f"{example.whereabouts}. There {size}, and the scheme draws so large a Y with a probability of about {chance}"
+    )

@@ -49,9 +49,8 @@ def whereabouts(layout: Layout, shift: Floats, counts: Floats) -> str:
 
 
 def _push(site: Site, shift: Floats, period: int) -> str:
-    method = "through SciPy's rvs" if site.method == "rvs" else f"rng.{site.method}"
-    call = f"{method} at {os.path.basename(site.file)}, line {site.line}"
-    call = f"the rng call {call}" if site.method == "rvs" else call
+    method = "SciPy's call of rng" if site.method == "rvs" else f"rng.{site.method}"
+    call = f"{method} at line {site.line} of {os.path.basename(site.file)}"
     moved = np.flatnonzero(np.abs(shift) >= np.abs(shift).max() / 3)
     if site.method == "choice" and 1 < period <= MOST_CATEGORIES and shift.max() > 0:
         category = int(np.bincount(np.arange(len(shift)) % period, shift).argmax())
@@ -69,4 +68,4 @@ def _which(moved: Floats, count: int) -> str:
         return f" in each of its {count} variates"
     if len(moved) > MOST_NAMED:
         return f" in {len(moved)} of its {count} variates"
-    return f" in number {' and '.join(str(place + 1) for place in moved)} of its {count} variates"
+    return f" in number {', '.join(str(place + 1) for place in moved)} of its {count} variates"

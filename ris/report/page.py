@@ -26,7 +26,8 @@ POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 LEGEND = """<details><summary>How to read this</summary>
 <p><b>✓ holds</b> and <b>✗ fails</b> are both shown positively; <b>? inconclusive</b> says what would settle it.
 <b>✗ fails as expected</b> is a refutation that the test asked for.</p>
-<p>Evidence is <b>proved</b> (orders in ε), <b>exact</b> (formulas along the sweep) or <b>sampled</b> (draws alone).</p>
+<p>Evidence is <b>proved</b> (orders in ε), <b>exact</b> (formulas along the sweep), <b>witnessed</b> (a search found
+the draws that refute it) or <b>sampled</b> (draws alone).</p>
 <p>γ is the true value, Y one draw, and m_k = E[Y^k]/γ^k. As the event gets rarer, <b>LE-k</b> says that m_k grows
 less than exponentially in −ln γ, <b>BRM-k</b> that it stays bounded, and <b>VRCM-k</b> that it tends to 1. LE, BRE
 and VRE are these for k = 2.</p></details>"""

@@ -100,6 +100,9 @@ def _moment(curves: dict[str, Curve], verdicts: list[Verdict], axes: Any) -> Non
         if kind == "exact":
             axes.plot(x, y, "x-", color=GREY, label="exact", markersize=6)
             continue
+        if kind == "bound":
+            axes.plot(x, y, "^-", color=GREEN, label="at least (audit)", markersize=5)
+            continue
         reach = 2 * np.array(curve.error)
         axes.fill_between(x, y - reach, y + reach, color=BLUE, alpha=0.2, linewidth=0)
         if trusted.any():

@@ -1,0 +1,97 @@
+"""Sites whose variates only choose among a few outcomes, as in ``rng.random() < p``.
+
+Knowing the *cells* of z that give each outcome helps in two ways, and a wrong guess costs power but never validity.
+
+- A shifted normal law wastes part of its density ratio on where z lies within its cell. Over hundreds of steps that
+  would hide a fault. So z is drawn again within its cell, and only the cell's probability enters the ratio.
+- A rare outcome between two common ones is a *sliver* that no shift can aim at. It is moved into the lower tail.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ris.core.protocols import Floats, Rng
+
+INNER = 6.0  # standard deviations: cells are looked for within these, and z is left as it is beyond them
+SLIVER = 1e-3  # the greatest probability of a sliver
+TAIL_KEPT = 1e-3  # times a sliver's probability: so much of the lower tail stays below it
+
+
+@dataclass(frozen=True)
+class Cells:
+    """``edges`` divide the uniform scale into cells. ``slivers`` are intervals of it, narrowest first."""
+
+    edges: tuple[float, ...] = ()
+    slivers: tuple[tuple[float, float], ...] = ()
+
+    def unfolded(self, z: Floats) -> Floats:
+        """What the sampler is given. It is an exchange of intervals, so a standard normal z stays one."""
+        if not self.slivers:
+            return z
+        ours, theirs = self._exchange
+        u = special.ndtr(z)
+        piece = np.searchsorted(ours, u, "right") - 1
+        return np.where(ours[piece] == theirs[piece], z, special.ndtri(theirs[piece] + (u - ours[piece])))
+
+    def blurred(self, z: Floats, rng: Rng) -> Floats:
+        """z drawn again from the standard normal law within its cell."""
+        if not self.edges:
+            return z
+        low, high, inside = self._around(z)
+        return np.where(inside, special.ndtri(rng.uniform(special.ndtr(low), special.ndtr(high))), z)
+
+    def log_ratio(self, z: Floats, mean: Floats, spread: Floats) -> Floats:
+        """ln of the standard normal density over that of a normal z that is then blurred."""
+        plain = (((z - mean) / spread) ** 2 - z * z) / 2 + np.log(spread)
+        if not self.edges:
+            return plain
+        low, high, inside = self._around(z)
+        return np.where(
+            inside, _log_chance(low, high) - _log_chance((low - mean) / spread, (high - mean) / spread), plain
+        )
+
+    def cost(self, shift: Floats) -> Floats:
+        """Minus the mean of `log_ratio` under a shift."""
+        if not self.edges:
+            return shift * shift / 2
+        return shift * shift / 2 - np.interp(shift, *self._saving)
+
+    @cached_property
+    def _bounds(self) -> Floats:
+        moved = 2 * sum(high - low for low, high in self.slivers)
+        lowest = max(-INNER, float(special.ndtri(moved)))
+        return np.unique(np.clip([lowest, *special.ndtri(self.edges), INNER], lowest, INNER))
+
+    def _around(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+        bounds = self._bounds
+        cell = np.searchsorted(bounds, z).clip(1, len(bounds) - 1)
+        return bounds[cell - 1], bounds[cell], (z > bounds[0]) & (z < bounds[-1])
+
+    @cached_property
+    def _saving(self) -> tuple[Floats, Floats]:
+        shifts, noise = np.linspace(-2 * INNER, 2 * INNER, 97), special.ndtri(np.linspace(0, 1, 402)[1:-1])
+        return shifts, shifts**2 / 2 + self.log_ratio(shifts[:, None] + noise, shifts[:, None], np.ones(1)).mean(axis=1)
+
+    @cached_property
+    def _exchange(self) -> tuple[Floats, Floats]:
+        """Where each piece starts on our scale, and on the sampler's."""
+        pieces, kept = [], 0.0
+        for low, high in self.slivers:
+            below = max((high - low) * TAIL_KEPT, kept)
+            pieces += [(kept, below), (low, high)]
+            kept = below
+        for low, high in sorted(self.slivers):
+            pieces.append((kept, low))
+            kept = high
+        theirs, ends = np.array(pieces).T
+        return np.append(np.cumsum([0, *(ends - theirs)[:-1]]), kept), np.append(theirs, kept)
+
+
+def _log_chance(low: Floats, high: Floats) -> Floats:
+    """ln P[low < Z < high], from the nearer tail."""
+    low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)
+    top = special.log_ndtr(high)
+    return top + np.log1p(-np.exp(special.log_ndtr(low) - top))
