@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import paths, scaling, solving, structural
+from benchmarks import audit, paths, scaling, solving, structural
 
 PARTS = {
     "paths": paths.rows,
@@ -14,6 +14,7 @@ PARTS = {
     "start-up": scaling.start_up,
     "cluster": scaling.cluster,
     "growth": scaling.growth,
+    "audit": audit.rows,
 }
 
 if __name__ == "__main__":

@@ -20,12 +20,12 @@ if TYPE_CHECKING:
     from ris.certification.store import read_certificates as read_certificates
     from ris.core.draws import Draws as Draws
     from ris.core.draws import SamplerError as SamplerError
-    from ris.estimating import estimate as estimate
-    from ris.estimating import exact as exact
     from ris.core.protocols import NoHitError as NoHitError
     from ris.core.protocols import learner as learner
     from ris.core.results import Estimate as Estimate
     from ris.core.results import Exact as Exact
+    from ris.estimating import estimate as estimate
+    from ris.estimating import exact as exact
     from ris.markov.chain import Chain as Chain
     from ris.readers.query import read_model as read_model
     from ris.static.limit_state import LimitState as LimitState

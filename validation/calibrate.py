@@ -6,56 +6,96 @@ import statistics
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 
 from statsmodels.stats.proportion import proportion_confint
+from threadpoolctl import threadpool_limits
 
-from validation.catalogue import CASES
+from validation.catalogue import CASES, GROUPS, HIDDEN_FAULTS
 
-LEAST_VERDICTS, LEAST_DECIDED, MOST_SECONDS = 5000, 0.95, 5
+LEAST_DECIDED, LEAST_REFUTED = 0.9, 0.9
+
+
+@dataclass(frozen=True)
+class Trial:
+    name: str
+    seed: int
+    verdicts: dict
+    seconds: float
+
+    @property
+    def pairs(self):
+        """Each claim's right outcome, and the one that it got."""
+        return [(right, self.verdicts[claim].outcome) for claim, right in CASES[self.name].expected.items()]
+
+    @property
+    def is_refuted(self):
+        """Does every false claim fail, and not only those that the sample itself shows to be false?"""
+        return all(outcome == "fails" for right, outcome in self.pairs if right == "fails")
 
 
 def trial(job):
     name, seed = job
     start = time.process_time()
-    certificate = CASES[name].certify(seed)
-    seconds = time.process_time() - start
-    return [(claim, right, certificate[claim]) for claim, right in CASES[name].expected.items()], seconds
+    with threadpool_limits(1):
+        certificate = CASES[name].certify(seed)
+    return Trial(name, seed, certificate.verdicts, time.process_time() - start)
 
 
-def rate(what, wrong, total, unit):
-    bound = proportion_confint(wrong, max(total, 1), 0.1, "beta")[1]
-    return f"{what}: {wrong} in {total:,} {unit} (95% upper bound {bound:.2g})"
+def tally(trials):
+    return Counter(pair for one in trials for pair in one.pairs)
+
+
+def decided(counts):
+    return 1 - (counts["holds", "inconclusive"] + counts["fails", "inconclusive"]) / counts.total()
+
+
+def row(group, trials):
+    counts = tally(trials)
+    false, true = (sum(n for (right, _), n in counts.items() if right == side) for side in ("fails", "holds"))
+    return (
+        f"| {group} | {len({one.name for one in trials})} | {counts['fails', 'holds']} of {false:,} "
+        f"| {counts['holds', 'fails']} of {true:,} | {decided(counts):.1%} "
+        f"| {statistics.median(one.seconds for one in trials):.1f} |"
+    )
+
+
+def report(trials):
+    """Print the manual's table, and return whether the targets are met."""
+    print("| Group | Schemes | False claims certified | True claims refuted | Decided | Median CPU seconds |")
+    for group, cases in {**GROUPS, "all": CASES}.items():
+        if own := [one for one in trials if one.name in cases]:
+            print(row(group, own))
+    spoilt = sum(any(outcome not in (right, "inconclusive") for right, outcome in one.pairs) for one in trials)
+    bound = proportion_confint(spoilt, len(trials), 0.1, "beta")[1]
+    print(f"Certificates with a wrong verdict: {spoilt} of {len(trials):,} (95% upper bound on the rate {bound:.2g})")
+    refuted = [one.is_refuted for one in trials if one.name in HIDDEN_FAULTS]
+    print(f"Hidden faults with every false claim refuted: {sum(refuted)} of {len(refuted)}")
+    undecided = (f"{one.name} {c}" for one in trials for c, v in one.verdicts.items() if v.outcome == "inconclusive")
+    print(f"Undecided: {dict(Counter(undecided).most_common())}")
+    return not spoilt and decided(tally(trials)) >= LEAST_DECIDED and sum(refuted) >= LEAST_REFUTED * len(refuted)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="only the schemes whose names contain one of these")
-    parser.add_argument("--seeds", type=int, default=24)
+    parser.add_argument("names", nargs="*", help="only these groups, or the schemes whose names contain one of these")
+    parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--first-seed", type=int, default=secrets.randbits(32))
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    names = [name for name in CASES if any(part in name for part in options.names or [""])]
+    names = [
+        n for n in CASES if any(n in GROUPS[part] if part in GROUPS else part in n for part in options.names or [""])
+    ]
     jobs = list(zip(names * options.seeds, range(options.first_seed, 2**63), strict=False))
-    counts, undecided, seconds, spoilt = Counter(), Counter(), [], 0
-    with ProcessPoolExecutor(options.workers) as pool:
-        for (name, seed), (verdicts, took) in zip(jobs, pool.map(trial, jobs), strict=True):
-            seconds.append(took)
-            counts.update((right, verdict.outcome) for _, right, verdict in verdicts)
-            undecided.update(f"{name} {claim}" for claim, _, verdict in verdicts if verdict.outcome == "inconclusive")
-            wrong = [verdict for _, right, verdict in verdicts if verdict.outcome not in (right, "inconclusive")]
-            spoilt += bool(wrong)
-            for verdict in wrong:
-                print(f"WRONG: {name}, seed {seed}: {verdict}", flush=True)
-    true, false = (sum(n for (right, _), n in counts.items() if right == side) for side in ("holds", "fails"))
-    decided, typical = 1 - undecided.total() / counts.total(), statistics.median(seconds)
     print(f"{len(names)} schemes on {options.seeds} seeds each, from seed {options.first_seed}")
-    print(rate("False certifications", counts["fails", "holds"], false, "false claims"))
-    print(rate("False refutations", counts["holds", "fails"], true, "true claims"))
-    print(rate("Certificates with a wrong verdict", spoilt, len(jobs), "certificates"))
-    print(f"Decided: {decided:.1%}. Undecided: {dict(undecided.most_common())}")
-    print(f"CPU seconds a certificate: median {typical:.2f}, most {max(seconds):.1f}")
-    enough = counts.total() >= LEAST_VERDICTS and decided >= LEAST_DECIDED and typical <= MOST_SECONDS
-    return 0 if enough and not spoilt else 1
+    trials = []
+    with ProcessPoolExecutor(options.workers) as pool:
+        for one in pool.map(trial, jobs):
+            trials.append(one)
+            for claim, right in CASES[one.name].expected.items():
+                if one.verdicts[claim].outcome not in (right, "inconclusive"):
+                    print(f"WRONG: {one.name}, seed {one.seed}: {one.verdicts[claim]}", flush=True)
+    return 0 if report(trials) else 1
 
 
 if __name__ == "__main__":

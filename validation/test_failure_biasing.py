@@ -90,6 +90,35 @@ def test_the_false_calm_is_not_certified(certify):
     certify(black_box(simple), sweep, refutes=["BRE", "unbiased"], truth=example_1_truth)
 
 
+def simple_by_hand(e):
+    """As a user would write it. From (0,1), the rare step to system failure lies between two likely ones."""
+    following = np.array([[1, 2, 5], [3, 4, 5], [3, 4, 5], [1, 4, 2]])  # 4 is system failure, and 5 the return
+    p = np.array([[1 - e, e, 0], [e, e**2, 1 - e - e**2], [e**2, e**2, 1 - 2 * e**2], [(1 - e) / 2, e, (1 - e) / 2]])
+    q = np.array([[1 - e, e, 0], [0.8 / (1 + e), 0.8 * e / (1 + e), 0.2], [0.4, 0.4, 0.2], [0.1, 0.8, 0.1]])
+
+    def sample(n, rng):
+        state, weight = np.zeros(n, int), np.ones(n)
+        while len(running := np.flatnonzero(state < 4)):
+            at = state[running]
+            move = (rng.random(len(at))[:, None] > q.cumsum(axis=1)[at, :2]).sum(axis=1)
+            weight[running] *= p[at, move] / q[at, move]
+            state[running] = following[at, move]
+        return weight * (state == 4)
+
+    return sample
+
+
+@source("GRT 2009, Ex. 1")
+@pytest.mark.parametrize("truth", [example_1_truth, None], ids=["truth", "no-truth"])
+def test_the_audit_finds_the_hidden_path_of_example_1(certify, truth):
+    """The path (0,0) → (0,1) → failure has half of γ, and the chance 0.8ε. So m_2 ~ 0.3125/ε."""
+    sweep = [1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12]
+    result = certify(simple_by_hand, sweep, refutes=["LE", "BRE"], truth=truth, anchored=False, n=20_000)
+    witness = result["BRE"].witness
+    e = float(witness.point)
+    assert simple_by_hand(e)(1, witness.rng())[0] == pytest.approx(e / 0.8, rel=1e-6, abs=0)
+
+
 @source("GRT 2009, §4.5.2")
 @pytest.mark.parametrize("truth", [example_1_truth, None], ids=["truth", "no-truth"])
 def test_the_papers_sample_size_certifies_nothing(ris_seed, truth):

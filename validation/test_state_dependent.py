@@ -113,7 +113,7 @@ def test_the_printed_law_has_an_infinite_fourth_moment(ris_seed, record_property
 
 
 @source("LBTG 2010, §4.3")
-def test_the_bridge_has_an_infinite_variance_that_samples_hide(certify, ris_seed, record_property):
+def test_the_bridge_has_an_infinite_variance_that_samples_hide(certify, ris_seed):
     """At n = 3, by quadrature over the distance d after one step. The second step then contributes about 1/d."""
 
     def second_moment(cutoff):
@@ -139,7 +139,7 @@ def test_the_bridge_has_an_infinite_variance_that_samples_hide(certify, ris_seed
 
     certify(with_moments, STEPS, ["unbiased"], refutes=["BRE"], log_truth=log_tail, n=20_000)
     hidden = ris.certify(scheme, STEPS, "BRE", log_truth=log_tail, seed=ris_seed, n=50_000)
-    record_property("black-box verdict", hidden["BRE"].outcome)
+    assert hidden["BRE"].outcome != "holds"
 
 
 def two_sided(n, dimension=1):
@@ -165,7 +165,8 @@ def test_one_twist_misses_the_other_side(certify, ris_seed):
     results = [ris.estimate(scheme(20), n=10_000, seed=ris_seed + i) for i in range(100)]
     assert np.mean([result.value for result in results]) / math.exp(log_union(20)) == pytest.approx(0.745, abs=0.015)
     assert all(result.log_interval()[1] < log_union(20) for result in results)
-    certify(scheme, [20, 40, 80, 160], refutes=["unbiased", "LE"], log_truth=log_union)
+    result = certify(scheme, [20, 40, 80, 160], ["unbiased"], refutes=["LE"], log_truth=log_union)
+    assert result["LE"].evidence == "witnessed"
     assert fixed_twist(ris.SumTail(stats.norm(), 20, 20)).log_truth - log_union(20) == pytest.approx(
         math.log(0.745), abs=0.005
     )

@@ -15,6 +15,7 @@ from ris.latent.tally import Tally
 from ris.latent.unseen import goal_beyond
 
 MOST_HINTS = 6
+RETRIES = 2  # at a point where nothing much was found, though at another it was
 
 
 def audit(points: Sequence[Point], orders: Collection[float], seed: int) -> None:
@@ -36,11 +37,16 @@ def audit(points: Sequence[Point], orders: Collection[float], seed: int) -> None
             search.explore(_hints([*searches.values()]))
             searches[point] = search
         ordered = [*searches.values()]
-        for place in range(len(ordered) - 2, -1, -1):
+        for place in reversed(range(len(ordered))):
             if hints := _hints(ordered[:place:-1]):
                 ordered[place].explore(hints, afresh=False)
+            for _ in range(RETRIES):
+                if not (ordered[place].has_found_much or ordered[place].is_spent) and any(
+                    search.has_found_much for search in ordered
+                ):
+                    ordered[place].start_again(hints + _hints(ordered[:place]))
     for point, search in searches.items():
-        point.tally, point.unaudited = Tally(search, point.label), None
+        point.tally, point.unaudited = Tally(search, point.label, point.position), None
 
 
 def _hints(searches: list[Search]) -> list[dict[Site, Floats]]:

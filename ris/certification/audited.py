@@ -25,9 +25,11 @@ LARGEST_LOG = 700.0  # of a float
 
 def mean(points: list[Point], sampled: Finding, alpha: float) -> Finding:
     """A sample that falls short of its anchor shows no bias if the audit has found where the rest lies."""
+    joined = {point: Joined(point.moments, point.tally, 1) for point in points if point.tally and point.anchor}
+    if excess := _excess(joined, alpha):
+        return excess
     if not sampled.auditable:
         return sampled
-    joined = {point: Joined(point.moments, point.tally, 1) for point in points if point.tally and point.anchor}
     found = [point for point, both in joined.items() if _explains_shortfall(point, both)]
     if sampled.fails and not found:
         return _with_remark(sampled, points, "did not find the missing mass")
@@ -51,20 +53,48 @@ def mean(points: list[Point], sampled: Finding, alpha: float) -> Finding:
     assert point.anchor is not None
     ratio, whole = (show(value - point.anchor.log_value, 3) for value in (joined[point].sampled, joined[point].total))
     reason = (
-        f"the scheme is inefficient, not biased{'' if completed.holds else ', as far as can be told'}. At point "
+        f"the scheme is inefficient, {_bias_words(completed)}. At point "
         f"{point.label} its draws give {ratio} times the {point.anchor.kind}, and {whole} times with the mass that "
         f"the audit found where {described(joined[point].tally, 1, point.anchor.log_value, 'γ')}"
     )
     if completed.holds and not is_signed:
-        return completed.but(reason=f"{reason}. With that mass, {completed.reason}", wants=wants, wants_tally=growing)
+        return completed.but(
+            reason=f"{reason}. With that mass, {completed.reason}", wants=wants, wants_tally=growing, lacking=True
+        )
     return undecided(reason, wants).but(wants_tally=growing, lacking=True)
+
+
+def _bias_words(completed: Finding) -> str:
+    if completed.fails:
+        return "and more of its mean may lie where neither the sample nor the audit has been"
+    return "not biased" if completed.holds else "not biased, as far as can be told"
+
+
+def _excess(joined: dict[Point, Joined], alpha: float) -> Finding | None:
+    """Mass that the audit finds can also show that the mean is too high, if no draw is negative."""
+    for point, both in reversed(joined.items()):
+        anchor, moments = point.anchor, point.moments
+        if anchor is None or moments.signed or both.tally.negative.any() or 1 not in both.tally.examples:
+            continue
+        doubt = quantile(alpha / len(joined)) * math.hypot(anchor.error, min(moments.relative_error, 1))
+        if (
+            both.exceeds_sample(MATERIAL)
+            and (over := both.floor(alpha / len(joined)) - anchor.log_value) > MATERIAL + doubt
+        ):
+            reason = (
+                f"the scheme is biased: at point {point.label} its mean is at least {show(over, 3)} times the "
+                f"{anchor.kind}. The audit found the excess where {described(both.tally, 1, anchor.log_value, 'γ')}"
+            )
+            return Finding(FAILS, reason, evidence=WITNESSED, witness=both.tally.examples[1].witness)
+    return None
 
 
 def _explains_shortfall(point: Point, joined: Joined) -> bool:
     assert point.anchor is not None
     shortfall = exp(point.anchor.log_value - joined.sampled) - 1
     share = FOUND_SHARE * min(max(shortfall, anchors.TOLERANCE), 1)
-    return shortfall > 0 and joined.exceeds_sample(share) and 1 in joined.tally.examples
+    is_short = shortfall > 3 * point.moments.relative_error or point.moments.effective_size < ENOUGH
+    return is_short and joined.exceeds_sample(share) and 1 in joined.tally.examples
 
 
 def _gap(point: Point, joined: Joined) -> Gap:
@@ -75,7 +105,7 @@ def _gap(point: Point, joined: Joined) -> Gap:
 
 
 def _replaces(joined: Joined, share: float = MATERIAL) -> bool:
-    """The audit's figure counts where it shows the sample's to be too low, or where too few draws carry the sample's."""
+    """The audit's figure counts where the sample's is shown to be too low, or where too few draws carry that."""
     sample = joined.moments
     few = (
         sample.effective_size
@@ -172,14 +202,16 @@ def moment(claim: Claim, points: list[Point], sampled: Finding, alpha: float) ->
     loose = [point for point, joined in replaced.items() if not joined.is_measured]
     if shown and (loose or not found.holds):
         worst = max(shown, key=lambda point: floors[point] - replaced[point].sampled - k * point.rarity)
-        if replaced[worst].exceeds_sample(MATERIAL):
+        if replaced[worst].exceeds_sample(1):
             reason = (
                 f"{_bound(worst, k, floors[worst], claim)}. The sweep does not show whether that part grows. Extend it"
             )
             return found.doubted(reason, found.wants).but(wants_tally=frozenset(p.position for p in replaced))
     if found.fails or (found.holds and loose):
         return found.doubted(f"{found.reason}, but that rests on draws of the audit that are too few")
-    if found.holds and (open_ended := [p for p in rare if p.tally and Joined(p.moments, p.tally, k).is_open_ended]):
+    if found.holds and (
+        open_ended := [p for p in points[1:] if p.tally and Joined(p.moments, p.tally, k).is_open_ended]
+    ):
         return found.doubted(
             f"E[Y^{k:g}] may be infinite: at point {listed(open_ended)}, draws at the very edge of the audit's search "
             "still carry much of it. Give the sampling law a heavier tail, or the sampler a log_moment"

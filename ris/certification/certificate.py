@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 PROVED, EXACT, WITNESSED, SAMPLED = "proved", "exact", "witnessed", "sampled"
+INEFFICIENT = "The draws fall short of the truth, and only the audit found the rest: a run of this scheme will mislead."
 LIMIT = (
     "A finite sweep is evidence about a limit and no proof, and a black box can hide a path that neither its draws "
     "nor a search will find."

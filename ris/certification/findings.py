@@ -26,7 +26,7 @@ class Finding:
     witness: Witness | None = None
     auditable: bool = False  # could draws that the sample has not seen overturn it?
     wants_tally: frozenset[int] = frozenset()  # the points where more of the audit's draws could change it
-    lacking: bool = False  # the sample has missed part of the mean, and the audit has not made that good
+    lacking: bool = False  # the sample has missed part of the mean, and the audit has found it
 
     @property
     def holds(self) -> bool:

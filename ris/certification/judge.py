@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from ris.certification import anchors, audited, integrity, moments
-from ris.certification.certificate import EXACT, FAILS, HOLDS, LIMIT, PROVED, SAMPLED, WITNESSED
+from ris.certification.certificate import EXACT, FAILS, HOLDS, INEFFICIENT, LIMIT, PROVED, SAMPLED, WITNESSED
 from ris.certification.claims import Claim
 from ris.certification.coverage import coverage
 from ris.certification.findings import Finding, quantile, undecided
@@ -71,7 +71,7 @@ class Judge:
                 mean = sampled_mean  # sample moments are worth nothing where the sample has missed the mean
             if mean.fails and found.evidence != WITNESSED and (not found.fails or found.wants or not mean.wants):
                 return mean.showing(found)
-            if mean.lacking and found.holds:
+            if mean.lacking and not mean.holds and found.holds:
                 return mean.showing(found)
         if simulator and simulator.fails and not (found.fails and not found.wants):
             return simulator.showing(found)
@@ -97,6 +97,8 @@ class Judge:
             for claim, found in findings.items()
         ):
             notes += [f"{sentence}." for sentence in audited.not_audited(self.points)]
+        if any(found.lacking for found in findings.values()):
+            notes.append(INEFFICIENT)
         return (*notes, LIMIT)
 
 

@@ -67,10 +67,13 @@ def bounded(series: Series, z: float, order: float) -> Finding:
     if line.low > margin:
         if not _ends_highest(series):
             return found.doubted(f"{found.reason}, but it was as high at a mild point. Extend the sweep")
-        kept = (last.middle / first.middle) ** -LEVELLING_RATE
-        if last.high < margin or clearly_below(last, first, kept, SHAPE_Z):
+        if last.high < margin or _falls(first, last):
             return found.doubted(f"{found.reason}, but it is falling. Extend the sweep to see whether it levels off")
-        steady = last.slope > kept * first.slope and clearly_below(first, last, kept**-3, SHAPE_Z)
+        kept = _kept(first, last)
+        steady = last.slope > kept * first.slope and clearly_below(first, last, kept**-2, SHAPE_Z)
+        earlier = series.take(range((len(series) - len(half)) // 2, len(series) - len(half) + 1))
+        if not steady and len(earlier) > 1 and _falls(fit(earlier, z, np.log), line):
+            return found.doubted(f"{found.reason}, but it was steeper before. Extend the sweep, or draw more", more)
         reason = f"{found.reason}: the scheme undersamples outcomes that matter, more so as the event gets rarer"
         return found.but(outcome=FAILS, reason=reason, wants=() if steady else more)
     if line.high > margin:
@@ -174,6 +177,15 @@ def _sloped(outcome: str, series: Series, line: Fit, margin: float, where: str) 
         threshold=margin,
         fitted=line.line,
     )
+
+
+def _kept(before: Fit, after: Fit) -> float:
+    """The share of a slope that is left further on, unless the moment is levelling off."""
+    return float((after.middle / before.middle) ** -LEVELLING_RATE)
+
+
+def _falls(before: Fit, after: Fit) -> bool:
+    return clearly_below(after, before, _kept(before, after), SHAPE_Z)
 
 
 def _oscillates(change: np.ndarray) -> bool:

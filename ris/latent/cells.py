@@ -9,11 +9,12 @@ Knowing the *cells* of z that give each outcome helps in two ways, and a wrong g
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
-from ris.core.protocols import Floats, Rng
+from ris.core.protocols import Floats, Ints, Mask, Rng
 
 INNER = 6.0  # standard deviations: cells are looked for within these, and z is left as it is beyond them
 SLIVER = 1e-3  # the greatest probability of a sliver
@@ -40,18 +41,28 @@ class Cells:
         """z drawn again from the standard normal law within its cell."""
         if not self.edges:
             return z
-        low, high, inside = self._around(z)
-        return np.where(inside, special.ndtri(rng.uniform(special.ndtr(low), special.ndtr(high))), z)
+        cell, inside = self._around(z)
+        bounds = special.ndtr(self._bounds)
+        return np.where(inside, special.ndtri(rng.uniform(bounds[cell], bounds[cell + 1])), z)
 
     def log_ratio(self, z: Floats, mean: Floats, spread: Floats) -> Floats:
         """ln of the standard normal density over that of a normal z that is then blurred."""
         plain = (((z - mean) / spread) ** 2 - z * z) / 2 + np.log(spread)
         if not self.edges:
             return plain
-        low, high, inside = self._around(z)
-        return np.where(
-            inside, _log_chance(low, high) - _log_chance((low - mean) / spread, (high - mean) / spread), plain
-        )
+        cell, inside = self._around(z)
+        low, high = self._bounds[:-1], self._bounds[1:]
+        if mean.ndim == 1:  # one law for all rows: a small table of its cells' ratios will do
+            theirs = _log_chance((low[:, None] - mean) / spread, (high[:, None] - mean) / spread)
+            theirs = np.take_along_axis(theirs, cell, axis=0)
+        else:
+            theirs = _log_chance((low[cell] - mean) / spread, (high[cell] - mean) / spread)
+        return np.where(inside, _log_chance(low, high)[cell] - theirs, plain)
+
+    @property
+    def middles(self) -> list[tuple[float, float]]:
+        """The centre and half the width of each cell that has others on both sides."""
+        return [((low + high) / 2, (high - low) / 2) for low, high in pairwise(self._bounds[1:-1].tolist())]
 
     def cost(self, shift: Floats) -> Floats:
         """Minus the mean of `log_ratio` under a shift."""
@@ -65,10 +76,9 @@ class Cells:
         lowest = max(-INNER, float(special.ndtri(moved)))
         return np.unique(np.clip([lowest, *special.ndtri(self.edges), INNER], lowest, INNER))
 
-    def _around(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+    def _around(self, z: Floats) -> tuple[Ints, Mask]:
         bounds = self._bounds
-        cell = np.searchsorted(bounds, z).clip(1, len(bounds) - 1)
-        return bounds[cell - 1], bounds[cell], (z > bounds[0]) & (z < bounds[-1])
+        return np.searchsorted(bounds[1:-1], z), (z > bounds[0]) & (z < bounds[-1])
 
     @cached_property
     def _saving(self) -> tuple[Floats, Floats]:

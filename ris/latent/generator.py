@@ -64,12 +64,14 @@ class Steered(np.random.Generator):
     """A generator that takes its variates from ``supply``, and all else from ``seed``."""
 
     # The laws have NumPy's names and parameters, and need no more words.
-    # ruff: noqa: D102
     # mypy: disable-error-code="override, misc, arg-type, operator"
 
     def __init__(self, supply: Supply, seed: int) -> None:
         super().__init__(np.random.PCG64(seed))
         self.supply = supply
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        return [np.random.Generator(bits) for bits in self.bit_generator.spawn(n_children)]
 
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         return _delivered(self.supply("standard_normal", _shape(size, 0 if out is None else out)), dtype, out)
@@ -106,7 +108,7 @@ class Steered(np.random.Generator):
         u = quantiles.uniform(self.supply("integers", _shape(size, span)))
         return np.asarray(first + (u * span).astype(np.int64)).astype(dtype)[()]
 
-    def choice(  # noqa: PLR0917 (NumPy's signature)
+    def choice(
         self, a: Any, size: Any = None, replace: bool = True, p: Any = None, axis: int = 0, shuffle: bool = True
     ) -> Any:
         """With ``p``, each category has a coordinate of its own, so that a rare one in the middle lies in a tail."""

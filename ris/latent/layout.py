@@ -92,9 +92,10 @@ class Layout:
         """For each row, ln of the standard normal density over that of a normal law whose draws are blurred."""
         return np.where(used, self._by_cells(Cells.log_ratio, z, mean, spread), 0.0).sum(axis=1)
 
-    def cost(self, shift: Floats, used: Mask) -> Floats:
-        """For each row, minus the mean log ratio under that shift. Without cells it is |shift|²/2."""
-        return np.where(used, self._by_cells(Cells.cost, shift), 0.0).sum(axis=1)
+    def cost(self, shift: Floats, spread: Floats, used: Mask) -> Floats:
+        """For each row, about minus the mean log ratio under that law. For a plain shift it is |shift|²/2."""
+        narrowing = (spread * spread - 1) / 2 - np.log(spread)
+        return np.where(used, self._by_cells(Cells.cost, shift) + narrowing, 0.0).sum(axis=1)
 
     @cached_property
     def _has_cells(self) -> bool:

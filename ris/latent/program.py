@@ -63,7 +63,7 @@ _NOWHERE = slice(0, 0)
 
 
 def _period(shape: Shape, rows: int) -> int:
-    last = next((length for length in reversed(shape) if length not in (1, rows)), 1)
+    last = next((length for length in reversed(shape) if length not in (0, 1, rows)), 1)
     return last if last <= MOST_CATEGORIES else 1
 
 
@@ -122,10 +122,10 @@ class Program:
         outcomes, _ = self._fed(np.resize(z, (rows, z.shape[1])), seed, len(z))
         return None if np.isnan(outcomes.log_y).all() else outcomes
 
-    def call(self, n: int, rng: Rng) -> tuple[Floats, Mask]:
+    def call(self, n: int, rng: Rng, patience: int = 1) -> tuple[Floats, Mask]:
         """The ln|Y| of n draws, and which are negative. A call that breaks gives NaN."""
         try:
-            return _logarithms(self.meter.run(self.limit, self.sampler, n, rng), n)
+            return _logarithms(self.meter.run(patience * self.limit, self.sampler, n, rng), n)
         except (Exception, SystemExit, Overrun, NotRows):
             return np.full(n, np.nan), np.zeros(n, bool)
 

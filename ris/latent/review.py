@@ -21,7 +21,7 @@ def review(sampler: Sampler, moments: Moments, rng: Rng) -> list[str]:
             search.explore([])
     except Unsteerable as why:
         return [f"The sampler was not audited: {why}."]
-    tally = Tally(search, "")
+    tally = Tally(search)
     mean, variance = Joined(moments, tally, 1), Joined(moments, tally, 2, centred=True)
     if mean.exceeds_sample(max(min(2 * moments.relative_error, 1), LEAST_SHARE)) and 1 in tally.examples:
         least = "" if moments.signed or tally.negative.any() else f", which is at least {show(mean.floor(LIKELY), 3)}"
@@ -31,8 +31,8 @@ def review(sampler: Sampler, moments: Moments, rng: Rng) -> list[str]:
         least, seen = (show(value / 2, 2) for value in (variance.floor(LIKELY), variance.sampled))
         place = described(tally, 2, moments.log_mean, "the estimate")
         return [
-            f"The run never drew the region that carries the variance: a draw's standard deviation is at least {least}, "
-            f"where the run shows {seen}. The audit found it where {place}."
+            f"The run never drew the region that carries the variance: a draw's standard deviation is at least "
+            f"{least}, where the run shows {seen}. The audit found it where {place}."
         ]
     if variance.is_open_ended and Joined(moments, tally, 2, centred=True).sampled > -float("inf"):
         return ["The variance may be infinite: draws at the very edge of the audit's search still carry much of it."]

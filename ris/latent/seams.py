@@ -1,6 +1,6 @@
-"""Finds a site's cells: sets many of its variates to one value, and bisects wherever the draw changes with that value."""
+"""Finds a site's cells: sets many of its variates to one value, and bisects wherever the draw changes with it."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -17,7 +17,8 @@ GRID = special.ndtr(np.array([-INNER, -1.1, 0.1, 1.2, INNER]))
 FINEST = 1e-15  # on the uniform scale; a sliver narrower than this holds too few floats to be drawn faithfully
 COARSEST = 1e-4  # where no sliver can be, and as the most by which two probes may differ on one edge
 MOST_EDGES = 12  # a draw that changes more often depends on the variates' values, and not only on their cells
-MOST_PROBES, FEWEST_PROBES, TRIES_A_PROBE = 24, 3, 150
+MOST_PROBES, FEWEST_PROBES, TRIES_A_PROBE = 32, 4, 50
+SURVIVAL = 30  # bisections that the tries which are left must pay for
 LONG = 8  # variates: a site with fewer loses little within its cells
 
 
@@ -78,6 +79,7 @@ def _seams(program: Program, part: slice, tries: int, finest: float, rng: Rng) -
     while seams and tries > 0 and max(seam.high - seam.low for seam in seams) > finest:
         if np.bincount([seam.probe for seam in seams]).max() > MOST_EDGES:
             return []
+        seams = _thinned(seams, max(tries // (SURVIVAL * len({seam.low for seam in seams})), 2))
         middles = np.array([(seam.low + seam.high) / 2 for seam in seams])
         halves = [
             (
@@ -90,6 +92,16 @@ def _seams(program: Program, part: slice, tries: int, finest: float, rng: Rng) -
         ]
         seams, tries = [half for pair in halves for half in pair if half.below != half.above], tries - len(seams)
     return seams
+
+
+def _thinned(seams: list[Seam], most: int) -> list[Seam]:
+    """Keep only so many probes on one interval, and first those that see different draws on its sides."""
+    alike: Counter[object] = Counter()
+    ranked: dict[float, list[tuple[int, Seam]]] = defaultdict(list)
+    for seam in seams:
+        alike[key := (seam.low, seam.below, seam.above)] += 1
+        ranked[seam.low].append((alike[key], seam))
+    return [seam for rivals in ranked.values() for _, seam in sorted(rivals, key=lambda pair: pair[0])[:most]]
 
 
 def _confirmed(seams: list[Seam]) -> tuple[float, ...]:
@@ -105,5 +117,5 @@ def _slivers(seams: list[Seam]) -> tuple[tuple[float, float], ...]:
     """The short stretches between one seam and the next, away from the ends, narrowest first."""
     places = sorted({(seam.low, seam.high) for seam in seams})
     between = [(low, high) for (_, low), (high, _) in pairwise(places) if 0 < high - low < SLIVER]
-    inner = [(low, high) for low, high in between if SLIVER * TAIL_KEPT < low and high - low < low / 10]
+    inner = [(low, high) for low, high in between if low > SLIVER * TAIL_KEPT and high - low < low / 10]
     return tuple(sorted(inner, key=lambda ends: ends[1] - ends[0])[:MOST_EDGES])

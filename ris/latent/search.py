@@ -8,6 +8,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from ris.latent.steering import make_room, new_seeds
 EFFORT = 150_000  # steps, for a search that makes its draws one at a time
 FEWEST_TRIES, MOST_TRIES = 400, 6000
 BLOCK_NUMBERS = 1 << 20  # in all the tries of a search in blocks
-OVERDRAFT = 4  # times the planned steps, after which a search stops: paths far out can be long
+OVERDRAFT = 3  # times the planned steps, after which a search stops: paths far out can be long
 SEAM_SHARE, START_SHARE, CLIMB_SHARE, FIT_SHARE = 0.4, 0.35, 0.4, 0.25  # of the tries
 ROUNDS, FITS = 24, 5
 MOST_PASSES = 3  # of climbing and fitting; another follows each that finds a notable region
@@ -64,9 +65,10 @@ class Region:
 
 @dataclass(frozen=True, eq=False)
 class Tries:
-    """Draws at z = shift + noise, a row for each."""
+    """Draws at z = shift + spread·noise, a row for each."""
 
     shift: Floats
+    spread: Floats
     noise: Floats
     seeds: Ints
     log_y: Floats
@@ -118,6 +120,11 @@ class Search:
         cheapness = min(8 * int(getattr(program.sampler, "block_size", BLOCK_SIZE)) / BLOCK_SIZE, 1)
         return int(np.clip(affordable * (cheapness if program.in_blocks else 1), FEWEST_TRIES, MOST_TRIES))
 
+    @property
+    def is_cheap(self) -> bool:
+        """Do its draws come in blocks, each of which takes few steps?"""
+        return self.program.in_blocks and self.program.usual_steps < EFFORT / 200
+
     def explore(self, hints: Sequence[dict[Site, Floats]], afresh: bool = True) -> None:
         """Add the regions found from the hints, which are shifts that served elsewhere, and from fresh starts."""
         program = self.program
@@ -130,13 +137,34 @@ class Search:
         for _ in range(MOST_PASSES if afresh else 1):
             known = len(self.notable)
             self._ascend(begun)
-            if len(self.notable) == known:
+            if len(self.notable) == known or self.is_spent:
                 break
 
     @property
     def notable(self) -> list[Region]:
         """The regions that carry a part of their moment that is not small beside the sample's or the heaviest's."""
         return [region for region in self.regions if region.log_mass > self._bar(region.order) - NOTABLE]
+
+    @property
+    def is_spent(self) -> bool:
+        """Has it taken so many steps, in endless loops perhaps, that it should not go on to further passes?"""
+        return self.program.meter.steps > 2 * OVERDRAFT * self._planned_steps
+
+    @property
+    def _planned_steps(self) -> int:
+        program = self.program
+        return max(EFFORT, 100 * program.usual_steps) if program.in_blocks else self.tries * (program.usual_steps + 30)
+
+    @property
+    def has_found_much(self) -> bool:
+        """Does some region carry far more than the sample's whole moment?"""
+        return any(region.log_mass > self.goal.log_moments[region.order] + NOTABLE for region in self.regions)
+
+    def start_again(self, hints: Sequence[dict[Site, Floats]]) -> None:
+        """Forget the regions, whose layout may change, and explore afresh from the notable ones and the hints."""
+        known = [self.program.layout.by_site(region.law.mean) for region in self.notable[:2]]
+        self.regions = []
+        self.explore([*hints, *known])
 
     def _bar(self, k: float) -> float:
         return max(self.goal.log_moments[k], UNREACHED / 2, *(r.log_mass for r in self.regions if r.order == k))
@@ -176,7 +204,9 @@ class Search:
         orders = shifts.rearrangements(self.program.layout, summit.shift[0], summit.counts[0], self.rng)
         if not len(orders):
             return []
-        moved = self._try(summit.shift[0][orders], summit.noise[0][orders], summit.seeds.repeat(len(orders)))
+        moved = self._try(
+            summit.shift[0][orders], summit.spread[0][orders], summit.noise[0][orders], summit.seeds.repeat(len(orders))
+        )
         scores = self._scores(moved, region.order)
         alike = (scores > region.score - NOTABLE) & ~self._is_known(moved, region.order)
         return [
@@ -192,9 +222,7 @@ class Search:
 
     def allow(self, tries: float) -> None:
         """Let the program take the steps that so many tries should need, with a margin."""
-        program = self.program
-        steps = EFFORT * tries / self.tries if program.in_blocks else tries * (program.usual_steps + 30)
-        program.allowance = program.meter.steps + OVERDRAFT * steps
+        self.program.allowance = self.program.meter.steps + OVERDRAFT * self._planned_steps * tries / self.tries
 
     def sample(self, law: Mixture, n: int) -> Weighted:
         """n draws from a law, or fewer if the program's allowance ends."""
@@ -205,20 +233,20 @@ class Search:
         log_ratio, ran = law.log_ratio(layout, z, used), used.any(axis=1) | ~np.isnan(outcomes.log_y)
         surprise = np.where(used, z * z - 1, 0.0).sum(axis=1) / 2
         self._note(outcomes.log_y, log_ratio, self._is_at_edge(z, used, surprise))
-        columns = z, aimed, used, seeds, outcomes.log_y, outcomes.negative, log_ratio
+        columns: tuple[Any, ...] = z, aimed, used, seeds, outcomes.log_y, outcomes.negative, log_ratio
         return Weighted(*(column[ran] for column in columns))
 
-    def _try(self, shift: Floats, noise: Floats, seeds: Ints) -> Tries:
+    def _try(self, shift: Floats, spread: Floats, noise: Floats, seeds: Ints) -> Tries:
         layout = self.program.layout
-        shift = np.minimum(np.clip(shift, -FARTHEST_SHIFT, FARTHEST_SHIFT), layout.ceiling - noise)
-        outcomes = self.program(z := shift + noise, seeds)
+        shift = np.minimum(np.clip(shift, -FARTHEST_SHIFT, FARTHEST_SHIFT), layout.ceiling - spread * noise)
+        outcomes = self.program(z := shift + spread * noise, seeds)
         used = layout.used(outcomes.counts)
-        cost = layout.cost(shift, used)
+        cost = layout.cost(shift, spread, used)
         at_edge = self._is_at_edge(z, used, cost)
-        log_ratio = layout.log_ratio(z[at_edge], used[at_edge], shift[at_edge], np.ones(layout.dimension))
+        log_ratio = layout.log_ratio(z[at_edge], used[at_edge], shift[at_edge], spread[at_edge])
         self._note(outcomes.log_y[at_edge], log_ratio, np.ones(len(log_ratio), bool))
         self.largest = float(np.fmax.reduce(outcomes.log_y, initial=self.largest))
-        return Tries(shift, noise, seeds, outcomes.log_y, outcomes.counts, cost, at_edge)
+        return Tries(shift, spread, noise, seeds, outcomes.log_y, outcomes.counts, cost, at_edge)
 
     def _is_at_edge(self, z: Floats, used: Mask, cost: Floats) -> Mask:
         return (cost > EDGE**2 / 2) | (used & (z > self.program.layout.ceiling - 0.01)).any(axis=1)
@@ -242,8 +270,10 @@ class Search:
         if afresh:
             plain = self.program(rng.standard_normal((4, layout.dimension)), new_seeds(4, rng))
             rows.append(shifts.starts(layout, plain.counts.max(axis=0), n, rng))
-        shift = np.vstack(rows)
-        return self._try(shift, rng.standard_normal(shift.shape), new_seeds(len(shift), rng))
+        centres, spreads = shifts.narrowed(layout)
+        shift = np.vstack([centres, *rows])
+        spread = np.vstack([spreads, np.ones((len(shift) - len(spreads), layout.dimension))])
+        return self._try(shift, spread, rng.standard_normal(shift.shape), new_seeds(len(shift), rng))
 
     def _chosen(self, begun: Tries) -> tuple[Ints, Floats, Mask]:
         """The starts to climb from, each with its order, and whether it has to stay at the edge.
@@ -274,29 +304,34 @@ class Search:
     def _climbed(self, climbers: Tries, orders: Floats, stay_out: Mask, tries: int) -> Tries:
         """In each round, each climber tries some moves and takes the best, if that is better."""
         count = len(orders)
-        brood = max(tries // ROUNDS // count, 1)
+        rounds = ROUNDS if self.is_cheap or not self.program.in_blocks else ROUNDS // 2
+        brood = max(tries // rounds // count, 1)
         parent = np.tile(np.arange(count), brood)
         for _ in range(max(tries // (brood * count), 1)):
             parents = climbers[parent]
             shift = shifts.moved(self.program.layout, parents.shift, parents.counts, self.rng)
-            family = climbers + self._try(shift, parents.noise, parents.seeds)
+            family = climbers + self._try(shift, parents.spread, parents.noise, parents.seeds)
             scores = self._scores(family, np.tile(orders, brood + 1))
             scores[np.tile(stay_out, brood + 1) & ~family.at_edge] = -np.inf
             climbers = family[scores.reshape(-1, count).argmax(axis=0) * count + np.arange(count)]
         return climbers
 
     def _worthy(self, summits: Tries, orders: Floats) -> list[int]:
-        """The summits that could matter, best first."""
-        scores = self._scores(summits, orders)
-        bars = [max(self._bar(k), scores[orders == k].max()) - NEGLIGIBLE for k in orders]
-        return [row for row in np.argsort(-scores, kind="stable").tolist() if scores[row] > bars[row]]
+        """Each order's best summit, unless it is negligible, and the others that could be notable. Best first."""
+        scores, worthy = self._scores(summits, orders), list[int]()
+        for row in np.argsort(-scores, kind="stable").tolist():
+            best = scores[orders == orders[row]].max()
+            is_first = all(orders[other] != orders[row] for other in worthy)
+            if scores[row] > max(self._bar(orders[row]), best) - (NEGLIGIBLE if is_first or self.is_cheap else NOTABLE):
+                worthy.append(row)
+        return worthy
 
     def _diverges(self, summit: Tries, k: float) -> bool:
         """Along the ray to a summit at the edge, does the score rise ever faster, and not fall beyond it?"""
         if not summit.at_edge[0] or k <= 1:
             return False
         ray = summit[np.zeros(5, int)]
-        ray = self._try(ray.shift * np.array([[0.4], [0.6], [0.8], [1.0], [1.2]]), ray.noise, ray.seeds)
+        ray = self._try(ray.shift * np.array([[0.4], [0.6], [0.8], [1.0], [1.2]]), ray.spread, ray.noise, ray.seeds)
         scores = self._scores(ray, k)
         rises = np.diff(scores[:-1])
         goes_on = np.isnan(ray.log_y[-1]) or scores[-1] >= scores[-2] or ray.log_y[-1] == ray.log_y[-2]
@@ -304,7 +339,7 @@ class Search:
 
     def _fitted(self, summit: Tries, k: float, tries: int) -> Region:
         layout, n = self.program.layout, max(tries // FITS, 12)
-        law, log_mass = Gaussian(summit.shift[0], np.ones(layout.dimension)), -math.inf
+        law, log_mass = Gaussian(summit.shift[0], summit.spread[0]), -math.inf
         for _ in range(FITS):
             drawn = self.sample(Mixture.of([law], [1.0], [(1.0, 1.0)]), n)
             log_weights = k * self.goal.gain(drawn.log_y) + drawn.log_ratio
@@ -319,7 +354,7 @@ class Search:
             if len(hit) > 1:
                 law = law.refitted(layout, drawn.aimed[hit], drawn.used[hit], log_weights[hit])
             else:
-                law = _closer(law, summit.shift[0] + summit.noise[0])
+                law = _closer(law, summit.shift[0] + summit.spread[0] * summit.noise[0])
         score = float(self._scores(summit, k)[0])
         return Region(
             k,

@@ -16,6 +16,7 @@ from ris.latent.layout import Layout, Site
 COMMON_SHIFTS = (2.5, 6, 1.5, 15, 36, 1, 4, 0.5, 9, 24, 2, 3, 0.25)
 SPIKES = (36, 8, 16, 5)
 SPREADS = (2, 4, 8, 16)
+NARROWINGS = (0.3, 0.5, 0.7, 1.0)  # of half a cell's width
 CARRIED_SCALES = (1, 1.15, 0.85, 1.4, 0.7, 2, 0.5)
 FEW_ENTRIES = 8  # a shift with more large entries is not rearranged
 MOST_SIBLINGS = 12
@@ -32,6 +33,17 @@ def starts(layout: Layout, lengths: Ints, n: int, rng: Rng) -> Floats:
     left = n - len(common) - len(spikes)
     wide = rng.choice(SPREADS, (left // 3, 1)) * rng.standard_normal((left // 3, layout.dimension))
     return np.vstack([*common, *spikes, wide, _random_starts(layout, lengths, left - len(wide), rng)])
+
+
+def narrowed(layout: Layout) -> tuple[Floats, Floats]:
+    """Shifts and spreads that favour a site's middle outcomes, which no shift alone can."""
+    rows = [
+        (np.where(layout.owner == site, centre, 0.0), np.where(layout.owner == site, min(share * half, 1), 1.0))
+        for site, room in enumerate(layout.rooms.values())
+        for (centre, half), share in product(room.cells.middles, NARROWINGS)
+    ]
+    table: Floats = np.array(rows).reshape((-1, 2, layout.dimension))
+    return table[:, 0], table[:, 1]
 
 
 def carried(layout: Layout, shift: dict[Site, Floats]) -> Floats:

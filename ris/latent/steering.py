@@ -4,9 +4,10 @@ import math
 from collections import Counter, defaultdict
 
 import numpy as np
+from scipy.special import rel_entr
 
 from ris.core.blocks import BLOCK_SIZE
-from ris.core.protocols import Floats, Ints, Rng, Sampler
+from ris.core.protocols import Floats, Ints, Mask, Rng, Sampler
 from ris.latent.generator import COUNTING_METHODS, Shape, Steered
 from ris.latent.layout import Layout, Room, Site
 from ris.latent.meter import caller
@@ -110,7 +111,7 @@ def _bypasses(program: Program, seed: int) -> bool:
     return bits.state != before or bool(getattr(bits.seed_seq, "n_children_spawned", 0))
 
 
-def _agree(a: Floats, b: Floats, tolerance: float = SAME) -> Floats:
+def _agree(a: Floats, b: Floats, tolerance: float = SAME) -> Mask:
     return np.isclose(a, b, rtol=0, atol=tolerance, equal_nan=True)
 
 
@@ -127,30 +128,33 @@ def _check_rows(program: Program, rng: Rng) -> None:
     That holds however the sampler loops. It fails for strata, antithetic pairs, fixed shares of a mixture and a factor
     that the block has in common. A sampler that draws how many rows get each treatment is let through.
     """
-    rows, limit = 2 * FEW, program.limit
+    rows = 2 * FEW
     for _ in range(FEW // 6):
         levels: dict[Site, float] = defaultdict(rng.standard_normal)
-        counts: Counter[Site] = Counter()
-
-        def supply(
-            method: str, shape: Shape, levels: dict[Site, float] = levels, counts: Counter[Site] = counts
-        ) -> Floats:
-            program.meter.add(math.prod(shape) // LEAST_LIMIT)
-            counts[site := caller(method)] += math.prod(shape)
-            return np.full(shape, levels[site])
-
-        alone = program.call(program.least_n, Steered(supply, 0))[0][0]
+        alone = _at_levels(program, program.least_n, levels)[0][0]
         if np.isnan(alone):  # constant numbers can make a path endless
             continue
-        counts.clear()
-        program.limit = rows * limit
-        together = program.call(rows, Steered(supply, 0))[0]
-        program.limit = limit
-        shared = [site.method for site, taken in counts.items() if 0 < taken < rows]
-        if np.isnan(together).any() or any(method in COUNTING_METHODS for method in shared):
+        together, counts = _at_levels(program, rows, levels)
+        shared = [site for site, taken in counts.items() if 0 < taken < rows]
+        if np.isnan(together).any() or any(site.method in COUNTING_METHODS for site in shared):
             continue
-        if shared or not (program.bypassed or _agree(together, alone).all()):
-            raise Unsteerable(OWN_GENERATOR if "integers" in shared else DEPENDENT)
+        if shared:
+            levels.update({site: levels[site] + 1 for site in shared})
+        is_shared = bool(shared) and not _agree(_at_levels(program, rows, levels)[0], together).all()
+        if is_shared or not (program.bypassed or _agree(together, alone).all()):
+            raise Unsteerable(OWN_GENERATOR if any(site.method == "integers" for site in shared) else DEPENDENT)
+
+
+def _at_levels(program: Program, n: int, levels: dict[Site, float]) -> tuple[Floats, Counter[Site]]:
+    """The ln|Y| of n draws whose sites each keep to one z, and the variates that they took from each site."""
+    counts: Counter[Site] = Counter()
+
+    def supply(method: str, shape: Shape) -> Floats:
+        program.meter.add(math.prod(shape) // LEAST_LIMIT)
+        counts[site := caller(method)] += math.prod(shape)
+        return np.full(shape, levels[site])
+
+    return program.call(n, Steered(supply, 0), patience=n)[0], counts
 
 
 def _choose_blocks(program: Program, z: Floats, seeds: Ints, singles: Floats) -> None:
@@ -175,16 +179,18 @@ def _has_flat_calls(program: Program) -> bool:
 
 
 def _laws_differ(program: Program, rng: Rng) -> bool:
-    """A two-sample Kolmogorov-Smirnov test of steered draws against an ordinary block."""
+    """Do steered draws exceed some level more often than an ordinary block does, or less, by Chernoff's bound?"""
     n = min(MANY, int(getattr(program.sampler, "block_size", BLOCK_SIZE)))
-    limit, program.limit = program.limit, n * program.limit
-    ordinary = program.call(n, rng)[0]
-    program.limit = limit
+    ordinary = program.call(n, rng, patience=n)[0]
     size = MANY // 4 if program.in_blocks else int(np.clip(CHECK_STEPS / (1 + program.usual_steps), FEW, MANY // 4))
     steered = program(rng.standard_normal((size, program.layout.dimension)), new_seeds(size, rng)).log_y
-    a, b = (np.sort(np.where(np.isnan(log_y), -np.inf, log_y)) for log_y in (ordinary, steered))
-    distance = max(
-        float(np.max(np.arange(1, len(one) + 1) / len(one) - np.searchsorted(other, one + SAME, "right") / len(other)))
-        for one, other in ((a, b), (b, a))
-    )
-    return distance > math.sqrt(math.log(2 / FALSE_ALARM) / 2 * (1 / len(a) + 1 / len(b)))
+    samples = [np.sort(np.where(np.isnan(log_y), -np.inf, log_y)) for log_y in (ordinary, steered)]
+    surprise = 0.0
+    for one, other in (samples, samples[::-1]):
+        own, theirs = np.arange(1, len(one) + 1) / len(one), np.searchsorted(other, one + SAME, "right") / len(other)
+        both = (len(one) * own + len(other) * theirs) / (len(one) + len(other))
+        parts = [
+            len(part) * (rel_entr(p, both) + rel_entr(1 - p, 1 - both)) for part, p in ((one, own), (other, theirs))
+        ]
+        surprise = max(surprise, float(np.where(own > theirs, sum(parts), 0.0).max()))
+    return surprise > math.log((n + size) / FALSE_ALARM)

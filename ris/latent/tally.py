@@ -14,7 +14,7 @@ from ris.latent.steering import SAME
 from ris.latent.witness import Witness, whereabouts
 
 FIRST_SHARE = 0.3  # the first draws, over the tries of the search
-MOST_DOUBLINGS = 6
+MOST_DOUBLINGS, FEWEST_DOUBLINGS = 6, 3  # where draws are cheap, and where they are not
 FINE_SHARE = 0.05  # of its draws, that must carry the weights from which a region is refitted
 TOO_HEAVY, MOST_NEW, FEW_DIMENSIONS = 30, 6, 16  # a draw of so many times the mean weight starts a region
 MOST_REGIONS = 32  # of each order
@@ -34,17 +34,19 @@ class Example:
 class Tally:
     """Holds ln|Y|, the sign and the log density ratio of each draw."""
 
-    def __init__(self, search: Search, label: str) -> None:
+    def __init__(self, search: Search, label: str = "", position: int = 0) -> None:
         self.search, self.examples = search, dict[float, Example]()
         self.log_y, self.log_ratio, self.negative = np.empty(0), np.empty(0), np.empty(0, bool)
-        self._label, self._regions, self._doublings = label, _heaviest(search.regions), 0
+        self._point, self._regions, self._doublings = (label, position), _heaviest(search.regions), 0
         self._latest: Weighted | None = None
         self._draw()
 
     @property
     def can_grow(self) -> bool:
         """Is there a region to draw from, and room in the budget?"""
-        return self._latest is not None and self._doublings < MOST_DOUBLINGS
+        return self._latest is not None and self._doublings < (
+            MOST_DOUBLINGS if self.search.is_cheap else FEWEST_DOUBLINGS
+        )
 
     def double(self) -> None:
         """Improve the regions by the draws so far, and then replace those by twice as many."""
@@ -88,10 +90,10 @@ class Tally:
         if not abs(outcome.log_y[0] - drawn.log_y[row]) <= SAME * max(abs(drawn.log_y[row]), 1):
             return
         numbers = np.concatenate([served.ravel() for served in feed.served])
-        witness = Witness(self._label, float(outcome.log_y[0]), program.least_n, tuple(numbers.tolist()), seed)
+        witness = Witness(*self._point, float(outcome.log_y[0]), program.least_n, tuple(numbers.tolist()), seed)
         if program.call(witness.n, witness.rng())[0][0] == witness.log_y:
             nearest = law.means[(drawn.used[row] * (z - law.means) ** 2).sum(axis=1).argmin()]
-            place = whereabouts(program.layout, nearest, outcome.counts[0])
+            place = whereabouts(program.layout, z, nearest, outcome.counts[0])
             self.examples[k] = Example(
                 witness, place, float(log_weights[row]), program.layout.reach(z * drawn.used[row])
             )

@@ -106,9 +106,9 @@ class Joined:
 
     def exceeds_sample(self, share: float) -> bool:
         """Has the tally found, beyond chance, that the sample's value lacks this share of itself?"""
-        bar = float(
-            np.logaddexp(self.sampled + math.log1p(share), self.k * (self.moments.log_mean + math.log(ROUNDING)))
-        )
+        noise = self.sampled_tail + math.log(3 / math.sqrt(max(carriers(self._sampled_terms), ENOUGH)))
+        rounding = self.k * (self.moments.log_mean + math.log(ROUNDING))
+        bar = float(np.logaddexp.reduce([self.sampled + math.log1p(share), noise, rounding]))
         return self.total > bar and self.floor(LIKELY) > bar
 
     @property

@@ -64,7 +64,7 @@ def closing_table(certificates: Iterable[Certificate]) -> list[tuple[str, bool]]
             note = "" if met and verdict.outcome == HOLDS else ", as expected" if met else " (UNEXPECTED)"
             line = f"  {claim:<18} {verdict.outcome + note:<25} {verdict.evidence:<9} {verdict.summary}"
             lines.append((printable(line.rstrip()), met))
-        lines += [(printable(f"  {note}"), True) for note in certificate.notes if "not audited" in note]
+        lines += [(printable(f"  {note}"), True) for note in certificate.notes if "audit" in note]
     return lines
 
 

@@ -118,7 +118,7 @@ def test_the_json_is_strict_and_loads_back_equal(certificate, tmp_path):
     empty = ris.certify(lambda e: lambda n, rng: rng.random(n) < e, [1e-20, 1e-40, 1e-80], ["LE", "VRE"], n=100)
     folder.write_report(tmp_path, [certificate, empty], {})
     document = json.loads((tmp_path / "certificates.json").read_text(), parse_constant=pytest.fail)
-    assert document["format_version"] == 1
+    assert document["format_version"] == 2
     assert {"ris", "numpy", "python"} <= document["versions"].keys()
     assert ris.read_certificates(tmp_path) == [certificate, empty]
 
@@ -129,13 +129,28 @@ def test_a_file_stored_in_format_1_opens_whole(tmp_path):
     assert outcomes >= {("holds", "proved"), ("holds", "exact"), ("fails", "sampled"), ("inconclusive", "sampled")}
     folder.write_report(tmp_path, stored, {})
     before, after = (json.loads(path.read_text()) for path in (STORED, tmp_path / "certificates.json"))
+    for certificate in after["certificates"]:
+        assert [verdict.pop("witness") for verdict in certificate["verdicts"].values()].count(None) == len(
+            certificate["verdicts"]
+        )
     assert after["certificates"] == before["certificates"]
+
+
+def test_a_file_stored_in_format_2_opens_whole(tmp_path):
+    (stored,) = ris.read_certificates(STORED.with_name("certificates-2.json"))
+    witness = stored["LE"].witness
+    x = witness.rng().normal(1, 1, (1, int(witness.point)))  # as the two-sided sum draws its steps
+    assert int(witness.point) / 2 - x.sum() == pytest.approx(witness.log_y)
+    page = Page(stored.report(tmp_path).read_text("utf-8"))
+    assert ris.read_certificates(tmp_path) == [stored]
+    assert "witnessed" in page.text
+    assert any("at least (audit)" in plot for plot in page.plots)
 
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"format_version":1', '"format_version":2', "upgrade ris"),
+        ('"format_version":1', '"format_version":3', "upgrade ris"),
         ('"format_version":1', '"v":1', "no format_version"),
         ('"outcome":"holds"', '"outcome":"maybe"', "not an outcome"),
         ('"points":', '"pts":', "lacks points"),

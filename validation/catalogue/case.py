@@ -13,10 +13,12 @@ class Case:
     log_truth: Callable
     true: str
     false: str = ""
+    budget: int = 2**23  # the default; long paths that would use all of it get less
 
     @property
     def expected(self):
         return dict.fromkeys(self.true.split(), "holds") | dict.fromkeys(self.false.split(), "fails")
 
     def certify(self, seed, **options):
+        options = {"budget": self.budget} | options
         return ris.certify(self.scheme, self.sweep, self.expected, log_truth=self.log_truth, seed=seed, **options)

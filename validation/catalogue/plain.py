@@ -1,7 +1,6 @@
 """Black-box schemes whose properties are known in closed form, to measure the harness by.
 
-Most are γ = ε times a law of mean 1, whose moments are given beside it, with x = -ln ε. A claim is left out where no
-sample could show it: `unbiased` is, for a scheme that is unbiased but keeps its mass out of sight.
+Most are γ = ε times a law of mean 1, whose moments are given beside it, with x = -ln ε.
 """
 
 import math
@@ -164,14 +163,16 @@ UNSOUND = {
     "ratio-last-point": scaled(times(lambda x: 1 + 0.05 * (x > 18), exponential), "", ALL),
     "region-missed": normal_tail(1, "", ALL, sides=2),
     "region-missed-small": normal_tail(1, "", ALL, sides=1.05),
-    "infinite-variance-1.5": scaled(pareto(1.5), "", "LE BRE VRE BNA"),
-    "infinite-variance-1.8": scaled(pareto(1.8), "", "LE BRE VRE"),
-    "infinite-variance-lattice": scaled(lambda x, n, rng: 0.4 * 1.6 ** (rng.geometric(0.5, n) - 1), "", "LE BRE VRE"),
+    "infinite-variance-1.5": scaled(pareto(1.5), "unbiased", "LE BRE VRE BNA"),
+    "infinite-variance-1.8": scaled(pareto(1.8), "unbiased", "LE BRE VRE"),
+    "infinite-variance-lattice": scaled(
+        lambda x, n, rng: 0.4 * 1.6 ** (rng.geometric(0.5, n) - 1), "unbiased", "LE BRE VRE"
+    ),
     "infinite-third-moment": scaled(pareto(2.5), "unbiased BRM-1.2", "BRM-3 LE-3 BNA"),
-    "hidden-path": scaled(spike(lambda x: 0.5, lambda x: math.exp(-x)), "", "LE BRE VRE AGEM"),
-    "hidden-path-unseen": scaled(spike(lambda x: 0.2, lambda x: math.exp(-x - 25)), "", ALL),
+    "hidden-path": scaled(spike(lambda x: 0.5, lambda x: math.exp(-x)), "unbiased", "LE BRE VRE AGEM"),
+    "hidden-path-unseen": scaled(spike(lambda x: 0.2, lambda x: math.exp(-x - 25)), "unbiased", "LE BRE VRE"),
     "hidden-path-in-variance": scaled(
-        spike(lambda x: math.exp(-x / 8), lambda x: math.exp(-0.75 * x)), "", "LE BRE VRE"
+        spike(lambda x: math.exp(-x / 8), lambda x: math.exp(-0.75 * x)), "unbiased", "LE BRE VRE"
     ),
     "power-growth-0.1": scaled(two_point(lambda x: 2 * math.exp(0.1 * x)), "unbiased", "LE BRE VRE"),
     "power-growth-0.05": scaled(two_point(lambda x: 2 * math.exp(0.05 * x)), "unbiased", "LE BRE VRE"),
@@ -181,16 +182,16 @@ UNSOUND = {
     "logarithmic-growth-shifted": scaled(two_point(lambda x: 3 + x), "unbiased LE", "BRE VRE", DEEP),
     "logarithmic-growth-root": scaled(lognormal(math.sqrt), "unbiased", "BRE VRE"),
     "logarithmic-growth-square": scaled(two_point(lambda x: x * x), "unbiased LE", "BRE VRE"),
-    "twist-20%-weak": normal_tail(0.8, "", "LE BRE VRE"),
-    "twist-20%-strong": normal_tail(1.2, "", "LE BRE VRE"),
-    "twist-half": normal_tail(0.5, "", "LE BRE VRE", [2, 2.5, 3, 3.5, 4, 5, 6, 8]),
-    "twist-doubled": normal_tail(2, "", "LE BRE VRE"),
-    "twist-fixed": exponential_tail(lambda b: 4, "", "LE BRE VRE"),
-    "crude": normal_tail(0, "", "LE BRE VRE", [1, 1.5, 2, 2.5, 3, 4, 5, 6]),
+    "twist-20%-weak": normal_tail(0.8, "unbiased", "LE BRE VRE"),
+    "twist-20%-strong": normal_tail(1.2, "unbiased", "LE BRE VRE"),
+    "twist-half": normal_tail(0.5, "unbiased", "LE BRE VRE", [2, 2.5, 3, 3.5, 4, 5, 6, 8]),
+    "twist-doubled": normal_tail(2, "unbiased", "LE BRE VRE"),
+    "twist-fixed": exponential_tail(lambda b: 4, "unbiased", "LE BRE VRE"),
+    "crude": normal_tail(0, "unbiased", "LE BRE VRE", [1, 1.5, 2, 2.5, 3, 4, 5, 6]),
+    "no-hits": normal_tail(0, "unbiased", "LE BRE VRE", [8, 9, 10, 11, 12, 13, 14, 15]),
+    # Draws that repeat void every claim.
     "stream-reused": Case(reused(1), DECADES, math.log, "", ALL),
     "stream-cycling": Case(reused(3), DECADES, math.log, "", ALL),
     "stream-doubled": scaled(lambda x, n, rng: np.repeat(rng.exponential(size=n), 2)[:n], "", ALL),
 }
-# With no hit nothing can be said, so here the one right verdict is "inconclusive".
-NO_HITS = normal_tail(0, "", ALL, [8, 9, 10, 11, 12, 13, 14, 15])
-CASES = SOUND | UNSOUND | {"no-hits": NO_HITS}
+CASES = SOUND | UNSOUND
