@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from ris.core.job import Job
 from ris.core.pool import Pool
@@ -31,11 +31,51 @@ def estimate(
         from ris.latent.review import review  # it loads SciPy
 
         job = replace(job, review=review)
-    return job.estimate(sampler_or_model)
+    return answer(sampler_or_model, job)
 
 
 def exact(model: Any) -> Exact:
     """Compute a model's value without sampling."""
-    if not hasattr(model, "_exact"):
+    defaults = _defaults_for(model)
+    log_value = defaults.log_exact(model) if defaults else None
+    if log_value is None:
         raise TypeError(f"ris.exact has no solver for a {type(model).__name__}; use ris.estimate")
-    return Exact(float(model._exact()))
+    return Exact(float(log_value))
+
+
+def answer(subject: Any, job: Job) -> Estimate:
+    """Carry out a request, with the default scheme if the subject is a model."""
+    defaults = _defaults_for(subject)
+    if defaults and (result := defaults.estimate(subject, job)) is not None:
+        return result
+    if not callable(subject):
+        raise TypeError(f"expected a model or a sampler (n, rng) -> draws, not a {type(subject).__name__}")
+    return job.run(subject)
+
+
+class Defaults(Protocol):
+    """What the module ``defaults`` of each package of models offers. Both return None for a subject they do not know."""
+
+    def estimate(self, subject: Any, job: Job) -> Estimate | None:
+        """Choose a scheme for the subject, and run the job with it."""
+
+    def log_exact(self, subject: Any) -> float | None:
+        """The logarithm of the subject's value, computed without sampling."""
+
+
+def _defaults_for(subject: Any) -> Defaults | None:
+    """Only the subject's own package is imported, since each takes a good part of a second to load."""
+    packages = {".".join(kind.__module__.split(".")[:2]) for kind in type(subject).__mro__}
+    if "ris.markov" in packages:
+        from ris.markov import defaults as markov
+
+        return markov
+    if "ris.walks" in packages:
+        from ris.walks import defaults as walks
+
+        return walks
+    if "ris.static" in packages:
+        from ris.static import defaults as static
+
+        return static
+    return None

@@ -46,7 +46,7 @@ def estimate(options: Namespace) -> int:
         subject = Subject(options)
         model = subject.model()
         try:
-            result = request.estimate(sampler(model, name, request.seed) if name else model)
+            result = estimating.answer(sampler(model, name, request.seed) if name else model, request)
         except KeyboardInterrupt:
             if not so_far:
                 raise

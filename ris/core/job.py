@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ris.core.blocks import Run, SamplerSource
 from ris.core.checks import between, whole
@@ -11,7 +10,7 @@ from ris.core.diagnostics import ENOUGH
 from ris.core.moments import Moments, Wanted
 from ris.core.pool import Pool
 from ris.core.protocols import Rng, Sampler
-from ris.core.results import Estimate, from_moments, warned, widened
+from ris.core.results import Estimate, from_moments, warned, widened, without_interval
 from ris.core.streams import Purpose, choose_seed, stream
 
 DEFAULT_ERROR = 0.01
@@ -26,7 +25,7 @@ Review = Callable[[Sampler, Moments, Rng], list[str]]
 
 @dataclass(frozen=True)
 class Job:
-    """A request for an estimate. A model's ``_estimate`` gets one, picks a sampler and calls `run`."""
+    """A request for an estimate. A model's package gets one, picks a sampler and calls `run`."""
 
     n: int | None
     rel_error: float | None
@@ -44,13 +43,6 @@ class Job:
             rel_error = DEFAULT_ERROR
         error = None if rel_error is None else between("rel_error", rel_error, 0, 1)
         return cls(None if n is None else whole("n", n, 2), error, choose_seed(seed), pool, watch)
-
-    def estimate(self, subject: Any) -> Estimate:
-        if hasattr(subject, "_estimate"):
-            return subject._estimate(self)
-        if not callable(subject):
-            raise TypeError(f"expected a model or a sampler (n, rng) -> draws, not a {type(subject).__name__}")
-        return self.run(subject)
 
     def rng(self) -> Rng:
         """The stream for choosing or learning a scheme, which the final draws never share."""
@@ -105,7 +97,7 @@ class Job:
                     f"The budget ended at a relative error of {answer.relative_error:.2g}, not {self.rel_error:g}.",
                 )
         if answer.n < fewest:
-            answer = replace(answer, _log_bounds=(-math.inf, math.inf), relative_error=math.inf)
+            answer = without_interval(answer)
             answer = warned(answer, f"No interval: rare paths carry the variance, and it takes {fewest:,} draws.")
         if bias := getattr(sampler, "bias", None):
             answer = warned(answer, f"The scheme is biased: {bias}.")

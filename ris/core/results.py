@@ -153,5 +153,10 @@ def widened(estimate: Estimate, error: float, log_factor: float = 0.0) -> Estima
     )
 
 
+def without_interval(estimate: Estimate, log_most: float = math.inf) -> Estimate:
+    """The same value with no error to go by. Its interval runs from 0 to exp(log_most)."""
+    return replace(estimate, relative_error=math.inf, _log_bounds=(-math.inf, log_most))
+
+
 def warned(estimate: Estimate, *warnings: str) -> Estimate:
     return replace(estimate, warnings=(*estimate.warnings, *warnings))

@@ -81,9 +81,7 @@ def _named(chain: Chain, name: str, seed: int) -> Floats:
         )
         return np.maximum(summed, best)
     if name == "interpolated" and -math.inf < (at_start := best[graph.start]) < 0:
-        power = (
-            Job.checked(10_000, None, seed, Pool()).estimate(chain._sampler(chain._steered(best))).log_value / at_start
-        )
+        power = Job.checked(10_000, None, seed, Pool()).run(chain._sampler(chain._steered(best))).log_value / at_start
         finite = np.where(best > -np.inf, best, 0.0)
         return best + (power - 1) * finite * np.clip(finite / at_start, 0, 1)
     return best

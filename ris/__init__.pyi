@@ -1,0 +1,23 @@
+from . import markov as markov
+from . import static as static
+from . import walks as walks
+from .certification.certificate import Certificate as Certificate
+from .certification.certificate import Verdict as Verdict
+from .certification.comparison import compare as compare
+from .certification.run import certify as certify
+from .certification.store import read_certificates as read_certificates
+from .core.draws import Draws as Draws
+from .core.draws import SamplerError as SamplerError
+from .core.protocols import NoHitError as NoHitError
+from .core.protocols import learner as learner
+from .core.results import Estimate as Estimate
+from .core.results import Exact as Exact
+from .estimating import estimate as estimate
+from .estimating import exact as exact
+from .markov.chain import Chain as Chain
+from .readers.query import read_model as read_model
+from .static.limit_state import LimitState as LimitState
+from .walks.ruin import Ruin as Ruin
+from .walks.sums import SumTail as SumTail
+
+__version__: str

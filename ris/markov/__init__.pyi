@@ -1,0 +1,16 @@
+from .biasing import balanced_failure_biasing as balanced_failure_biasing
+from .biasing import balanced_likelihood_ratios as balanced_likelihood_ratios
+from .biasing import crude as crude
+from .biasing import simple_failure_biasing as simple_failure_biasing
+from .control import control_variate as control_variate
+from .costs import CostChain as CostChain
+from .epsilon import EpsChain as EpsChain
+from .learning import adaptive_monte_carlo as adaptive_monte_carlo
+from .learning import cross_entropy as cross_entropy
+from .learning import stochastic_approximation as stochastic_approximation
+from .lyapunov import check_lyapunov as check_lyapunov
+from .process import Process as Process
+from .repairable.system import Component as Component
+from .repairable.system import System as System
+from .steering import zero_variance as zero_variance
+from .timed import TimedChain as TimedChain

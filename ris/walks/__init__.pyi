@@ -1,0 +1,11 @@
+from .big_jump import blanchet_glynn as blanchet_glynn
+from .halfspaces import HalfSpaces as HalfSpaces
+from .halfspaces import subsolution as subsolution
+from .ladder import asmussen_kroese as asmussen_kroese
+from .laws import Twistable as Twistable
+from .partial import NoisyTail as NoisyTail
+from .partial import mixed_twist as mixed_twist
+from .partial import two_stage as two_stage
+from .ruin import siegmund as siegmund
+from .sums import fixed_twist as fixed_twist
+from .sums import retwist as retwist

@@ -1,0 +1,95 @@
+"""The shape of the source: no import circle, no private name outside its file, and public names that are documented."""
+
+import ast
+import doctest
+import inspect
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import ris
+
+SOURCE = Path(ris.__file__).parent
+FILES = {
+    ".".join(f.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): f
+    for f in SOURCE.rglob("*.py")
+}
+TREES = {module: ast.parse(file.read_text("utf-8")) for module, file in FILES.items()}
+PUBLIC = {
+    f"{package.__name__}.{name}": getattr(package, name)
+    for package in (ris, ris.markov, ris.walks, ris.static)
+    for name in package.__all__
+    if not inspect.ismodule(getattr(package, name))
+}
+
+
+def imported(tree):
+    """Every module of ours that a file names: at the top, in a function, for typing only, or in a string."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in FILES else PUBLIC[whole].__module__ if whole in PUBLIC else node.module
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
+            yield ast.literal_eval(node.args[0])
+
+
+def circle(trees):
+    try:
+        TopologicalSorter({name: {*imported(tree)} & trees.keys() - {name} for name, tree in trees.items()}).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return None
+
+
+def is_private(name):
+    return isinstance(name, str) and name.isidentifier() and name.startswith("_") and not name.endswith("__")
+
+
+def borrowed(tree):
+    """Private names that a file uses and does not define, also through ``self``, ``getattr`` or a keyword."""
+    used, defined = set(), {"_replace", "_asdict"}  # a named tuple's own
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name | ast.Attribute):
+            name = node.id if isinstance(node, ast.Name) else node.attr
+            is_own = isinstance(node, ast.Name) or ast.unparse(node.value) == "self"
+            (defined if is_own and isinstance(node.ctx, ast.Store) else used).add(name)
+        elif isinstance(node, ast.arg):
+            defined.add(node.arg)
+        elif isinstance(node, ast.ImportFrom):
+            used.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr", "replace"):
+            used.update(
+                getattr(argument, "value", None) for argument in node.args if isinstance(argument, ast.Constant)
+            )
+            used.update(keyword.arg for keyword in node.keywords)
+    return {name for name in used - defined if is_private(name)}
+
+
+def test_imports_form_no_circle():
+    assert circle(TREES) is None
+
+
+def test_no_private_name_leaves_its_file():
+    assert {module: names for module, tree in TREES.items() if (names := borrowed(tree))} == {}
+
+
+def test_the_checks_see_what_is_hidden():
+    late, named = ast.parse("def f():\n from b import g"), ast.parse("import_module('a').f._x(hasattr(f, '_y'))")
+    assert set(circle({"a": late, "b": named})) == {"a", "b"}
+    assert borrowed(named) == {"_x", "_y"}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tests = doctest.DocTestFinder().find(PUBLIC[name], name, globs={})
+    assert any(test.examples for test in tests if test.name == name), "its docstring has no example"
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    assert not sum(runner.run(test).failed for test in tests)
