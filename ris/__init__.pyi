@@ -1,11 +1,11 @@
 from . import markov as markov
 from . import static as static
 from . import walks as walks
-from .certification.certificate import Certificate as Certificate
-from .certification.certificate import Verdict as Verdict
+from .certificate import Certificate as Certificate
+from .certificate import read_certificates as read_certificates
 from .certification.comparison import compare as compare
-from .certification.run import certify as certify
-from .certification.store import read_certificates as read_certificates
+from .certification.record.verdicts import Verdict as Verdict
+from .certifying import certify as certify
 from .core.draws import Draws as Draws
 from .core.draws import SamplerError as SamplerError
 from .core.protocols import NoHitError as NoHitError

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from ris.certification.certificate import Certificate
+    from ris.certificate import Certificate
 
 FULL_PROFILE = 8  # times the budget of the quick one
 SEED = pytest.StashKey[int]()
@@ -21,6 +21,7 @@ ISSUED = pytest.StashKey[list["Certificate"]]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
+    """Add the options that begin with --ris."""
     group = parser.getgroup("ris", "certification of rare-event schemes")
     group.addoption("--ris-seed", type=int, metavar="N", help="the seed of the run (default: a new one, printed)")
     group.addoption(
@@ -31,17 +32,21 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    """Choose the run's seed, or take the controller's on an xdist worker."""
     config.addinivalue_line("markers", "ris_source(text): the statement that a test asserts, shown with its verdicts")
     seed, worker = config.getoption("ris_seed"), getattr(config, "workerinput", None)
     if seed is not None and seed < 0:
         raise pytest.UsageError("--ris-seed must not be negative")
-    config.stash[SEED] = worker["ris_seed"] if worker else secrets.randbits(32) if seed is None else seed
-    if worker is None:
+    if worker:
+        config.stash[SEED] = worker["ris_seed"]
+    else:
+        config.stash[SEED] = secrets.randbits(32) if seed is None else seed
         config.pluginmanager.register(Collector(config), "ris-collector")
 
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_configure_node(node: Any) -> None:
+    """Send the seed to an xdist worker."""
     node.workerinput["ris_seed"] = node.config.stash[SEED]
 
 
@@ -79,7 +84,8 @@ def certify(
 
     from threadpoolctl import threadpool_limits
 
-    from ris.certification import run
+    from ris import certifying
+    from ris.certification.evidence.gathering import BUDGET
     from ris.report.gate import complaint
 
     issued = request.node.stash.setdefault(ISSUED, [])
@@ -96,11 +102,11 @@ def certify(
     ) -> "Certificate":
         __tracebackhide__ = True
         call = len(issued) - first
-        budget = options.pop("budget", run.BUDGET) * (FULL_PROFILE if ris_profile == "full" else 1)
+        budget = options.pop("budget", BUDGET) * (FULL_PROFILE if ris_profile == "full" else 1)
         options.setdefault("executor", _ris_executor)
         if options.get("seed") is None:
             options["seed"] = ris_seed + (call << 48)
-        certificate = run.certify(scheme, sweep, claims, refutes=refutes, budget=budget, **options)
+        certificate = certifying.certify(scheme, sweep, claims, refutes=refutes, budget=budget, **options)
         certificate = replace(
             certificate,
             name=_plain_id(request.node) + (f" ({call + 1})" if call else ""),
@@ -126,7 +132,7 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
     """Certificates travel on the report, as a string: xdist carries nothing richer, and a later crash loses nothing."""
     report = (yield).get_result()
     if issued := item.stash.get(ISSUED, []):
-        from ris.certification.store import dumps
+        from ris.certification.record.store import dumps
 
         report.ris_certificates = dumps(issued)
     if report.failed and "ris_seed" in getattr(item, "fixturenames", ()) and "Replay: " not in report.longreprtext:
@@ -149,15 +155,18 @@ class Collector:
             raise pytest.UsageError(f"--ris-report: {error}") from None
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        """Keep a test's certificates, and its failure."""
         if text := getattr(report, "ris_certificates", None):
             self.by_test[report.nodeid] = text
         self.pytest_collectreport(report)
 
     def pytest_collectreport(self, report: pytest.CollectReport | pytest.TestReport) -> None:
+        """Keep the end of a failure's message for the page."""
         if report.failed and self.folder:  # xdist reports a crashed worker's test in this way too
             self.failures[report.nodeid] = str(report.longrepr)[-1500:]
 
     def pytest_sessionfinish(self) -> None:
+        """Write the report, and GitHub's summary."""
         if self.folder and not self.config.option.collectonly:
             from ris.report.folder import write_report
 
@@ -170,11 +179,14 @@ class Collector:
 
     @cached_property
     def certificates(self) -> list["Certificate"]:
-        from ris.certification.store import loads
+        """All of them, in the order of their tests' names."""
+        from ris.certificate import Certificate
+        from ris.certification.record.store import loads
 
-        return [certificate for _, text in sorted(self.by_test.items()) for certificate in loads(text)]
+        return [certificate for _, text in sorted(self.by_test.items()) for certificate in loads(text, Certificate)]
 
     def pytest_terminal_summary(self, terminalreporter: Any) -> None:
+        """Print the table of verdicts."""
         if not (self.by_test or self.page):
             return
         from ris.report.gate import closing_table

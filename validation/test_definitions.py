@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import ris
-from ris.certification.series import centred_moment, relative_moment
+from ris.certification.evidence.sampled import centred_moment, relative_moment
 from ris.core.moments import Wanted, summarise
 from ris.core.protocols import equip
 from ris.markov import balanced_failure_biasing, simple_failure_biasing

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ris
 from ris.certification.claims import parse
-from ris.certification.proofs import prove
+from ris.certification.rules.proofs import prove
 from ris.markov import Component, System, balanced_failure_biasing, simple_failure_biasing, zero_variance
 
 source = pytest.mark.ris_source

@@ -1,1 +1,1 @@
-"""From samplers along a sweep to verdicts. This package never sees a model."""
+"""From a scheme to a certificate: `evidence` is gathered, `rules` judge it, and `record` holds the result."""

@@ -11,6 +11,7 @@ LEARNED = ("strong-P-BRE", "expected-BRE", "weak-P-BRE")  # each implies the nex
 PLAIN = ("unbiased", "coverage", "unit-likelihood", *LEARNED)
 MOMENTS = ("VRCM", "BRM", "LE")  # each implies the next
 STANDARDISED = ("BNA", "AGEV", "variance-BRM", "variance-LE")
+EFFICIENT = ("LE", "variance-LE", "work-LE")
 WORK = ("work-BRE", "work-LE")
 LEAST_ORDER = {"LE": 1, "BRM": 1, "VRCM": 1, "variance-BRM": 1, "variance-LE": 1, "BNA": 2}
 GREATEST_ORDER = 32
@@ -30,6 +31,8 @@ SHORT = {
 
 @dataclass(frozen=True)
 class Claim:
+    """A family of properties, and the order where the family has one."""
+
     family: str
     k: float = 0.0
 
@@ -42,6 +45,7 @@ class Claim:
         return 2 * self.k if self.family.startswith("variance") else self.k
 
     def implies(self, other: "Claim") -> bool:
+        """Does the other claim hold whenever this one does?"""
         a, b = self.family, other.family
         if a in LEARNED and b in LEARNED:
             return LEARNED.index(a) <= LEARNED.index(b)
@@ -55,6 +59,7 @@ class Claim:
 
 
 def parse(text: str) -> Claim:
+    """A claim from any spelling of it."""
     if not isinstance(text, str):
         raise TypeError(f"a claim is a string such as 'BRM-2', not {text!r}")
     name = text.strip().lower()
@@ -74,12 +79,14 @@ def parse(text: str) -> Claim:
 
 
 def parse_all(claims: str | Iterable[str]) -> dict[str, Claim]:
+    """One claim or several, under their spellings."""
     return {text: parse(text) for text in ([claims] if isinstance(claims, str) else claims)}
 
 
 def wanted(claims: Iterable[Claim]) -> Wanted:
     """The sums that judging these claims takes."""
-    orders, centred, likelihood = {2.0, 3.0, 4.0}, {2.0, 3.0, 4.0}, False
+    orders, centred = {2.0, 3.0, 4.0}, {2.0, 3.0, 4.0}
+    likelihood = False
     for claim in claims:
         likelihood |= claim.family == "unit-likelihood"
         if k := claim.order:

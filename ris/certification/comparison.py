@@ -3,16 +3,16 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ris.certification import tails
-from ris.certification.anchors import Gap
 from ris.certification.claims import wanted
-from ris.certification.findings import quantile
-from ris.certification.series import Value, centred_moment, mean_work
-from ris.certification.sweep import Anchor, skew
+from ris.certification.evidence.gaps import Gap
+from ris.certification.evidence.points import Anchor, skew
+from ris.certification.evidence.sampled import centred_moment, mean_work
+from ris.certification.evidence.series import Value, quantile
+from ris.certification.rules.tails import tail_may_be_heavy
 from ris.core.blocks import SamplerSource, Tree
 from ris.core.checks import between, unknown, whole
 from ris.core.logs import exp
@@ -22,7 +22,9 @@ from ris.core.results import Estimate, from_moments
 from ris.core.streams import choose_seed
 from ris.core.text import table
 
-ALARM = 1e-5
+ALARM = 1e-5  # the rate at which a sound sampler's mean is doubted
+SOUND = 100  # effective draws behind the second moment of a sampler that others are held against
+NO_VARIANCE = 1e-10  # a ln m_2 below this is the solver's noise
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,13 @@ class Ranked:
 
 
 class Ranking(tuple[Ranked, ...]):
+    """Samplers in order of merit."""
+
     def __repr__(self) -> str:
         rows = [["scheme", "efficiency", "interval", "estimate", "doubt"]]
         for entry in self:
-            ends, value = "{:.3g} to {:.3g}".format(*entry.interval), str(entry.estimate).partition(",")[0]
+            ends = "{:.3g} to {:.3g}".format(*entry.interval)
+            value = str(entry.estimate).partition(",")[0]
             rows.append([entry.name, f"{entry.efficiency:.3g}", ends, value, entry.doubt or ""])
         return table(rows)
 
@@ -54,17 +59,39 @@ def compare(
     level: float = 0.95,
     seed: int | None = None,
 ) -> Ranking:
-    """Rank samplers of the same γ, the most efficient first and the doubtful ones last.
+    """Rank samplers of the same γ by efficiency, which is 1/(relative variance × the cost of a draw).
 
-    ``cost`` is "work", "time" (CPU seconds) or "draws"; the default is work where every sampler reports it, and
-    time otherwise. A sampler that has missed part of γ looks efficient, so each is held against the truth, or
-    else against the others.
+    A sampler that has missed part of γ looks efficient. So each is held against the truth, or else against the
+    others, and the doubtful ones come last.
+
+    Args:
+        samplers: The samplers, by name.
+        n: The draws from each.
+        cost: "work", "time" (CPU seconds) or "draws". The default is work where every sampler reports it, and time
+            otherwise.
+        log_truth: ln γ, if it is known.
+        level: The confidence level of the intervals.
+        seed: Repeats the draws.
+
+    Returns:
+        A tuple, the most efficient first, whose entries have ``name``, ``efficiency``, ``interval``, ``estimate``
+        and ``doubt``. It prints as a table.
+
+    Example:
+        >>> import ris
+        >>> samplers = {"wide": lambda n, rng: rng.normal(1, 2, n), "narrow": lambda n, rng: rng.normal(1, 0.5, n)}
+        >>> [entry.name for entry in ris.compare(samplers, cost="draws", seed=1)]
+        ['narrow', 'wide']
+
+    References:
+        Glynn, Rubino and Tuffin (2009), Definition 3.
     """
     if not samplers:
         raise ValueError("samplers is empty: there is nothing to compare")
     if cost not in (None, "work", "time", "draws"):
         raise unknown("cost", cost, ("work", "time", "draws"))
-    n, seed, z = whole("n", n, 64), choose_seed(seed), quantile((1 - between("level", level, 0, 1)) / 2)
+    n, seed = whole("n", n, 64), choose_seed(seed)
+    z = quantile((1 - between("level", level, 0, 1)) / 2)
     runs = {
         name: _timed(SamplerSource(sampler, wanted([]), seed, position=at, where=f"({name}) "), n)
         for at, (name, sampler) in enumerate(samplers.items())
@@ -78,7 +105,8 @@ def compare(
     for name, (moments, seconds) in runs.items():
         variance = _exact_variance(samplers[name]) or centred_moment(moments, 2)
         product = variance.times({"work": mean_work(moments), "time": seconds, "draws": Value(0.0)}[cost])
-        y, reach = math.inf if math.isnan(product.y) else product.y, z * product.spread(z)
+        y = math.inf if math.isnan(product.y) else product.y
+        reach = z * product.spread(z)
         doubt = getattr(samplers[name], "bias", None) or _doubt(moments, variance, anchors)
         ranking.append(Ranked(name, exp(-y), (exp(-y - reach), exp(reach - y)), from_moments(moments, seed), doubt))
     return Ranking(sorted(ranking, key=lambda entry: (entry.doubt is not None, -entry.efficiency)))
@@ -94,10 +122,8 @@ def _timed(source: SamplerSource, n: int) -> tuple[Moments, Value]:
         seconds.append((time.process_time() - start + 1e-9) / size)
         return draws
 
-    timed, tree = (
-        SamplerSource(sample, source.wanted, source.seed, source.purpose, source.position, source.where),
-        Tree(),
-    )
+    timed = replace(source, sampler=sample)
+    tree = Tree()
     size = min(source.block_size, n // 8)
     source.block(1 << 40, 2)
     for number, start in enumerate(range(0, n, size)):
@@ -112,13 +138,13 @@ def _exact_variance(sampler: Sampler) -> Value | None:
     if mean is None or square is None or mean == -math.inf:
         return None
     y = square - 2 * mean
-    return Value(y + math.log(-math.expm1(-y)) if y > 1e-10 else -math.inf)
+    return Value(y + math.log(-math.expm1(-y)) if y > NO_VARIANCE else -math.inf)
 
 
 def _anchors(runs: Sequence[Moments], log_truth: float | None) -> list[Anchor]:
     if log_truth is not None:
         return [Anchor("the truth", log_truth)]
-    sound = [m for m in runs if m.mean > 0 and m.effective_size_of(2) > 100]
+    sound = [m for m in runs if m.mean > 0 and m.effective_size_of(2) > SOUND]
     return [Anchor("another scheme's", m.log_mean, m.relative_error, skew(m)) for m in sound]
 
 
@@ -130,6 +156,6 @@ def _doubt(moments: Moments, variance: Value, anchors: list[Anchor]) -> str | No
     # Among disagreeing schemes the majority is believed, and in a tie the higher, since mass is lost but not made.
     if missed and (2 * len(missed), missed[0][1].size < 0) > (len(gaps), False):
         return f"its estimate is {1 + missed[0][1].size:.3g} times {missed[0][0].kind}"
-    if variance.n < math.inf and not (variance.trusted and tails.is_light(moments, 2)):
+    if variance.n < math.inf and (not variance.trusted or tail_may_be_heavy(moments, 2)):
         return "too few draws carry its variance"
     return "its variance is infinite" if variance.y == math.inf else None

@@ -17,7 +17,7 @@ from ris.core.streams import choose_seed
 from ris.core.text import label
 
 if TYPE_CHECKING:
-    from ris.certification.certificate import Certificate
+    from ris.certificate import Certificate
 
 CUT_SHORT = "Interrupted: this is what was known so far."
 
@@ -84,7 +84,8 @@ def certify(options: Namespace) -> int:
 
 
 def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
-    from ris.certification.run import BUDGET, Plan
+    from ris.certification.evidence import gathering
+    from ris.certifying import stages
     from ris.cli.subjects import Subject, assignment, sampler, scheme_name
 
     if options.sweep is None or options.scheme is None:
@@ -92,20 +93,25 @@ def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list
     name, (parameter, values) = scheme_name(options.scheme), assignment("--sweep", options.sweep)
     with progress("Certifying") as show, connected(options.scheduler) as executor:
         pool = Pool(options.workers, executor, lambda run, done, total: show(done, total))
-        plan, subject = Plan(claims, None, BUDGET, 1e-5, choose_seed(options.seed), pool), Subject(options)
+        plan = gathering.Plan(claims=claims, seed=choose_seed(options.seed), pool=pool)
+        subject = Subject(options)
         models = {value.strip(): subject.model(**{parameter: value}) for value in values.split(",")}
+        scheme = gathering.Subject(lambda value: sampler(models[value], name, plan.seed), [*models])
+        so_far = []
         try:
-            return plan.certify(lambda value: sampler(models[value], name, plan.seed), models), subject.notes
+            for certificate in stages(scheme, plan):
+                so_far = [certificate]
         except KeyboardInterrupt:
-            if plan.so_far is None:
+            if not so_far:
                 raise
-            return plan.so_far, [CUT_SHORT, *subject.notes]
+            return so_far[0], [CUT_SHORT, *subject.notes]
+    return so_far[0], subject.notes
 
 
 def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
     from ris.certification.claims import Claim, wanted
-    from ris.certification.coverage import BATCH
-    from ris.certification.recorded import certify_recorded
+    from ris.certification.evidence.gathering import BATCH
+    from ris.certifying import certify_recorded
     from ris.cli.subjects import CHAIN_OPTIONS, refuse
     from ris.readers.tables import read_table
 
@@ -121,10 +127,10 @@ def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list
 
 
 def diagnose(options: Namespace) -> int:
-    from ris.certification.anchors import Gap
     from ris.certification.claims import wanted
-    from ris.certification.integrity import repeat_lag
-    from ris.certification.sweep import Anchor
+    from ris.certification.evidence.gaps import Gap
+    from ris.certification.evidence.points import Anchor
+    from ris.certification.rules.integrity import repeat_lag
     from ris.readers.tables import read_table
 
     with progress("Reading rows") as show:

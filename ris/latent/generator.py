@@ -4,6 +4,9 @@ Given independent standard normals, each method has the law of NumPy's own. A me
 usual, from the bit generator. That hides its variates from a search, but leaves every estimate right.
 """
 
+# The methods have NumPy's names, parameters and meanings, and its documentation.
+# ruff: noqa: D102, PLR0917
+
 import inspect
 import math
 from collections.abc import Callable, Sequence
@@ -63,7 +66,6 @@ def _delivered(x: Any, dtype: Any, out: Any) -> Any:
 class Steered(np.random.Generator):
     """A generator that takes its variates from ``supply``, and all else from ``seed``."""
 
-    # The laws have NumPy's names and parameters, and need no more words.
     # mypy: disable-error-code="override, misc, arg-type, operator"
 
     def __init__(self, supply: Supply, seed: int) -> None:

@@ -29,6 +29,8 @@ SEAM_SHARE, START_SHARE, CLIMB_SHARE, FIT_SHARE = 0.4, 0.35, 0.4, 0.25  # of the
 ROUNDS, FITS = 24, 5
 MOST_PASSES = 3  # of climbing and fitting; another follows each that finds a notable region
 NOTABLE = 3.5  # a region whose log mass is within this of the sample's moment, and of the heaviest region's
+FEW_COORDINATES = 8  # up to which a law can be narrowed in all of them at little cost
+ALIKE = 0.82  # the cosine between two shifts that lead to the same region
 CLOSE = 2.0  # two summits as near as this are one
 EDGE = 33.0  # a shift this long is at the edge of what floats can show
 FARTHEST_SHIFT = 300.0  # of one coordinate: further out, a sampler's own rounding could pass for a fault
@@ -345,10 +347,8 @@ class Search:
             log_weights = k * self.goal.gain(drawn.log_y) + drawn.log_ratio
             hit = np.flatnonzero(log_weights > -np.inf)
             if len(hit):
-                log_mass = float(
-                    np.logaddexp(log_mass, np.logaddexp.reduce(log_weights) - math.log(n))
-                    - math.log(2) * (log_mass > -math.inf)
-                )
+                latest = float(np.logaddexp.reduce(log_weights)) - math.log(n)
+                log_mass = latest if log_mass == -math.inf else float(np.logaddexp(log_mass, latest)) - math.log(2)
             if carriers(log_weights) > n / 2:
                 break
             if len(hit) > 1:
@@ -367,12 +367,12 @@ class Search:
 
 def _is_towards(shifts_: Floats, other: Floats) -> Mask:
     """Which shifts lie within about 35 degrees of another?"""
-    return (shifts_ * other).sum(axis=1) >= 0.82 * np.sqrt((shifts_**2).sum(axis=1) * (other**2).sum())
+    return (shifts_ * other).sum(axis=1) >= ALIKE * np.sqrt((shifts_**2).sum(axis=1) * (other**2).sum())
 
 
 def _closer(law: Gaussian, z: Floats) -> Gaussian:
     """A law that draws next to nothing from its region closes in on a z that is known to lie there."""
-    few = len(z) <= 8
+    few = len(z) <= FEW_COORDINATES
     moves = np.ones(len(z), bool) if few else law.mean != 0
     spread = np.where(moves, law.spread * 0.3 ** min(1, 4 / max(moves.sum(), 1)), law.spread)
     return Gaussian(np.where(moves, z + (law.mean - z) * spread / law.spread, law.mean), spread)

@@ -16,6 +16,7 @@ from ris.latent.gaussians import carriers
 from ris.latent.search import Goal
 from ris.latent.tally import Tally
 
+MATERIAL = 0.05  # the share of a moment that the sample must lack for the audit's figure to replace its own
 LIKELY = 0.01  # the error of a bound that can only withhold a verdict or give a warning
 WELL_CARRIED = 2000  # effective draws: a poorer sample leaves more of its largest draws to the tally
 SLIGHT = 0.01  # a share of the moment that is not worth measuring

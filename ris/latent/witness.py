@@ -71,7 +71,7 @@ def _push(site: Site, room: Room, shift: Floats, z: Floats) -> str:
     if _is_narrowed(z):
         return f"{call} is pushed towards the middle of its range, about {np.median(u):.2g}, in its {len(z)} variates"
     signs = set(np.sign(shift[moved]).tolist())
-    way = "both up and down" if len(signs) > 1 else "up" if 1 in signs else "down"
+    way = "both up and down" if len(signs) > 1 else {1: "up"}.get(signs.pop(), "down")
     size = math.sqrt(float(np.mean(shift[moved] ** 2)))
     return f"{call} is pushed {way} by {size:.2g} standard deviations{_which(moved, len(shift))}"
 

@@ -4,20 +4,20 @@ import os
 import platform
 import secrets
 from collections.abc import Mapping, Sequence
-from importlib import import_module, metadata
+from importlib import metadata
 from pathlib import Path
 
-from ris.certification.certificate import Certificate
-from ris.certification.store import dumps
+from ris import __version__
+from ris.certification.record.store import dumps
+from ris.certification.record.verdicts import Record
 from ris.report.page import page
 
 PACKAGES = ("numpy", "scipy", "numba", "statsmodels")
 
 
-def write_report(folder: Path, certificates: Sequence[Certificate], failures: Mapping[str, str]) -> Path:
+def write_report(folder: Path, certificates: Sequence[Record], failures: Mapping[str, str]) -> Path:
     """``failures`` says what went wrong in each failed test. The data goes first, in case drawing fails."""
-    own = import_module("ris").__version__  # by name, as the top package lists every layer
-    versions = {"ris": own, **{p: metadata.version(p) for p in PACKAGES}, "python": platform.python_version()}
+    versions = {"ris": __version__, **{p: metadata.version(p) for p in PACKAGES}, "python": platform.python_version()}
     folder.mkdir(parents=True, exist_ok=True)
     _replace(folder / "certificates.json", dumps(certificates, versions=versions, failed_tests=dict(failures)))
     _replace(folder / "index.html", page(certificates, failures, versions))

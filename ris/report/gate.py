@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from ris.certification.certificate import FAILS, HEADINGS, HOLDS, INCONCLUSIVE, Certificate, Verdict
+from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, INCONCLUSIVE, Record, Verdict
 from ris.core.logs import show
 from ris.core.text import printable, table
 
@@ -14,23 +14,27 @@ UNANCHORED = (
 )
 
 
-def expected(certificate: Certificate, claim: str) -> str:
+def expected(certificate: Record, claim: str) -> str:
+    """The outcome that the test asked for."""
     return FAILS if claim in certificate.settings.get("refutes", ()) else HOLDS
 
 
-def unmet(certificate: Certificate) -> list[str]:
+def unmet(certificate: Record) -> list[str]:
+    """The claims whose outcome is another."""
     return [claim for claim, verdict in certificate.items() if verdict.outcome != expected(certificate, claim)]
 
 
-def lacks_anchor(certificate: Certificate) -> bool:
+def lacks_anchor(certificate: Record) -> bool:
+    """Did the gate ask for an anchor, and get none?"""
     return bool(certificate.settings.get("anchored")) and not certificate.anchored
 
 
-def passes(certificate: Certificate) -> bool:
+def passes(certificate: Record) -> bool:
+    """Is everything as the test asked?"""
     return not unmet(certificate) and not lacks_anchor(certificate)
 
 
-def complaint(certificate: Certificate) -> str | None:
+def complaint(certificate: Record) -> str | None:
     """None if the gate is passed."""
     parts = [UNANCHORED] if lacks_anchor(certificate) else []
     for claim in unmet(certificate):
@@ -48,12 +52,13 @@ def complaint(certificate: Certificate) -> str | None:
 def _figures(verdict: Verdict) -> list[str]:
     if not verdict.curves or not (curve := verdict.curves[0]).trusted:
         return []
-    cells = [("-" if y is None else show(y)) + "?" * (not ok) for y, ok in zip(curve.y, curve.trusted, strict=True)]
+    values = ["-" if y is None else show(y) for y in curve.y]
+    cells = [value if trusted else f"{value}?" for value, trusted in zip(values, curve.trusted, strict=True)]
     rows = [["-ln γ", *(f"{x:.4g}" for x in curve.x)], [curve.name, *cells]]
     return [table(rows), *([] if all(curve.trusted) else ["(? marks a figure that too few draws carry)"])]
 
 
-def closing_table(certificates: Iterable[Certificate]) -> list[tuple[str, bool]]:
+def closing_table(certificates: Iterable[Record]) -> list[tuple[str, bool]]:
     """Lines of text, each with whether it is as expected."""
     lines = [("claim                verdict                   evidence  figure", True)]
     for certificate in certificates:
@@ -61,14 +66,16 @@ def closing_table(certificates: Iterable[Certificate]) -> list[tuple[str, bool]]
         lines.append((printable(title).replace("\n", " "), passes(certificate)))
         for claim, verdict in certificate.items():
             met = verdict.outcome == expected(certificate, claim)
-            note = "" if met and verdict.outcome == HOLDS else ", as expected" if met else " (UNEXPECTED)"
+            note = ", as expected" if verdict.outcome == FAILS else ""
+            if not met:
+                note = " (UNEXPECTED)"
             line = f"  {claim:<18} {verdict.outcome + note:<25} {verdict.evidence:<9} {verdict.summary}"
             lines.append((printable(line.rstrip()), met))
         lines += [(printable(f"  {note}"), True) for note in certificate.notes if "audit" in note]
     return lines
 
 
-def step_summary(certificates: Sequence[Certificate]) -> str:
+def step_summary(certificates: Sequence[Record]) -> str:
     """Markdown for GitHub, failures first. Punctuation is written as entities, so that names stay text."""
 
     def plain(words: str) -> str:

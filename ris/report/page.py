@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from importlib import resources
 
-from ris.certification.certificate import FAILS, HEADINGS, HOLDS, LIMIT, Certificate
 from ris.certification.claims import parse
+from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, LIMIT, Record
 from ris.core.text import printable
 from ris.report import plots
 from ris.report.gate import SIGNS, UNANCHORED, expected, lacks_anchor, passes
@@ -34,26 +34,21 @@ and VRE are these for k = 2.</p></details>"""
 
 
 def text(value: object) -> str:
+    """Any value as HTML that shows it literally."""
     return html.escape(printable(str(value)))
 
 
-def page(certificates: Sequence[Certificate], failures: Mapping[str, str], versions: Mapping[str, str]) -> str:
+def page(certificates: Sequence[Record], failures: Mapping[str, str], versions: Mapping[str, str]) -> str:
+    """The whole page, with what did not pass first."""
     ordered = sorted(certificates, key=lambda c: (passes(c), bool(c)))
-    unmet = sum(not passes(certificate) for certificate in ordered)
     named = {re.sub(r" \(\d+\)$", "", c.name) for c in ordered if not passes(c)}
     broken = {test: why for test, why in failures.items() if test not in named}
-    counts = [f"{len(ordered)} certificate{'s' * (len(ordered) != 1)}, {sum(map(len, ordered))} verdicts."]
-    counts += [f'<b class="fails">✗ {unmet} did not pass.</b>'] * bool(unmet)
-    counts += [f'<b class="fails">✗ {len(broken)} other test{"s" * (len(broken) > 1)} failed or crashed.</b>'] * bool(
-        broken
-    )
-    counts += ['<b class="holds">✓ Every verdict is as claimed.</b>'] * bool(ordered and not unmet and not broken)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><title>ris certification report</title>',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
         f"<style>{resources.files(__package__).joinpath('page.css').read_text()}</style></head><body>",
-        f'<h1 id="top">Certification report</h1><p>{" ".join(counts)}</p>{LEGEND}{_redrawn(ordered)}',
+        f'<h1 id="top">Certification report</h1><p>{_counts(ordered, len(broken))}</p>{LEGEND}{_redrawn(ordered)}',
         *(f'<div class="problem"><b>✗ {text(test)}</b><pre>{text(why)}</pre></div>' for test, why in broken.items()),
         _matrix(ordered),
         *(_section(place, certificate) for place, certificate in enumerate(ordered)),
@@ -62,23 +57,37 @@ def page(certificates: Sequence[Certificate], failures: Mapping[str, str], versi
     return "\n".join(parts)
 
 
-def _title(certificate: Certificate, place: int) -> tuple[str, str]:
+def _counts(certificates: Sequence[Record], broken: int) -> str:
+    unmet = sum(not passes(certificate) for certificate in certificates)
+    noun = "certificate" if len(certificates) == 1 else "certificates"
+    sentences = [f"{len(certificates)} {noun}, {sum(map(len, certificates))} verdicts."]
+    if unmet:
+        sentences.append(f'<b class="fails">✗ {unmet} did not pass.</b>')
+    if broken:
+        sentences.append(
+            f'<b class="fails">✗ {broken} other {"tests" if broken > 1 else "test"} failed or crashed.</b>'
+        )
+    if certificates and not unmet and not broken:
+        sentences.append('<b class="holds">✓ Every verdict is as claimed.</b>')
+    return " ".join(sentences)
+
+
+def _title(certificate: Record, place: int) -> tuple[str, str]:
     """The test's own name, and where it is from."""
     file, _, name = certificate.name.partition("::")
     origin = " · ".join(filter(None, [certificate.source, file if name else ""]))
     return text(name or file or f"Scheme {place + 1}").replace("_", "_<wbr>"), text(origin)
 
 
-def _redrawn(certificates: Sequence[Certificate]) -> str:
+def _redrawn(certificates: Sequence[Record]) -> str:
     figures = {c.source: at for at, c in enumerate(certificates) if re.search(r"\b(Fig|Table)", c.source)}
     links = [f'<li><a href="#c{at}">{text(source)}</a></li>' for source, at in sorted(figures.items())]
-    return (
-        f"<details><summary>Published figures and tables, redrawn</summary><ul>{''.join(links)}</ul></details>"
-        * bool(links)
-    )
+    if not links:
+        return ""
+    return f"<details><summary>Published figures and tables, redrawn</summary><ul>{''.join(links)}</ul></details>"
 
 
-def _marked(certificate: Certificate, claim: str) -> tuple[str, str]:
+def _marked(certificate: Record, claim: str) -> tuple[str, str]:
     """The style, and the verdict in words."""
     outcome, wished = certificate[claim].outcome, expected(certificate, claim)
     if outcome == wished:
@@ -86,8 +95,8 @@ def _marked(certificate: Certificate, claim: str) -> tuple[str, str]:
     return (FAILS, "holds, but should fail") if outcome == HOLDS else (outcome, outcome)
 
 
-def _matrix(certificates: Sequence[Certificate]) -> str:
-    def cell(certificate: Certificate, claim: str) -> str:
+def _matrix(certificates: Sequence[Record]) -> str:
+    def cell(certificate: Record, claim: str) -> str:
         verdict, (style, words) = certificate[claim], _marked(certificate, claim)
         heading = f"<b>{SIGNS[verdict.outcome]} {text(claim)}</b>"
         return f'<span class="cell {style}">{heading}<small>{words}, {text(verdict.evidence)}</small></span>'
@@ -97,17 +106,18 @@ def _matrix(certificates: Sequence[Certificate]) -> str:
     rows = [f"<thead><tr><th>Scheme</th>{''.join(f'<th>{heading}</th>' for heading in columns)}</tr></thead><tbody>"]
     for place, certificate in enumerate(certificates):
         name, origin = _title(certificate, place)
-        origin += ' <b class="fails">✗ no anchor</b>' * lacks_anchor(certificate)
+        if lacks_anchor(certificate):
+            origin += ' <b class="fails">✗ no anchor</b>'
         rows.append("<tr>" if passes(certificate) else '<tr class="unmet">')
         rows.append(f'<th scope="row"><a href="#c{place}">{name}</a><small>{origin}</small></th>')
         for families in columns.values():
             own = (claim for claim, verdict in certificate.items() if parse(verdict.claim).family in families)
             rows.append(f"<td>{''.join(cell(certificate, claim) for claim in own)}</td>")
         rows.append("</tr>")
-    return f'<table class="matrix">{"".join(rows)}</tbody></table>' * bool(certificates)
+    return f'<table class="matrix">{"".join(rows)}</tbody></table>' if certificates else ""
 
 
-def _section(place: int, certificate: Certificate) -> str:
+def _section(place: int, certificate: Record) -> str:
     name, origin = _title(certificate, place)
     headings: dict[str, str] = {}  # claims with one reason stand together
     for claim, verdict in certificate.items():
@@ -122,8 +132,9 @@ def _section(place: int, certificate: Certificate) -> str:
         f'src="data:image/svg+xml;base64,{base64.b64encode(plots.svg(panel)).decode()}">'
         for panel in plots.panels(certificate)
     ]
-    notes = [UNANCHORED] * lacks_anchor(certificate) + [note for note in certificate.notes if note != LIMIT]
-    replay = f"<small>Replay</small><pre>{text(certificate.replay)}</pre>" * bool(certificate.replay)
+    notes = [UNANCHORED] if lacks_anchor(certificate) else []
+    notes += [note for note in certificate.notes if note != LIMIT]
+    replay = f"<small>Replay</small><pre>{text(certificate.replay)}</pre>" if certificate.replay else ""
     settings = ", ".join(
         f"{key} {value}"
         for key, value in {"seed": certificate.seed, **certificate.settings}.items()
@@ -145,7 +156,8 @@ def _table(rows: list[list[str]]) -> str:
     return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>"
 
 
-def for_notebook(certificate: Certificate) -> str:
+def for_notebook(certificate: Record) -> str:
+    """One certificate as two tables."""
     verdicts = [[claim, f"{SIGNS[v.outcome]} {v.outcome}", v.evidence, v.reason] for claim, v in certificate.items()]
     sweep = _table([HEADINGS, *(row.cells() for row in certificate.points)])
     notes = f"<p>{text(' '.join(certificate.notes))}</p>"

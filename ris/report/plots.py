@@ -14,8 +14,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ris.certification.certificate import Certificate, Curve, Verdict
-from ris.certification.coverage import TOLERANCE
+from ris.certification.record.verdicts import Curve, Record, Verdict
+from ris.certification.rules.coverage import TOLERANCE
 from ris.core.logs import show
 from ris.core.text import printable
 
@@ -24,6 +24,8 @@ LINES = [
     *zip([BLUE, ORANGE, GREEN, "#a33d82", "#000000", "#8a6d00"], "os^Dv*", ["-", "--", "-.", ":"] * 2, strict=False)
 ]
 TEN = math.log(10)
+POWERS_OF_TEN, EVEN_TICKS = 5, 1.7  # heights of an axis, in natural logarithms, above and below which it has those
+LONGEST_LABEL = 11
 SIZE = 4.0, 2.9
 STYLE: Any = {
     "text.parse_math": False,
@@ -44,7 +46,8 @@ STYLE: Any = {
 Panel = tuple[str, Callable[[Any], None]]  # a title, and what draws it on some axes
 
 
-def panels(certificate: Certificate) -> list[Panel]:
+def panels(certificate: Record) -> list[Panel]:
+    """A panel for each series behind the verdicts, and one for the mean."""
     moments: dict[str, tuple[dict[str, Curve], list[Verdict]]] = {}
     families: dict[str, dict[str, Curve]] = {"coverage": {}, "distribution": {}}
     for verdict in certificate.values():
@@ -67,7 +70,8 @@ def panels(certificate: Certificate) -> list[Panel]:
     return found or [("Estimates", partial(_estimates, certificate))]
 
 
-def figure(certificate: Certificate) -> Figure:
+def figure(certificate: Record) -> Figure:
+    """All the panels in one figure."""
     found = panels(certificate)
     columns = min(len(found), 3)
     rows = math.ceil(len(found) / columns)
@@ -79,6 +83,7 @@ def figure(certificate: Certificate) -> Figure:
 
 
 def svg(panel: Panel) -> bytes:
+    """One panel as an image for the page."""
     with _styled():
         result, image = Figure(SIZE), io.BytesIO()
         panel[1](result.add_axes((0.17, 0.16, 0.8, 0.74), title=printable(panel[0])))
@@ -119,7 +124,7 @@ def _moment(curves: dict[str, Curve], verdicts: list[Verdict], axes: Any) -> Non
     _legend(axes)
 
 
-def _ratios(certificate: Certificate, axes: Any) -> None:
+def _ratios(certificate: Record, axes: Any) -> None:
     rows = [row for row in certificate.points if row.ratio is not None and row.rarity is not None]
     x, ratios = np.arange(len(rows)), np.minimum([row.ratio or 0.0 for row in rows], 1e100)
     reach = 1.96 * ratios * [row.relative_error or 0.0 for row in rows]
@@ -131,7 +136,7 @@ def _ratios(certificate: Certificate, axes: Any) -> None:
     _label_points(axes, [row.label for row in rows])
 
 
-def _estimates(certificate: Certificate, axes: Any) -> None:
+def _estimates(certificate: Record, axes: Any) -> None:
     axes.plot(np.array([row.log_estimate for row in certificate.points], float), "o", color=BLUE)
     _label_logs(axes)
     _label_points(axes, [row.label for row in certificate.points])
@@ -170,12 +175,12 @@ def _at_least(axes: Any, height: float) -> None:
 
 def _label_logs(axes: Any) -> None:
     low, high = axes.get_ylim()
-    if high - low > 5:
+    if high - low > POWERS_OF_TEN:
         ticks = [TEN * power for power in MaxNLocator(5, integer=True).tick_values(low / TEN, high / TEN)]
     else:
         base = TEN * math.floor(low / TEN)
         even = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(math.exp(low - base), math.exp(high - base))
-        values = even if high - low < 1.7 else [first * 10**power for power in range(4) for first in (1, 2, 5)]
+        values = even if high - low < EVEN_TICKS else [first * 10**power for power in range(4) for first in (1, 2, 5)]
         ticks = [base + math.log(value) for value in values if value > 0]
     ticks = [y for y in ticks if low <= y <= high]
     axes.set_yticks(ticks, [show(y, 3) for y in ticks])
@@ -199,4 +204,4 @@ def _legend(axes: Any) -> None:
 
 
 def _short(label: str) -> str:
-    return printable(label if len(label) < 12 else label[:9] + "…")
+    return printable(label if len(label) <= LONGEST_LABEL else label[: LONGEST_LABEL - 2] + "…")

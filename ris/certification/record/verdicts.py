@@ -1,20 +1,14 @@
 """What a certification found. Every field is plain data, so that it can be stored as JSON."""
 
 import math
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from importlib import import_module
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ris.certification.claims import parse
 from ris.core.logs import show
 from ris.core.text import printable, table, wrapped
 from ris.latent.witness import Witness
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 PROVED, EXACT, WITNESSED, SAMPLED = "proved", "exact", "witnessed", "sampled"
@@ -23,6 +17,11 @@ LIMIT = (
     "A finite sweep is evidence about a limit and no proof, and a black box can hide a path that neither its draws "
     "nor a search will find."
 )
+
+
+def finite(value: float | None) -> float | None:
+    """JSON has no infinity and no NaN, so those are stored as None."""
+    return float(value) if value is not None and math.isfinite(value) else None
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,29 @@ class Curve:
 
 @dataclass(frozen=True)
 class Verdict:
-    """``figure`` is the statistic named by ``measure``; ``bounds`` enclose it, and it is held against ``threshold``."""
+    """What was decided about one claim, and why.
+
+    Attributes:
+        claim: The claim in its standard spelling, such as "BRM-2" for "BRE".
+        outcome: "holds", "fails" or "inconclusive".
+        evidence: "proved", "exact", "witnessed" or "sampled".
+        reason: The grounds, in plain words.
+        measure: The name of the statistic that decided it, if one did.
+        figure: The value of that statistic.
+        bounds: Its confidence bounds.
+        threshold: What it was held against.
+        curves: The series behind it, for plots.
+        fitted: A line on ln x through the first curve, as x0, x1, y0, y1.
+        witness: If the evidence is "witnessed", the draw that refutes the claim.
+
+    Example:
+        >>> import ris
+        >>> def doubled(e):
+        ...     return lambda n, rng: [2 * e] * n
+        >>> verdict = ris.certify(doubled, [1e-3], "unbiased", truth=float, n=100)["unbiased"]
+        >>> verdict.outcome, verdict.measure, round(verdict.figure, 6)
+        ('fails', 'bias', 1.0)
+    """
 
     claim: str
     outcome: str
@@ -49,11 +70,12 @@ class Verdict:
     bounds: tuple[float, float] | None = None
     threshold: float | None = None
     curves: tuple[Curve, ...] = field(default=(), repr=False)
-    fitted: tuple[float, ...] = field(default=(), repr=False)  # a line on ln x through the first curve: x0, x1, y0, y1
+    fitted: tuple[float, ...] = field(default=(), repr=False)
     witness: Witness | None = None
 
     @property
     def summary(self) -> str:
+        """The figure against its threshold, in a few words."""
         if self.figure is None:
             return ""
         return f"{self.measure} {self.figure:.3g}" + ("" if self.threshold is None else f" vs {self.threshold:.3g}")
@@ -85,8 +107,12 @@ class Row:
         return 0.0 if self.log_estimate is None else math.exp(min(self.log_estimate - self.log_anchor, 700))
 
     def cells(self) -> list[str]:
+        """The row as text, under `HEADINGS`."""
+
         def shown(value: float | None, form: str) -> str:
-            return "-" if value is None else show(value) if form == "log" else format(value, form)
+            if value is None:
+                return "-"
+            return show(value) if form == "log" else format(value, form)
 
         return [
             self.label,
@@ -105,7 +131,7 @@ HEADINGS = ["point", "-ln γ", "draws", "hits", "estimate", "rel. error", "sampl
 
 
 @dataclass(frozen=True, repr=False)
-class Certificate(Mapping[str, Verdict]):
+class Record(Mapping[str, Verdict]):
     """The verdict on each claim, under any spelling of it, and the sweep behind them, mildest point first."""
 
     verdicts: dict[str, Verdict]
@@ -140,18 +166,6 @@ class Certificate(Mapping[str, Verdict]):
     def anchored(self) -> bool:
         """Was the mean checked against a truth or a trusted reference at some point?"""
         return any(row.anchor for row in self.points)
-
-    # ris.report sits above this package, so these three reach it by name.
-    def plot(self) -> "Figure":
-        """The moments against rarity, the coverage functions, and the estimates over their anchors."""
-        return import_module("ris.report.plots").figure(self)
-
-    def report(self, folder: str | os.PathLike[str]) -> Path:
-        """Write index.html and certificates.json into the folder, and return the page's path."""
-        return import_module("ris.report.folder").write_report(Path(folder), [self], {})
-
-    def _repr_html_(self) -> str:
-        return import_module("ris.report.page").for_notebook(self)
 
     def __repr__(self) -> str:
         verdicts = [[key, v.outcome, v.evidence, v.summary] for key, v in self.verdicts.items()]

@@ -6,16 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ris.certification.series import Series
+from ris.certification.evidence.series import Series
 from ris.core.protocols import Floats
 
+FEWEST_POINTS = 3
 LEAST_ERROR = 1e-4  # so that no single point decides a fit
 LEAST_SPAN = math.log(1.25)  # of ln x, in the rarer half
-LEAST_RANGE = 1.5  # the greatest x over the least
+SHAPE_Z = 3.0  # for signs of curvature, which only ever withhold a verdict or confirm one shown at the full z
 
 
 @dataclass(frozen=True)
 class Fit:
+    """A slope, whose bounds lie z standard errors from it."""
+
     slope: float
     error: float
     z: float
@@ -25,10 +28,12 @@ class Fit:
 
     @property
     def low(self) -> float:
+        """The lower bound."""
         return self.slope - self.z * self.error
 
     @property
     def high(self) -> float:
+        """The upper bound."""
         return self.slope + self.z * self.error
 
     @property
@@ -37,18 +42,35 @@ class Fit:
         return math.sqrt(self.line[0] * self.line[1])
 
     def __str__(self) -> str:
-        bounds = f" (bounds {self.low:.3g} to {self.high:.3g})" if self.error > 2e-3 * abs(self.slope) + 3e-4 else ""
-        return f"{self.slope:.3g}{bounds}"
+        shows_in_print = self.error > 2e-3 * abs(self.slope) + 3e-4
+        return f"{self.slope:.3g} (bounds {self.low:.3g} to {self.high:.3g})" if shows_in_print else f"{self.slope:.3g}"
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The slope on ln x over the rarer half of a series, and over that half's first and last third."""
+
+    half: Series
+    line: Fit
+    first: Fit
+    last: Fit
+
+    @classmethod
+    def of(cls, series: Series, z: float) -> "Slopes":
+        """Fit all three."""
+        half = rarer_half(series)
+        return cls(half, *(fit(part, z, np.log) for part in (half, *ends(half))))
 
 
 def fit(series: Series, z: float, *regressors: Callable[[Floats], Floats], scatter: bool = False) -> Fit:
     """The coefficient of the first regressor. With ``scatter``, the error also covers the points' own wobble."""
     from statsmodels.regression.linear_model import WLS
 
-    x, y = np.array(series.x), np.array([value.y for value in series.values])
+    x, y = np.array(series.x), np.array(series.y)
     spread = np.array([value.spread(z) for value in series.values])
     # A very precise point must not outweigh the others: no line is exact, and the rare end matters most.
-    weighting = np.hypot(np.maximum(spread, np.median(spread) if not scatter else spread.max()), LEAST_ERROR)
+    least_spread = spread.max() if scatter else np.median(spread)
+    weighting = np.hypot(np.maximum(spread, least_spread), LEAST_ERROR)
     columns = np.column_stack([regressor(x) for regressor in regressors])
     scale = np.maximum(columns.std(axis=0), 1e-300)
     design = np.column_stack([(columns - columns.mean(axis=0)) / scale, np.ones(len(x))])
@@ -57,20 +79,14 @@ def fit(series: Series, z: float, *regressors: Callable[[Floats], Floats], scatt
     influence = model.pinv_wexog[0] / weighting / scale[0]
     error = float(np.sqrt(np.sum((influence * spread) ** 2)))
     if scatter:
-        error = max(error, 3 / z * float(result.bse[0] / scale[0]))
+        error = max(error, SHAPE_Z / z * float(result.bse[0] / scale[0]))
     line = tuple(map(float, (*x[[0, -1]], *design[[0, -1]] @ result.params)))
     return Fit(float(result.params[0] / scale[0]), error, z, float(result.ssr), float(y.mean()), line)
 
 
-def too_narrow(series: Series) -> bool:
-    x = series.x
-    distinct = 1 + sum(b > 1.001 * a for a, b in zip(x, x[1:], strict=False))  # noqa: RUF007
-    return distinct < 3 or x[-1] < LEAST_RANGE * x[0]
-
-
 def rarer_half(series: Series) -> Series:
     """At least three points, and more where these lie too close together."""
-    first = min(len(series) // 2, len(series) - 3)
+    first = min(len(series) // 2, len(series) - FEWEST_POINTS)
     while first > 0 and math.log(series.x[-1] / series.x[first]) < LEAST_SPAN:
         first -= 1
     return series.take(range(max(first, 0), len(series)))

@@ -2,9 +2,9 @@
 
 import math
 
-from ris.certification.certificate import FAILS, HOLDS, PROVED
 from ris.certification.claims import MOMENTS, STANDARDISED, Claim
-from ris.certification.findings import Finding
+from ris.certification.record.verdicts import FAILS, HOLDS, PROVED
+from ris.certification.rules.findings import Finding
 from ris.core.logs import show
 from ris.core.protocols import Provable, Term
 

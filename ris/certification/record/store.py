@@ -1,27 +1,28 @@
 """Certificates as strict JSON. A change to the layout needs a new FORMAT, and a migration from each earlier one."""
 
 import json
-import os
 import types
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, is_dataclass
 from functools import cache
-from pathlib import Path
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
-from ris.certification.certificate import FAILS, HOLDS, INCONCLUSIVE, Certificate
+from ris.certification.record.verdicts import FAILS, HOLDS, INCONCLUSIVE, Record
 
 FORMAT = 2
+Kind = TypeVar("Kind", bound=Record)
 _hints = cache(get_type_hints)
 
 
-def dumps(certificates: Iterable[Certificate], **more: Any) -> str:
+def dumps(certificates: Iterable[Record], **more: Any) -> str:
+    """The certificates, and any further keys, as one document."""
     document = {"format_version": FORMAT, **more, "certificates": [*map(asdict, certificates)]}
     return json.dumps(document, allow_nan=False, separators=(",", ":"))
 
 
-def loads(text: str | bytes) -> list[Certificate]:
+def loads(text: str | bytes, kind: type[Kind]) -> list[Kind]:
+    """The certificates of a document in any format so far, as objects of the given kind."""
     document = json.loads(text, parse_constant=lambda name: _typed(float, name, "a number"))
     if not isinstance(document, dict) or "format_version" not in document:
         raise ValueError("this is not a file of certificates: it has no format_version")
@@ -29,7 +30,7 @@ def loads(text: str | bytes) -> list[Certificate]:
         raise ValueError(f"its format is {version!r}, and this ris reads 1 to {FORMAT}; upgrade ris")
     if version == 1:
         _add_witnesses(document)
-    certificates = [*_typed(tuple[Certificate, ...], document.get("certificates"), "certificates")]
+    certificates = [*_typed(types.GenericAlias(tuple, (kind, ...)), document.get("certificates"), "certificates")]
     for outcome in {v.outcome for c in certificates for v in c.values()} - {HOLDS, FAILS, INCONCLUSIVE}:
         raise ValueError(f"{outcome!r} is not an outcome")
     return certificates
@@ -41,15 +42,6 @@ def _add_witnesses(document: dict[str, Any]) -> None:
         for certificate in document["certificates"]:
             for verdict in certificate["verdicts"].values():
                 verdict["witness"] = None
-
-
-def read_certificates(path: str | os.PathLike[str]) -> list[Certificate]:
-    """Read a report's certificates.json, given the file or its folder."""
-    file = Path(path, "certificates.json") if Path(path).is_dir() else Path(path)
-    try:
-        return loads(file.read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{file}: {error}") from None
 
 
 def _typed(kind: Any, data: Any, where: str) -> Any:

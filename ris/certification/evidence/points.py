@@ -1,47 +1,56 @@
 """The points of a sweep, with what has been drawn and what is known at each."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ris.certification.certificate import Row
-from ris.certification.findings import finite
 from ris.core.blocks import Run
 from ris.core.draws import SamplerError
 from ris.core.moments import Moments
 from ris.core.protocols import Sampler
 from ris.latent.tally import Tally
-from ris.latent.unseen import Joined
+from ris.latent.unseen import MATERIAL, Joined
+
+MOST_LISTED = 8  # labels in one message
+NO_VARIANCE = 1e-200  # a sum of squares below this cannot be raised to a power
 
 
 @dataclass(frozen=True)
 class Anchor:
+    """What the mean is held against: a truth, or an estimate with its relative error and skewness."""
+
     kind: str
     log_value: float
-    error: float = 0.0  # relative
+    error: float = 0.0
     skew: float = 0.0
 
 
 @dataclass(eq=False)
 class Point:
+    """One point of the sweep, with all the runs that are made there."""
+
     position: int  # in the sweep as given
     label: str
     log_truth: float | None
     main: Run
-    sampler: Sampler | None = None
+    sampler: Sampler | None = None  # a table has none
     reference: Run | None = None
     trusted_reference: Anchor | None = None
+    batches: Run | None = None  # for the claim "coverage"
+    learning: Run | None = None  # for the claims about a learner
     tally: Tally | None = None  # of the audit
     unaudited: str | None = "it is known from a table of draws, and there is no rng to steer"  # why it has no tally
     _exact: dict[float, float | None] = field(default_factory=dict)
 
     @property
     def moments(self) -> Moments:
+        """The sums of the main run."""
         return self.main.moments
 
     @property
     def anchor(self) -> Anchor | None:
+        """The truth, or else a reference that can be believed here."""
         return self.trusted_reference if self.log_truth is None else Anchor("truth", self.log_truth)
 
     @property
@@ -49,10 +58,11 @@ class Point:
         """x = -ln γ, from the best that is known of γ; inf if nothing is."""
         if self.anchor:
             return -self.anchor.log_value
-        mean = self.exact(1)
-        if mean is None and self.tally and (joined := Joined(self.moments, self.tally, 1)).exceeds_sample(0.05):
+        if (mean := self.exact(1)) is not None:
+            return -mean
+        if (joined := self.joined(1)) and joined.exceeds_sample(MATERIAL):
             return -joined.total
-        return -(self.moments.log_mean if mean is None else mean)
+        return -self.moments.log_mean
 
     def exact(self, k: float) -> float | None:
         """ln E[Y^k], if the sampler knows it."""
@@ -64,23 +74,18 @@ class Point:
             self._exact[k] = None if value is None else float(value)
         return self._exact[k]
 
-    def row(self) -> Row:
-        moments, anchor = self.moments, self.anchor
-        return Row(
-            label=self.label,
-            rarity=finite(self.rarity),
-            n=moments.n,
-            hits=moments.hits,
-            log_estimate=finite(moments.log_mean),
-            relative_error=finite(moments.relative_error),
-            effective_size=float(moments.effective_size),
-            log_m2=finite(math.log1p(moments.relative_variance)),
-            anchor=anchor.kind if anchor else None,
-            log_anchor=anchor.log_value if anchor else None,
-        )
+    def joined(self, k: float, centred: bool = False) -> Joined | None:
+        """A moment from the sample and the audit together, if there has been an audit."""
+        return Joined(self.moments, self.tally, k, centred) if self.tally else None
+
+
+def rarer_points(points: Sequence[Point]) -> Sequence[Point]:
+    """The second half of points that come mildest first."""
+    return points[len(points) // 2 :]
 
 
 def called(what: str, where: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function, and name it and the point if it raises."""
     try:
         return function(*arguments)
     except Exception as error:
@@ -89,9 +94,10 @@ def called(what: str, where: str, function: Callable[..., Any], *arguments: Any)
 
 def skew(moments: Moments) -> float:
     """The Lyapunov ratio: the absolute skewness of the mean."""
-    return moments.centred[3] / moments.centred[2] ** 1.5 if moments.centred[2] > 1e-200 else 0.0
+    return moments.centred[3] / moments.centred[2] ** 1.5 if moments.centred[2] > NO_VARIANCE else 0.0
 
 
-def listed(points: list[Point]) -> str:
-    labels = [point.label for point in points]
-    return ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
+def listed(points: Sequence[Point]) -> str:
+    """Their labels, for a message."""
+    shown = ", ".join(point.label for point in points[:MOST_LISTED])
+    return shown if len(points) <= MOST_LISTED else f"{shown} and {len(points) - MOST_LISTED} more"

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ris.certification.sweep import Point
+from ris.certification.evidence.points import Point
 from ris.core.protocols import Floats
 from ris.core.streams import Purpose, stream
 from ris.latent.layout import Site

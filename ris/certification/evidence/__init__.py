@@ -1,0 +1,1 @@
+"""What was measured along a sweep. Nothing here decides a verdict."""

@@ -1,0 +1,56 @@
+"""How far a mean lies from its anchor."""
+
+import math
+from dataclasses import dataclass
+
+from ris.certification.evidence.points import Anchor, skew
+from ris.certification.evidence.series import SKEW_OF_A_MOMENT, widen
+from ris.core.logs import exp
+from ris.core.moments import Moments
+from ris.latent.unseen import Joined
+
+TOLERANCE = 0.001  # a gap that never counts, as from a truth given to few digits
+WIDEST_TOLERANCE = 0.02
+LARGEST_RATIO = 1e100  # so that its square is a float
+LEAST_ERROR = 1e-12
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The estimate over its anchor, less 1."""
+
+    size: float
+    error: float
+    skew: float
+    n: float
+    carriers: float = math.inf  # the effective number of draws
+
+    @classmethod
+    def between(cls, moments: Moments, anchor: Anchor) -> "Gap":
+        """The gap of a sample's mean."""
+        ratio = math.copysign(min(exp(moments.log_mean - anchor.log_value), LARGEST_RATIO), moments.mean)
+        own = abs(ratio) * moments.relative_error if moments.mean else math.inf
+        error = math.hypot(own, max(abs(ratio), 1) * anchor.error, LEAST_ERROR)
+        return cls(ratio - 1, error, max(skew(moments), anchor.skew), moments.n, moments.effective_size)
+
+    @classmethod
+    def completed(cls, mean: Joined, anchor: Anchor) -> "Gap":
+        """The gap of a mean that the audit has completed."""
+        ratio = min(exp(mean.total - anchor.log_value), LARGEST_RATIO)
+        error = math.hypot(ratio * mean.error, max(ratio, 1) * anchor.error)
+        return cls(ratio - 1, error, SKEW_OF_A_MOMENT / math.sqrt(mean.carriers), mean.moments.n, mean.carriers)
+
+    @property
+    def tolerance(self) -> float:
+        """A scheme of nearly no variance falls short by what its rarest draws carry, which can only shrink with n."""
+        if self.size < 0:
+            return min(max(4 / math.sqrt(self.n), TOLERANCE), WIDEST_TOLERANCE)
+        return TOLERANCE + 20 / self.n
+
+    def reach(self, z: float) -> float:
+        """How far sampling error can take it."""
+        return widen(z, self.skew) * self.error
+
+    def misses(self, z: float) -> bool:
+        """Is it beyond both sampling error and the tolerance?"""
+        return abs(self.size) > self.reach(z) + self.tolerance

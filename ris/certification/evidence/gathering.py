@@ -1,0 +1,185 @@
+"""Draws along a sweep: a first stage everywhere, and then more wherever the rules ask for it."""
+
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ris.certification.claims import LEARNED, Claim, wanted
+from ris.certification.evidence.audit import audit
+from ris.certification.evidence.learning import RunSource, relearning
+from ris.certification.evidence.points import Point, called
+from ris.core.blocks import BLOCK_SIZE, Run, SamplerSource
+from ris.core.checks import between, whole
+from ris.core.draws import SamplerError
+from ris.core.moments import Wanted
+from ris.core.pool import Pool
+from ris.core.protocols import Learner, Sampler, Scheme
+from ris.core.streams import Purpose
+from ris.core.text import label
+
+BUDGET = 1 << 23  # draws a point
+LEAST_BUDGET = 256
+FIRST_SHARE = 64  # the first stage takes this fraction of the budget
+BATCH, FIRST_BATCHES = 1000, 512  # for coverage: the draws behind one interval, and the intervals of the first stage
+DRAWS_A_BATCH = 1024  # of the budget, that buy one more interval
+FIRST_RUNS, MOST_RUNS = 64, 1024  # of a learner
+
+Truth = Callable[[Any], float | None]
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What is to be certified, and what it is held against."""
+
+    scheme: Scheme | Learner
+    sweep: list[Any]
+    truth: Truth | None = None
+    log_truth: Truth | None = None
+    reference: Scheme | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("scheme", "truth", "log_truth", "reference"):
+            given = getattr(self, name)
+            if not callable(given) and (given is not None or name == "scheme"):
+                raise TypeError(f"{name} must be a function of the sweep point, not a {type(given).__name__}")
+        if self.truth and self.log_truth:
+            raise ValueError("give truth or log_truth, not both")
+        if not self.sweep:
+            raise ValueError("the sweep is empty")
+
+
+@dataclass(kw_only=True)
+class Plan:
+    """The claims under the user's spellings, and the means that may be spent on them."""
+
+    claims: dict[str, Claim]
+    seed: int
+    pool: Pool
+    refutes: tuple[str, ...] = ()
+    n: int | None = None
+    budget: int = BUDGET
+    alpha: float = 1e-5
+    audit: bool = True
+
+    def __post_init__(self) -> None:
+        if not self.claims:
+            raise ValueError("claims is empty: there is nothing to certify")
+        self.n = None if self.n is None else whole("n", self.n, 4)
+        self.budget = whole("budget", self.budget, LEAST_BUDGET)
+        self.alpha = between("alpha", self.alpha, 0, 0.5)
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What could still change a verdict. Points are named by their positions in the sweep."""
+
+    draws: Mapping[Claim, Collection[int]]
+    tallies: Collection[int]
+    audit: Collection[float] | None  # the orders to search for; None if no verdict is open to an audit
+
+
+class Evidence:
+    """The points of a sweep, after the first stage of draws."""
+
+    def __init__(self, subject: Subject, plan: Plan) -> None:
+        is_learner = isinstance(subject.scheme, Learner)
+        for claim in plan.claims.values():
+            if claim.family in LEARNED and not is_learner:
+                raise ValueError(f"{claim} is a claim about a learner; mark (point, rng) -> sampler with ris.learner")
+        self._plan, self._audit_is_due = plan, plan.audit and not is_learner
+        self.points = [self._point(subject, position) for position in range(len(subject.sweep))]
+        if subject.reference and any(point.log_truth is None for point in self.points):
+            for point, value in zip(self.points, subject.sweep, strict=True):
+                sampler = _sampler("the reference", subject.reference, value)
+                where = f"(the reference) at point {point.label} "
+                point.reference = Run(
+                    SamplerSource(sampler, wanted([]), plan.seed, Purpose.REFERENCE, point.position, where)
+                )
+        self._begin()
+
+    def extend(self, wishes: Wishes) -> bool:
+        """Double the runs that are wished for. When none can grow, audit once. False if nothing is left to do."""
+        orders = dict(order for claim, positions in wishes.draws.items() for order in self._doublings(claim, positions))
+        tallies = [p.tally for p in self.points if p.position in wishes.tallies and p.tally and p.tally.can_grow]
+        if orders or tallies:
+            self._plan.pool.extend([*orders.items()])
+            for tally in tallies:
+                tally.double()
+            return True
+        if self._audit_is_due and wishes.audit is not None:
+            audit(self.points, wishes.audit, self._plan.seed)
+            self._audit_is_due = False
+            return True
+        return False
+
+    def _point(self, subject: Subject, position: int) -> Point:
+        plan, scheme, value = self._plan, subject.scheme, subject.sweep[position]
+        name = label(value)
+        sampler = relearning(scheme, value) if isinstance(scheme, Learner) else _sampler("the scheme", scheme, value)
+        log_truth = _log_truth(subject, value, sampler)
+
+        def run(sums: Wanted, purpose: Purpose) -> Run:
+            return Run(SamplerSource(sampler, sums, plan.seed, purpose, position, f"at point {name} "))
+
+        point = Point(position, name, log_truth, run(wanted(plan.claims.values()), Purpose.MAIN), sampler)
+        point.unaudited = "the run ended before the audit" if plan.audit else "audit=False was given"
+        if isinstance(scheme, Learner):
+            point.unaudited = "it is learned afresh for each block, so its draws are not independent within one"
+            point.learning = Run(RunSource(scheme, value, name, log_truth, plan.seed, position))
+        if log_truth is not None and Claim("coverage") in plan.claims.values():
+            point.batches = run(Wanted(batch=BATCH), Purpose.COVERAGE)
+        return point
+
+    def _begin(self) -> None:
+        """The first stage comes in two halves, so that even a short run shows a stream that is reused."""
+        runs = [run for point in self.points for run in (point.main, point.reference) if run]
+        sizes = {run: self._plan.n or self._most(run) // FIRST_SHARE for run in runs}
+        self._plan.pool.extend([(run, size // 2) for run, size in sizes.items()])
+        orders = [(run, size - size // 2) for run, size in sizes.items() if not run.moments.capped]
+        orders += [(point.batches, FIRST_BATCHES * BATCH) for point in self.points if point.batches]
+        orders += [(point.learning, FIRST_RUNS) for point in self.points if point.learning]
+        self._plan.pool.extend(orders)
+
+    def _most(self, run: Run) -> int:
+        """A sampler that asks for small blocks has costly draws, and gets fewer."""
+        fewest = int(getattr(getattr(run.source, "sampler", None), "min_draws", 0))
+        affordable = self._plan.budget * min(run.source.block_size, BLOCK_SIZE) // BLOCK_SIZE
+        return max(affordable, fewest * FIRST_SHARE, LEAST_BUDGET)
+
+    def _doublings(self, claim: Claim, positions: Collection[int]) -> Iterator[tuple[Run, int]]:
+        for point in self.points:
+            for run, most in self._limits(claim, point) if point.position in positions else ():
+                if run and run.n < most and not run.moments.capped:
+                    yield run, min(run.n, most - run.n)
+
+    def _limits(self, claim: Claim, point: Point) -> Iterable[tuple[Run | None, int]]:
+        """The runs that a claim rests on, each with the most draws that it may have."""
+        budget = self._plan.budget
+        if claim.family == "coverage":
+            return [(point.batches, max(budget // DRAWS_A_BATCH, FIRST_BATCHES) * BATCH)]
+        if claim.family in LEARNED:
+            return [(point.learning, MOST_RUNS * max(budget // BUDGET, 1))]
+        return [(run, self._plan.n or self._most(run)) for run in (point.main, point.reference) if run]
+
+
+def _sampler(what: str, scheme: Scheme, value: Any) -> Sampler:
+    sampler = called(what, label(value), scheme, value)
+    if not callable(sampler):
+        raise SamplerError(f"{what} returned a {type(sampler).__name__} at point {label(value)}, not a sampler")
+    return sampler
+
+
+def _log_truth(subject: Subject, value: Any, sampler: Sampler) -> float | None:
+    name = label(value)
+    given = subject.truth or subject.log_truth
+    known = called("the truth", name, given, value) if given else None
+    if known is not None and subject.truth:
+        if not known > 0:
+            raise ValueError(f"the truth is {known} at point {name}; it must be positive (log_truth cannot underflow)")
+        known = math.log(known)
+    if known is None:
+        known = called("log_truth", name, getattr, sampler, "log_truth", None)
+    if known is not None and not math.isfinite(known):
+        raise ValueError(f"ln γ is {known} at point {name}; it must be finite, or None where γ is unknown")
+    return None if known is None else float(known)

@@ -1,0 +1,1 @@
+"""The content of a certificate as plain data, and its JSON."""

@@ -1,0 +1,1 @@
+"""From evidence to findings. docs/verdicts.md gives each rule in words."""

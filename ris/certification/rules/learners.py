@@ -1,0 +1,131 @@
+"""Claims about the relative error of a scheme that is learned afresh each time (Ridder and Tuffin, 2012)."""
+
+import math
+from collections.abc import Collection, Sequence
+from functools import partial
+
+import numpy as np
+
+from ris.certification.claims import LEARNED, Claim
+from ris.certification.evidence.learning import ERROR, IS_EXACT, LOG_MEAN
+from ris.certification.evidence.points import Point, rarer_points
+from ris.certification.evidence.series import Series, Value, quantile
+from ris.certification.record.verdicts import EXACT, FAILS, SAMPLED, Curve
+from ris.certification.rules.bounded import bounded
+from ris.certification.rules.findings import Finding, curve
+from ris.certification.rules.fits import SHAPE_Z
+from ris.certification.rules.integrity import EQUAL
+from ris.certification.rules.mean import agreement
+from ris.certification.rules.shapes import along
+from ris.core.diagnostics import pareto_k
+from ris.core.protocols import Floats
+
+STATISTICS: dict[str, list[float | None]] = {  # quantiles of the error that must stay bounded; None is the mean
+    "weak-P-BRE": [0.5, 0.9],
+    "expected-BRE": [None],
+    "strong-P-BRE": [None, 0.97],
+}
+HEAVIEST = {"expected-BRE": 1.0, "strong-P-BRE": 0.0}  # the Pareto shape that the error's tail must stay below
+LOST_SHARE = 0.1  # of the runs at the rarest point: more that find no scheme refute every claim
+HARDLY_VARIES, VARIES_WIDELY = 1.5, 4  # the largest error over the 90% quantile
+PLOTTED = 41  # points of a distribution function
+
+Errors = dict[Point, Floats]  # each run's relative error, in increasing order
+
+
+def findings(points: Sequence[Point], claims: Collection[Claim], alpha: float) -> dict[Claim, Finding]:
+    """What the learning runs say, if there are any. Each test may err with probability alpha."""
+    runs = {point: point.learning.moments.rows for point in sorted(points, key=lambda p: p.position) if point.learning}
+    if not runs:
+        return {}
+    if biased := _exact_bias(runs):
+        return {claim: biased for claim in claims if claim.family != "unit-likelihood"}
+    mean = agreement(points, alpha)
+    errors = {point: np.sort(runs[point][:, ERROR]) for point in sorted(runs, key=lambda point: point.rarity)}
+    found = {claim: _judged(claim, errors, quantile(alpha)) for claim in claims if claim.family in LEARNED}
+    return {claim: mean if mean.fails and not own.fails else own for claim, own in found.items()}
+
+
+def _exact_bias(runs: dict[Point, Floats]) -> Finding | None:
+    """A learned scheme whose exact mean is off, as when an update drops transitions that its pilot did not see."""
+    for point, rows in runs.items():
+        gaps = np.expm1(np.minimum(rows[rows[:, IS_EXACT] == 1, LOG_MEAN] + point.rarity, 700))
+        if point.log_truth is not None and (off := np.abs(gaps) > EQUAL).any():
+            worst = float(gaps[np.abs(gaps).argmax()])
+            reason = (
+                f"at point {point.label}, {off.sum()} of {len(rows)} learned schemes are biased, the worst with an "
+                f"exact mean of {1 + worst:.6g} times the truth. Keep every path to the target possible"
+            )
+            return Finding(FAILS, reason, evidence=EXACT, measure="bias", figure=worst, threshold=EQUAL)
+    return None
+
+
+def _judged(claim: Claim, errors: Errors, z: float) -> Finding:
+    all_series = [_series(errors, share) for share in STATISTICS[claim.family]]
+    distributions = [_distribution(point, own) for point, own in errors.items()]
+    curves = (curve(all_series[-1], SAMPLED), *distributions)
+    rare = {point: errors[point] for point in rarer_points([*errors])}
+    if lost := _lost_runs(rare, z):
+        return lost.but(curves=curves)
+    trends = [
+        along(series, z, partial(bounded, order=2)).but(curves=(curve(series, SAMPLED), *distributions))
+        for series in all_series
+    ]
+    found = min(trends, key=lambda trend: (not trend.fails, trend.holds, not trend.wants))
+    if found.fails or claim.family not in HEAVIEST:
+        return found
+    return _with_tail(found, rare, HEAVIEST[claim.family], z, curves)
+
+
+def _lost_runs(rare: Errors, z: float) -> Finding | None:
+    pooled = np.concatenate([*rare.values()])
+    if not (lost := int(np.isinf(pooled).sum())):
+        return None
+    reason = f"{lost} of {len(pooled)} runs in the rarer half found no scheme with a finite, measurable error"
+    found = Finding(FAILS, reason, measure="share lost", figure=lost / len(pooled))
+    last = np.isinf([*rare.values()][-1])
+    if last.sum() > z * z and last.mean() > LOST_SHARE:
+        return found.but(reason=f"{reason}. The pilot has to grow with the rarity, or go by levels")
+    return found.doubted(f"{reason}. Widen the sweep to see whether that share grows", [p.position for p in rare])
+
+
+def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tuple[Curve, ...]) -> Finding:
+    """A bounded mean or maximum also needs the error's tail over the runs to be light enough."""
+    scaled = np.concatenate([np.hypot(1, own) / np.hypot(1, np.quantile(own, 0.9)) for own in rare.values()])
+    tail = len(scaled) // 8
+    shape = pareto_k(scaled, tail) or 0.0
+    spread = (1 + max(shape, 0)) / math.sqrt(tail)
+    if scaled.max() < HARDLY_VARIES or shape + SHAPE_Z * spread < limit:
+        return found
+    everywhere = frozenset(point.position for point in rare)
+    reason = f"the relative error has a tail of shape {shape:.2g} over the runs, against {limit:g}"
+    if shape - z * spread > limit and scaled.max() > VARIES_WIDELY:
+        return Finding(FAILS, reason, everywhere, measure="shape", figure=shape, threshold=limit, curves=curves)
+    return found.doubted(f"{reason}. More runs would settle it", everywhere)
+
+
+def _series(errors: Errors, share: float | None) -> Series:
+    """1 + r² for the mean r of the relative error, or a quantile: the m_2 of a scheme that has that error."""
+    name = "mean" if share is None else f"{share:.0%} quantile of"
+    return Series.of(f"(1 + {name} error²)", [*errors], lambda point: _statistic(errors[point], share))
+
+
+def _statistic(sample: Floats, share: float | None) -> Value:
+    n, two_errors = len(sample), np.array([-2, 0, 2])
+    unknown = Value(math.nan, 0.0, 0.0, n)
+    if share is None:
+        if sample[-1] == math.inf:
+            return unknown
+        ends = sample.mean() + two_errors * sample.std() / math.sqrt(n)
+    else:
+        places = n * share + two_errors * math.sqrt(n * share * (1 - share))
+        ends = sample[np.clip(np.round(places).astype(int), 0, n - 1)]
+    low, middle, high = 2 * np.log(np.hypot(1, np.maximum(ends, 0)))
+    return Value(middle, (high - low) / 4, n, n) if high < math.inf else unknown
+
+
+def _distribution(point: Point, errors: Floats) -> Curve:
+    places = np.unique(np.linspace(0, len(errors) - 1, PLOTTED).astype(int))
+    places = places[np.isfinite(errors[places])]
+    shares = (places + 1) / len(errors)
+    return Curve(f"distribution at {point.label}", tuple(errors[places].tolist()), tuple(shares.tolist()))

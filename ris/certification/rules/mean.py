@@ -1,0 +1,133 @@
+"""Does the mean agree with the truth, or with a reference that can be believed?"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from ris.certification.evidence.gaps import TOLERANCE, Gap
+from ris.certification.evidence.points import Anchor, Point, listed
+from ris.certification.evidence.series import quantile, widen
+from ris.certification.record.verdicts import FAILS, HOLDS
+from ris.certification.rules.findings import Finding, undecided
+from ris.core.diagnostics import ENOUGH
+
+EXCLUDED = 0.025  # the bias over the sweep that "holds" must rule out
+EXCLUDED_AT_A_POINT = 0.25
+POOL_STRAYS, POINT_STRAYS = 3.5, 0.7  # standard errors: in all, and short of a refutation. Such a mean does not hold.
+POOL_UNSURE, POINT_UNSURE = 2.5, 3  # standard errors: such a mean holds, but more draws are taken
+PRECISE = 0.003  # points with a smaller error count alike in the pool
+LIKELIHOOD_MARGIN = 0.1
+NO_ANCHOR = "there is no anchor: give the truth at some points, or a reference that is trustworthy there"
+
+
+def agreement(points: Sequence[Point], alpha: float, completed: Mapping[Point, Gap] | None = None) -> Finding:
+    """It fails if the gap at one point, or pooled over all, is beyond chance. It holds if a small bias is excluded.
+
+    ``completed`` has the gaps that stand in for the samples' own, where the audit has found more of the mean.
+    """
+    completed = completed or {}
+    gaps = {p: completed.get(p) or Gap.between(p.moments, p.anchor) for p in points if p.anchor}
+    if not gaps:
+        return undecided(NO_ANCHOR, [point.position for point in points if point.reference][:3])
+    z = quantile(alpha / (2 * len(gaps) + 2))
+
+    def is_missed(point: Point) -> bool:
+        # With few hits only Markov's inequality can speak, and only of an estimate that is too high.
+        has_hits = point.moments.hits >= ENOUGH or point in completed
+        return gaps[point].misses(z) if has_hits else gaps[point].size > len(points) / alpha
+
+    if missed := [*filter(is_missed, gaps)]:
+        point = max(missed, key=lambda p: (gaps[p].size > 0, abs(gaps[p].size) - gaps[p].reach(z)))
+        assert point.anchor
+        is_final = gaps[point].size > 0 and point.anchor.kind == "truth"
+        found = _miss(gaps[point], z, f"the {point.anchor.kind} at point {point.label}")
+        return found if is_final else found.but(wants=[point.position])
+    blind = [point for point, gap in gaps.items() if gap.carriers < ENOUGH]
+    seen = {point: gap for point, gap in gaps.items() if point not in blind}
+    if seen and (pool := _pooled([*seen.values()])).misses(z):
+        found = _miss(pool, z, "its anchor over the sweep")
+        return found.but(wants=[point.position for point in seen]) if pool.size < 0 else found
+    if blind:
+        cause = "too few effective draws" if blind[0].moments.hits else "no hit"
+        reason = f"{cause} at point {listed(blind)}. Draw more, or use milder points"
+        return undecided(reason, [blind[0].position]).but(auditable=True)
+    errors = {point: gap.error if point in completed else point.moments.relative_error for point, gap in seen.items()}
+    where = "" if len(seen) == len(points) else f", at the anchored points {listed([*seen])} only"
+    return _excluding(seen, errors, z, where)
+
+
+def _excluding(gaps: dict[Point, Gap], errors: dict[Point, float], z: float, where: str) -> Finding:
+    """The finding on gaps that are all within chance."""
+    pool = _pooled([*gaps.values()])
+    common = abs(pool.size) + pool.reach(z)
+    bounds = {point: abs(gap.size) + gap.reach(z) for point, gap in gaps.items()}
+    everywhere = [point.position for point in gaps]
+    found = Finding(
+        HOLDS,
+        f"a common bias beyond {_percent(common)} is excluded, and one beyond {_percent(max(bounds.values()))} at any "
+        f"one point{where}",
+        measure="bias",
+        figure=pool.size,
+        bounds=(pool.size - pool.reach(z), pool.size + pool.reach(z)),
+        threshold=EXCLUDED,
+    )
+    if pool.misses(POOL_STRAYS) or any(gap.misses(z - POINT_STRAYS) for gap in gaps.values()):
+        reason = "the mean strays from its anchor, short of refutation. Draw more"
+        return found.doubted(reason, everywhere).but(auditable=True)
+    if common > EXCLUDED or any(widen(z, gap.skew) * errors[p] > EXCLUDED_AT_A_POINT for p, gap in gaps.items()):
+        return found.doubted(f"only {found.reason}. Draw more", everywhere).but(auditable=True)
+    if _strays(pool, POOL_UNSURE):
+        return found.but(wants=everywhere)
+    return found.but(
+        wants=[p.position for p, gap in gaps.items() if bounds[p] > EXCLUDED or _strays(gap, POINT_UNSURE)]
+    )
+
+
+def _strays(gap: Gap, z: float) -> bool:
+    return abs(gap.size) > z * gap.error + TOLERANCE
+
+
+def _pooled(gaps: list[Gap]) -> Gap:
+    errors = sorted(gap.error for gap in gaps)
+    floor = min(errors[len(errors) // 2], max(errors[0], PRECISE))
+    weights = [(floor / max(gap.error, floor)) ** 2 for gap in gaps]
+    parts = [(weight / sum(weights), gap) for weight, gap in zip(weights, gaps, strict=True)]
+    error = math.hypot(*(share * gap.error for share, gap in parts))
+    skew = sum((share * gap.error / error) ** 3 * gap.skew for share, gap in parts)
+    return Gap(sum(share * gap.size for share, gap in parts), error, skew, min(gap.n for gap in gaps))
+
+
+def _miss(gap: Gap, z: float, what: str) -> Finding:
+    allowed = gap.reach(z) + gap.tolerance
+    return Finding(
+        FAILS,
+        f"the estimate is {1 + gap.size:.4g} times {what}, where sampling error and tolerance allow "
+        f"±{_percent(allowed)}. The scheme is biased, or its mass lies where the sample has not been",
+        measure="bias",
+        figure=gap.size,
+        bounds=(gap.size - gap.reach(z), gap.size + gap.reach(z)),
+        threshold=math.copysign(allowed, gap.size),
+        auditable=gap.size < 0,
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def unit_likelihood(points: Sequence[Point], alpha: float) -> Finding:
+    """E[L] = 1 raises false alarms and misses real faults, so no other claim rests on it."""
+    gaps = {p: Gap.between(p.moments.likelihood, Anchor("", 0.0)) for p in points if p.moments.likelihood}
+    if len(gaps) < len(points):
+        return undecided("the sampler gives no likelihood ratios: return ris.Draws with log_l")
+    z = quantile(alpha / (2 * len(points)))
+    bounds = {point: abs(gap.size) + gap.reach(z) for point, gap in gaps.items()}
+    point = max(gaps, key=lambda p: (gaps[p].misses(z), bounds[p]))
+    gap = gaps[point]
+    reason = f"the mean likelihood ratio is {1 + gap.size:.4g} ± {gap.reach(z):.2g} at point {point.label}, the worst"
+    found = Finding(HOLDS, reason, measure="E[L] - 1", figure=gap.size, threshold=LIKELIHOOD_MARGIN)
+    if gap.misses(z):
+        reason += ". Sound schemes raise this alarm too, since paths that miss the event carry E[L]"
+        return found.but(outcome=FAILS, reason=reason, wants=[point.position] if gap.size < 0 else [])
+    if loose := [p.position for p in points if bounds[p] > LIKELIHOOD_MARGIN]:
+        return found.doubted(f"{reason}. Draw more", loose)
+    return found

@@ -1,0 +1,184 @@
+"""What the audit does to a finding on a moment: the claim is judged again, by its own rule, on the completed series."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ris.certification.claims import EFFICIENT, STANDARDISED, Claim
+from ris.certification.evidence.figures import Completed
+from ris.certification.evidence.points import Point, listed, rarer_points
+from ris.certification.evidence.sampled import centred_moment, relative_moment
+from ris.certification.guards import guard
+from ris.certification.record.verdicts import FAILS, WITNESSED, Curve, finite
+from ris.certification.rules.findings import Finding
+from ris.certification.rules.moments import on_draws, sampled_series
+from ris.certification.rules.remarks import with_remark
+from ris.core.logs import show
+from ris.latent.unseen import Joined, described
+
+LEAST_GROWTH = 1.0  # in ln m_k: less could come from finding one of two like regions at the milder point
+ROUGH_RISE = 7.0  # in ln m_k: more than an uneven search could make of a constant
+STEEPEST_POWER = 6  # of x, for each order above the first: a rough rise that is no faster could be polynomial
+LARGEST_LOG = 700.0  # of a float
+AS_MUCH_AGAIN = 1.0  # unseen mass of this share of the sample's moment is large
+
+
+@dataclass(frozen=True)
+class Find:
+    """A point at which the audit's figure has replaced the sample's. The figures are logarithms, relative to γ."""
+
+    point: Point
+    joined: Joined
+    estimate: float
+    floor: float
+
+    def has_witness(self, k: float) -> bool:
+        """Is there a draw to show for the moment of this order?"""
+        return k in self.joined.tally.examples
+
+
+def audited_moment(claim: Claim, points: Sequence[Point], sampled: Finding, alpha: float) -> Finding:
+    """Unseen mass refutes a claim if it grows, and withholds it if it is large and cannot be shown to stay bounded."""
+    if not sampled.auditable:
+        return sampled
+    if not any(point.tally for point in points):
+        return with_remark(sampled, points, "")
+    figures = Completed(points, alpha)
+    found = on_draws(claim, points, figures)
+    last = max((place for place, point in enumerate(points) if point in figures.replaced), default=len(points))
+    if last + 1 < len(points) and passes_out_of_reach(figures.replaced[points[last]], points[last:], claim.order):
+        figures.lost.update(points[last + 1 :])
+        found = on_draws(claim, points, figures)
+    finds = [
+        Find(p, figures.replaced[p], figures.estimate(p), figures.floor(p)) for p in points if p in figures.replaced
+    ]
+    found = _asking_the_audit(found, finds)
+    if finds:
+        found = found.but(curves=(*sampled.curves, _floors(claim, finds, figures)), fitted=())
+    if refuted := _refutation(claim, points, found, finds):
+        return refuted
+    if found.fails and not finds:
+        return with_remark(found, points, "did not find its end") if found.auditable else found
+    if sampled.fails and (found.fails or sampled_series(claim, points, figures).can_lose_sight):
+        return sampled.showing(found)
+    return _short_of_refutation(claim, points, found, finds)
+
+
+def _asking_the_audit(found: Finding, finds: list[Find]) -> Finding:
+    """Where the audit's draws carry most of a moment, more of the sampler's own would not help."""
+    beyond_draws = {find.point.position for find in finds if find.joined.tail > find.joined.body}
+    return found.but(
+        wants=found.wants - beyond_draws, wants_tally=found.wants & {find.point.position for find in finds}
+    )
+
+
+def _shown(finds: list[Find], k: float) -> list[Find]:
+    return [find for find in finds if find.has_witness(k) and find.joined.k == k]
+
+
+def _refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: list[Find]) -> Finding | None:
+    k = claim.order
+    if not (shown := _shown(finds, k)):
+        return None
+    rare = rarer_points(points)
+    if 2 * sum(find.point in rare and k in find.joined.tally.search.diverging for find in shown) > len(rare):
+        reason = f"E[Y^{k:g}] is infinite: the further the audit pushes, the more of it the draws carry"
+        return _witnessed(claim, Finding(FAILS, reason, curves=found.curves), shown[-1])
+    if found.fails and not search_may_be_uneven(claim, finds):
+        return _witnessed(claim, found, shown[-1])
+    if rise := _towering(claim, points, finds):
+        low, high = rise
+        start = f"about {show(low.estimate, 2)} at point {low.point.label}"
+        reason = f"it has grown from {start}, which is more than the claim allows"
+        return _witnessed(claim, Finding(FAILS, reason, curves=found.curves), high)
+    return None
+
+
+def _short_of_refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: list[Find]) -> Finding:
+    k, shown = claim.order, _shown(finds, claim.order)
+    is_rough = not all(find.joined.is_measured for find in finds)
+    if shown and (is_rough or not found.holds):
+        worst = max(shown, key=lambda find: find.floor - find.joined.sampled - k * find.point.rarity)
+        if worst.joined.exceeds_sample(AS_MUCH_AGAIN):
+            reason = f"{_bound(claim, worst)}. The sweep does not show whether that part grows. Extend it"
+            return found.doubted(reason, found.wants).but(wants_tally=[find.point.position for find in finds])
+    if found.fails or (found.holds and is_rough):
+        return found.objecting("that rests on draws of the audit that are too few")
+    if found.holds and (endless := [point for point in points[1:] if never_dies_away(point, k)]):
+        return found.doubted(
+            f"E[Y^{k:g}] may be infinite: at point {listed(endless)}, draws at the very edge of the audit's search "
+            "still carry much of it. Give the sampling law a heavier tail, or the sampler a log_moment"
+        )
+    if finds:
+        return with_remark(
+            found, points, f"found unseen mass at point {listed([find.point for find in finds])}, and it is counted"
+        )
+    return with_remark(found, points, "found no unseen mass that matters")
+
+
+@guard
+def passes_out_of_reach(last_find: Joined, points: Sequence[Point], k: float) -> bool:
+    """A region that moves out beyond what floats can show has not gone away. ``points`` begin at the last find."""
+    if not (example := last_find.tally.examples.get(k)):
+        return False
+    further = points[1].rarity / points[0].rarity
+    is_beyond = example.reach * math.sqrt(further) > 1 or abs(example.witness.log_y) * further > LARGEST_LOG
+    return is_beyond and last_find.exceeds_sample(AS_MUCH_AGAIN)
+
+
+@guard
+def search_may_be_uneven(claim: Claim, finds: list[Find]) -> bool:
+    """Bounded mass that was found only at the rarest points, or more fully there, looks like growth."""
+    *earlier, last = finds
+    if not earlier or claim.family == "VRCM":
+        return not earlier
+    return not last.floor > min(find.estimate for find in earlier) + LEAST_GROWTH
+
+
+@guard
+def never_dies_away(point: Point, k: float) -> bool:
+    """A moment that diverges slowly is small as far as any search can go, but draws at the edge still carry it."""
+    joined = point.joined(k)
+    return joined is not None and joined.is_open_ended
+
+
+def _towering(claim: Claim, points: Sequence[Point], finds: list[Find]) -> tuple[Find, Find] | None:
+    """Figures too rough for a slope can still refute, if a floor in the rarer half towers over all the milder half."""
+    rare = rarer_points(points)
+    milder = [find for find in finds if find.point not in rare]
+    rarer = [find for find in finds if find.point in rare and find.has_witness(claim.order)]
+    if not milder or not rarer or finds[-1].point is not points[-1] or claim.family in STANDARDISED:
+        return None
+    low, high = max(milder, key=lambda find: find.estimate), max(rarer, key=lambda find: find.floor)
+    power = STEEPEST_POWER * (claim.order - 1) if claim.family in EFFICIENT else 0
+    needed = low.estimate + ROUGH_RISE + power * math.log(high.point.rarity / low.point.rarity)
+    return (low, high) if high.floor >= needed and finds[-1].floor >= low.estimate else None
+
+
+def _witnessed(claim: Claim, found: Finding, find: Find) -> Finding:
+    witness = find.joined.tally.examples[claim.order].witness
+    reason = f"{_bound(claim, find)}. With such draws counted, {found.reason}"
+    if witness.n > 1:
+        reason += f". The sampler cannot make one draw alone, so replay it with n = {witness.n}"
+    return found.but(reason=reason, evidence=WITNESSED, witness=witness, wants=(), wants_tally=())
+
+
+def _bound(claim: Claim, find: Find) -> str:
+    k, point = claim.order, find.point
+    if claim.family in (*STANDARDISED, "VRCM", "work-BRE"):
+        name, seen = f"E|Y/γ - 1|^{k:g}", centred_moment(point.moments, k).y
+    else:
+        name, seen = f"m_{k:g}", relative_moment(point.moments, k).y
+    sample = "" if math.isnan(seen) else f", where the sample shows {show(seen, 3)}"
+    return (
+        f"at point {point.label}, {name} is at least {show(find.floor, 3)}{sample}. The audit found the draws that "
+        f"carry it where {described(find.joined.tally, k, -point.rarity, 'γ')}"
+    )
+
+
+def _floors(claim: Claim, finds: list[Find], figures: Completed) -> Curve:
+    """The floors, on the scale of the claim's own series."""
+    series = sampled_series(claim, [find.point for find in finds], figures)
+    slack = {find.point.position: find.estimate - find.floor for find in finds}
+    y = (finite(y - slack[position]) for y, position in zip(series.y, series.positions, strict=True))
+    return Curve(f"bound {series.name}", tuple(series.x), tuple(y))
