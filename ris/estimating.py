@@ -19,12 +19,36 @@ def estimate(
     executor: Executor | None = None,
     audit: bool = False,
 ) -> Estimate:
-    """Estimate the mean of a sampler, or the probability that a model describes.
+    """Estimate the mean of a sampler, or the value that a model describes.
 
-    Give ``n`` for a fixed number of draws, or ``rel_error`` for a standard error over the value (1% if neither is
-    given). With both, ``n`` is the budget; it is 1e8 draws otherwise. For a model, ris chooses the scheme and names
-    it in ``Estimate.scheme``. The result is the same to the bit for any ``workers`` and ``executor``. With ``audit``,
-    a search of the sampler's random numbers warns of regions that carry the mean or the variance and were not drawn.
+    The result is the same to the bit for any ``workers`` and ``executor``.
+
+    Args:
+        sampler_or_model: A function ``(n, rng)`` that returns n independent draws, as an array or as `ris.Draws`; or
+            a model such as `ris.Chain`, for which a scheme is chosen and named in ``Estimate.scheme``.
+        n: The number of draws. Beside ``rel_error`` it is the budget, which is otherwise 1e8 draws.
+        rel_error: The standard error to reach, over the value. It is 0.01 if ``n`` is not given either.
+        seed: A whole number that fixes the result. By default a new one is chosen, and kept in ``Estimate.seed``.
+        workers: The number of local cores to use.
+        executor: Any `concurrent.futures.Executor` to draw on, such as a Dask client's.
+        audit: Whether to search the sampler's random numbers for regions that carry the mean or the variance and were
+            not drawn. What is found becomes a warning, and the value does not change.
+
+    Returns:
+        The estimate, with its interval and its warnings.
+
+    Raises:
+        SamplerError: If the sampler raises, or returns anything but n valid draws.
+
+    Example:
+        >>> import numpy as np
+        >>> import ris
+        >>> def sampler(n, rng):  # P[Z > 5], drawn around 5
+        ...     z = rng.normal(5, 1, n)
+        ...     return (z > 5) * np.exp(12.5 - 5 * z)
+        >>> result = ris.estimate(sampler, rel_error=0.01, seed=1)
+        >>> print(f"{result.value:.0e}", result.relative_error <= 0.01)
+        3e-07 True
     """
     job = Job.checked(n, rel_error, seed, Pool(workers, executor))
     if audit:
@@ -35,7 +59,23 @@ def estimate(
 
 
 def exact(model: Any) -> Exact:
-    """Compute a model's value without sampling."""
+    """Compute a model's value without sampling.
+
+    Args:
+        model: A model that has a solver, such as a `ris.Chain`, or a repairable system small enough to list its states.
+
+    Returns:
+        The value, held as a logarithm so that it cannot underflow.
+
+    Raises:
+        TypeError: If there is no solver for this kind of model.
+
+    Example:
+        >>> import ris
+        >>> chain = ris.Chain([[0, 0, 0], [0.75, 0, 0.25], [0, 0, 0]], start=1, target=2, avoid=0)
+        >>> round(ris.exact(chain).value, 9)
+        0.25
+    """
     defaults = _defaults_for(model)
     log_value = defaults.log_exact(model) if defaults else None
     if log_value is None:
@@ -54,7 +94,7 @@ def answer(subject: Any, job: Job) -> Estimate:
 
 
 class Defaults(Protocol):
-    """What the module ``defaults`` of each package of models offers. Both return None for a subject they do not know."""
+    """What each package of models offers in its module ``defaults``. None means that it does not know the subject."""
 
     def estimate(self, subject: Any, job: Job) -> Estimate | None:
         """Choose a scheme for the subject, and run the job with it."""

@@ -7,7 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from ris.cli import SCHEMES, main
+from ris.cli import main
+from ris.cli.arguments import SCHEMES
 from ris.core import pool
 
 SYSTEM = '[[component]]\nname = "pump"\ncount = 2\nneed = 1\nfailure_rate = 0.01\nrepair_rate = 2\n'

@@ -7,8 +7,8 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from ris import estimating
-from ris.cli import DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.cli.output import emit, figures, progress
+from ris.cli.status import DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.core import job
 from ris.core.cluster import connected
 from ris.core.pool import Pool
@@ -23,6 +23,7 @@ CUT_SHORT = "Interrupted: this is what was known so far."
 
 
 def exact(options: Namespace) -> int:
+    """Solve the model in a file."""
     from ris.cli.subjects import Subject
 
     with progress("Solving"):
@@ -33,13 +34,17 @@ def exact(options: Namespace) -> int:
 
 
 def estimate(options: Namespace) -> int:
+    """Estimate the value of the model in a file. After Ctrl-C, print what is known so far."""
     from ris.cli.subjects import Subject, sampler, scheme_name
 
-    name, so_far, status = options.scheme and scheme_name(options.scheme), list[Callable[[], Estimate]](), DONE
+    name = options.scheme and scheme_name(options.scheme)
+    so_far: Callable[[], Estimate] | None = None
+    interrupted = False
     with progress("Sampling") as show, connected(options.scheduler) as executor:
 
         def watch(done: int, total: int, result: Callable[[], Estimate] | None) -> None:
-            so_far[:] = [result] if result else []
+            nonlocal so_far
+            so_far = result
             show(done, total)
 
         request = job.Job.checked(None, options.rel_error, options.seed, Pool(options.workers, executor), watch)
@@ -48,18 +53,25 @@ def estimate(options: Namespace) -> int:
         try:
             result = estimating.answer(sampler(model, name, request.seed) if name else model, request)
         except KeyboardInterrupt:
-            if not so_far:
+            if so_far is None:
                 raise
-            result, status = warned(so_far[0](), CUT_SHORT), INTERRUPTED
-    result = replace(result, scheme=name) if name and result.n else result
+            result = warned(so_far(), CUT_SHORT)
+            interrupted = True
+    if name and result.n:
+        result = replace(result, scheme=name)
+    return _print_estimate(options, result, subject.notes, interrupted=interrupted)
+
+
+def _print_estimate(options: Namespace, result: Estimate, notes: list[str], *, interrupted: bool) -> int:
+    """Print the result, withholding the value of a run whose paths did not end, and return the exit status."""
     if result.relative_error == float("inf") and result.warnings and "step cap" in result.warnings[0]:
-        unknown = {"value": None, "log_value": None}
-        emit(
-            options.json, figures(result) | unknown, f"No estimate. {result.warnings[0]} Try ris exact.", subject.notes
-        )
+        withheld = figures(result) | {"value": None, "log_value": None}
+        emit(options.json, withheld, f"No estimate. {result.warnings[0]} Try ris exact.", notes)
         return INCONCLUSIVE
-    emit(options.json, figures(result), result, subject.notes)
-    return status or (INCONCLUSIVE if result.n and not result.hits else DONE)
+    emit(options.json, figures(result), result, notes)
+    if interrupted:
+        return INTERRUPTED
+    return INCONCLUSIVE if result.n and not result.hits else DONE
 
 
 def certify(options: Namespace) -> int:

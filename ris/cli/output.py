@@ -12,6 +12,7 @@ from ris.core.text import printable
 
 
 def emit(as_json: bool, data: dict[str, Any], text: object, notes: list[str]) -> None:
+    """Print a result with its notes: ``data`` as one JSON object, or else ``text``."""
     if as_json:
         print(json.dumps(_strict({**data, "notes": [*data.get("notes", ()), *notes]}), allow_nan=False))
     else:
@@ -28,6 +29,7 @@ def _strict(data: Any) -> Any:
 
 
 def figures(result: Estimate) -> dict[str, Any]:
+    """An estimate's fields, as --json prints them."""
     names = "value log_value relative_error n hits effective_size largest_share pareto_k seed scheme warnings"
     return {name: getattr(result, name) for name in names.split()} | {
         "interval": result.interval(),

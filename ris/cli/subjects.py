@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from ris import markov
-from ris.cli import SCHEMES
+from ris.cli.arguments import SCHEMES
 from ris.core.checks import unknown
 from ris.core.streams import Purpose, stream
 from ris.markov.repairable.system import System
@@ -13,20 +13,21 @@ from ris.readers.models import load
 from ris.readers.query import Query
 
 SHORT = {"sfb": "simple-failure-biasing", "bfb": "balanced-failure-biasing", "blr": "balanced-likelihood-ratios"}
-GENERAL = ("crude", "zero-variance", *SHORT.values())
+GENERAL = ("crude", "zero-variance", *SHORT.values())  # the schemes that need no list of states
 CHAIN_OPTIONS = ("target", "avoid", "start", "leave_start", "labels", "set")
 
 
 class Subject:
-    """The file is read once, however many values its parameters take."""
+    """The model that the options describe. The file is read once, however many values its parameters take."""
 
     def __init__(self, options: Namespace) -> None:
-        self._options, self._model = options, load(options.file, options.labels)
+        self._options = options
+        self._model = load(options.file, options.labels)
         self.notes: list[str] = []
         measure, mission = vars(options).get("measure"), vars(options).get("mission")
         if isinstance(self._model, System):
             refuse(options, (*CHAIN_OPTIONS, "sweep"), "a system")
-            if (measure or "unreliability" * bool(mission)) == "unreliability" and mission is None:
+            if measure == "unreliability" and mission is None:
                 raise ValueError("unreliability needs --mission TIME")
             if mission is not None and measure not in (None, "unreliability"):
                 raise ValueError("--mission goes with --measure unreliability")
@@ -38,6 +39,7 @@ class Subject:
             self.notes = self._model.notes
 
     def model(self, **swept: str) -> Any:
+        """The model, with these values for the swept parameters and those of --set for the rest."""
         options = self._options
         if isinstance(self._model, System):
             if options.mission is not None:
@@ -51,6 +53,7 @@ class Subject:
 
 
 def assignment(flag: str, text: str) -> tuple[str, str]:
+    """Split NAME=VALUE."""
     name, _, value = (part.strip() for part in text.partition("="))
     if not name or not value:
         raise ValueError(f"{flag} takes NAME=VALUE, not {text!r}")
@@ -58,12 +61,14 @@ def assignment(flag: str, text: str) -> tuple[str, str]:
 
 
 def refuse(options: Namespace, names: tuple[str, ...], what: str) -> None:
+    """Raise if any of the named options was given, since it does not apply to ``what``."""
     for name in names:
         if (given := vars(options).get(name)) is not None and given is not False and given != []:
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {what}")
 
 
 def scheme_name(text: str) -> str:
+    """A scheme's full name, from any spelling that the command accepts."""
     name = text.lower().replace("_", "-")
     if SHORT.get(name, name) not in SCHEMES:
         raise unknown("scheme", text, [*SCHEMES, *SHORT])
@@ -71,6 +76,7 @@ def scheme_name(text: str) -> str:
 
 
 def sampler(model: Any, name: str, seed: int) -> Any:
+    """The named scheme's sampler for a model."""
     if name in GENERAL:
         return getattr(markov, name.replace("-", "_"))(model)
     if hasattr(model, "_scheme"):

@@ -12,10 +12,10 @@ import numpy as np
 
 from ris.core.draws import SamplerError, checked
 from ris.core.moments import Moments, Wanted, summarise
-from ris.core.protocols import Sampler
+from ris.core.protocols import Hooks, Sampler
 from ris.core.streams import Purpose, stream
 
-BLOCK_SIZE = 8192
+BLOCK_SIZE = 8192  # draws asked for at once, unless the sampler says otherwise
 
 # Until it has freed one large array, glibc returns a block's memory to the system and faults it in again for the
 # next. That costs a fresh worker a fifth of its time.
@@ -23,11 +23,18 @@ np.empty(1 << 21)
 
 
 class Source(Protocol):
+    """Anything that gives the moments of a numbered block of draws, the same whenever and wherever asked."""
+
     @property
-    def block_size(self) -> int: ...
+    def block_size(self) -> int:
+        """The draws in a full block."""
+
     @property
-    def releases_gil(self) -> bool: ...
-    def block(self, number: int, size: int) -> Moments: ...
+    def releases_gil(self) -> bool:
+        """Whether blocks may run in threads."""
+
+    def block(self, number: int, size: int) -> Moments:
+        """The moments of the block with this number, which has ``size`` draws."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +50,18 @@ class SamplerSource:
 
     @property
     def block_size(self) -> int:
-        size, batch = int(getattr(self.sampler, "block_size", BLOCK_SIZE)), self.wanted.batch or 1
+        """The sampler's own block size, rounded to a whole number of batches."""
+        size = Hooks(self.sampler).block_size(BLOCK_SIZE)
+        batch = self.wanted.batch or 1
         return max(size // batch, 1) * batch
 
     @property
     def releases_gil(self) -> bool:
-        return bool(getattr(self.sampler, "releases_gil", False))
+        """Whether the sampler may run in threads."""
+        return Hooks(self.sampler).releases_gil
 
     def block(self, number: int, size: int) -> Moments:
+        """Draw one block from its own stream, check it and summarise it."""
         try:
             draws = checked(self.sampler(size, stream(self.seed, self.purpose, self.position, number)), size)
         except Exception as error:
@@ -67,21 +78,27 @@ class Tree:
     parts: list[tuple[int, Moments]] = field(default_factory=list)
 
     def push(self, count: int, moments: Moments) -> None:
+        """Add the next subtree, of ``count`` blocks. Neighbours of equal size merge, as in binary addition."""
         while self.parts and self.parts[-1][0] == count:
-            count, moments = 2 * count, self.parts.pop()[1].merge(moments)
+            _, sibling = self.parts.pop()
+            moments = sibling.merge(moments)
+            count *= 2
         self.parts.append((count, moments))
 
     @property
     def capped(self) -> bool:
+        """Whether the latest subtree has a path that was cut short."""
         return bool(self.parts and self.parts[-1][1].capped)
 
     def total(self) -> Moments:
+        """The moments of all the blocks."""
         return reduce(Moments.merge, (moments for _, moments in self.parts))
 
 
 def run_blocks(source: Source, first: int, n: int) -> Tree:
     """Take n draws from block ``first`` on. A capped path ends the run, since more draws cannot mend it."""
-    tree, size = Tree(), source.block_size
+    tree = Tree()
+    size = source.block_size
     for number, start in enumerate(range(0, n, size), first):
         tree.push(1, source.block(number, min(size, n - start)))
         if tree.capped:
@@ -94,12 +111,13 @@ class Run:
     """A run that can be extended. Later draws come from later blocks."""
 
     source: Source
-    blocks: int = 0
+    blocks: int = 0  # in the extensions that are closed
     tree: Tree = field(default_factory=Tree)  # the extension under way
     done: Moments | None = None
 
     @property
     def n(self) -> int:
+        """The draws in the extensions that are closed."""
         return self.done.n if self.done else 0
 
     @property
@@ -111,5 +129,7 @@ class Run:
         return self.done.merge(self.tree.total()) if self.done else self.tree.total()
 
     def close(self) -> None:
+        """End the extension under way, and add it to what is done."""
         self.blocks += sum(count for count, _ in self.tree.parts)
-        self.done, self.tree = self.moments, Tree()
+        self.done = self.moments
+        self.tree = Tree()

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+MOST_CHOICES = 20  # names listed in an error, since a model may have thousands of labels
+
 
 def whole(name: str, value: Any, least: int = 1) -> int:
     """Accept an integer, or a float such as 1e6 that is one."""
@@ -21,12 +23,14 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 def between(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """Accept a number strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        bounds = [f"above {low:g}"] * math.isfinite(low) + [f"below {high:g}"] * math.isfinite(high)
-        raise ValueError(f"{name} must be a finite number {' and '.join(bounds)}".rstrip() + f", not {value!r}")
+        bounds = [f"{side} {end:g}" for side, end in (("above", low), ("below", high)) if math.isfinite(end)]
+        expected = f"a finite number {' and '.join(bounds)}".rstrip()
+        raise ValueError(f"{name} must be {expected}, not {value!r}")
     return float(value)
 
 
 def check_frozen(role: str, law: Any, needs: tuple[str, ...] = ("rvs", "sf")) -> None:
+    """Accept one scipy.stats law with valid parameters, which has the methods in ``needs``."""
     shapes_missing = getattr(law, "numargs", 0)
     if shapes_missing or not all(hasattr(law, method) for method in (*needs, "support")):
         raise TypeError(f"{role} must be a frozen scipy.stats distribution, such as stats.gamma(2), not {law!r}")
@@ -38,5 +42,9 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:
     """An error for a misspelt name, with the nearest ones."""
     spelling = {word.lower(): word for word in known}
     near = [spelling[word] for word in get_close_matches(str(name).lower(), spelling, n=3, cutoff=0.5)]
-    hint = f"did you mean {' or '.join(near)}?" if near else f"choose from {', '.join([*spelling.values()][:20])}"
-    return ValueError(f"unknown {kind} {name!r}" + (f"; {hint}" if spelling else ""))
+    message = f"unknown {kind} {name!r}"
+    if near:
+        message += f"; did you mean {' or '.join(near)}?"
+    elif spelling:
+        message += f"; choose from {', '.join([*spelling.values()][:MOST_CHOICES])}"
+    return ValueError(message)

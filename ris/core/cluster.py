@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 
-PATIENCE = 10  # seconds
+PATIENCE = 10  # seconds to wait for the scheduler
+WORKER_PATIENCE = 60  # seconds to wait for its first worker, which may have to be started
 
 
 @contextmanager
 def connected(address: str | None) -> Iterator[Executor | None]:
+    """An executor on the scheduler at this address, or None if there is no address."""
     if address is None:
         yield None
         return
@@ -22,7 +24,7 @@ def connected(address: str | None) -> Iterator[Executor | None]:
         raise ConnectionError(f"no Dask scheduler answers at {address}: {error}") from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=6 * PATIENCE)
+            client.wait_for_workers(1, timeout=WORKER_PATIENCE)
         except TimeoutError:
             raise ConnectionError(f"the Dask scheduler at {address} has no workers") from None
         yield client.get_executor(pure=False)

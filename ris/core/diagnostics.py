@@ -1,6 +1,7 @@
 """Signs, within one run, that its interval should not be believed."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from ris.core.protocols import Floats
 
 ENOUGH = 30  # effective draws below which a normal approximation is not trusted
 ROUNDING = 1e-9  # a relative spread below this is taken for floating-point noise
+SHORTEST_TAIL = 5  # values, below which no Pareto law is fitted
+PRIOR_SHAPE = 0.5  # the fitted shape is shrunk towards this,
+PRIOR_WEIGHT = 10  # as if by this many more values
+INFINITE_VARIANCE = 0.5  # a Pareto law of a larger shape has no variance
+DOMINANT_SHARE = 0.1  # no draw should carry more of the estimate than this,
+DOMINANT_MULTIPLE = 5  # unless the run is so short that it is within this multiple of an equal share
+FEW_CARRIERS = 3  # effective draws behind the variance, below which the error is rough
+LONG_RUN = 1000  # draws; in a shorter run few carriers are no surprise
 
 
 def pareto_k(values: Floats, tail: int) -> float | None:
@@ -17,7 +26,7 @@ def pareto_k(values: Floats, tail: int) -> float | None:
     The fit is that of Zhang and Stephens (2009), shrunk towards 1/2 as in Vehtari et al. (2024). A short, constant
     or heavily tied tail is not assessable: an ideal scheme has constant weights.
     """
-    if not 5 <= tail < len(values):
+    if not SHORTEST_TAIL <= tail < len(values):
         return None
     ordered = np.sort(values)[-tail - 1 :]
     excess = ordered[1:] - ordered[0]
@@ -31,10 +40,11 @@ def pareto_k(values: Floats, tail: int) -> float | None:
     shapes = np.log1p(-np.outer(grid, excess)).mean(axis=1)
     profile = tail * (np.log(-grid / shapes) - shapes - 1)
     shape = np.log1p(-np.average(grid, weights=np.exp(profile - profile.max())) * excess).mean()
-    return float((tail * shape + 5) / (tail + 10))
+    return float((tail * shape + PRIOR_WEIGHT * PRIOR_SHAPE) / (tail + PRIOR_WEIGHT))
 
 
 def tail_shape(moments: Moments) -> float | None:
+    """A run's Pareto k-hat, from the largest fifth of its hits or its 3√n largest draws, whichever are fewer."""
     tail = min(math.ceil(min(moments.hits / 5, 3 * math.sqrt(moments.n))), len(moments.top) - 1)
     return pareto_k(moments.top, tail)
 
@@ -46,7 +56,7 @@ def largest_share(moments: Moments) -> float:
 
 def warnings(moments: Moments, shape: float | None) -> list[str]:
     """Plain-word warnings. Needs the centred orders 2 and 4."""
-    n, hits, size = moments.n, moments.hits, moments.effective_size
+    n, hits = moments.n, moments.hits
     if moments.capped:
         return [
             f"{moments.capped:,} of {n:,} paths did not end within the step cap, so the run was stopped "
@@ -62,13 +72,21 @@ def warnings(moments: Moments, shape: float | None) -> list[str]:
         found.append(f"Only {hits} of {n:,} draws hit the event: too few for a reliable error estimate.")
     if moments.binary:
         return found
-    if not moments.signed and size < min(ENOUGH, n / 2):
-        found.append(f"The effective sample size is {size:.1f} of {n:,} draws: the interval is likely too narrow.")
-    if not moments.signed and largest_share(moments) > max(0.1, 5 / n):
-        found.append(f"The largest draw carries {largest_share(moments):.0%} of the estimate.")
+    if not moments.signed:
+        found += _uneven_weights(moments)
     carriers = moments.effective_size_of(2, centred=True)
-    if shape is not None and shape > 0.5 and carriers < ENOUGH:  # k-hat alone is high on some sound schemes
+    # k-hat alone is high on some sound schemes, so few draws must carry the variance too.
+    if shape is not None and shape > INFINITE_VARIANCE and carriers < ENOUGH:
         found.append(f"The draws have a heavy tail (Pareto k-hat {shape:.2f}): the variance may be infinite.")
-    if not found and n >= 1000 and carriers < 3 and moments.relative_variance > ROUNDING**2:
+    if not found and n >= LONG_RUN and carriers < FEW_CARRIERS and moments.relative_variance > ROUNDING**2:
         found.append("One or two draws carry the variance, so the error estimate is rough.")
     return found
+
+
+def _uneven_weights(moments: Moments) -> Iterator[str]:
+    """Warnings that a few draws carry the mean. They have a meaning only where no draw is negative."""
+    n = moments.n
+    if (size := moments.effective_size) < min(ENOUGH, n / 2):
+        yield f"The effective sample size is {size:.1f} of {n:,} draws: the interval is likely too narrow."
+    if (share := largest_share(moments)) > max(DOMINANT_SHARE, DOMINANT_MULTIPLE / n):
+        yield f"The largest draw carries {share:.0%} of the estimate."

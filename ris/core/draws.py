@@ -10,15 +10,39 @@ from ris.core.protocols import Floats
 
 
 class SamplerError(ValueError):
-    """A scheme or sampler raised, or returned something that is not n replications."""
+    """A scheme or sampler raised, or returned something that is not n replications.
+
+    The message says where it happened, and ``__cause__`` holds the original exception.
+
+    Example:
+        >>> import ris
+        >>> try:
+        ...     ris.estimate(lambda n, rng: [float("nan")] * n, n=10)
+        ... except ris.SamplerError as error:
+        ...     print(error)
+        the sampler failed in block 0: ValueError: Y is NaN at draw 0
+    """
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Draws:
-    """Independent replications in log space.
+    """Independent replications in log space. A sampler returns these where Y itself could underflow.
 
-    ``log_y`` is ln Y, and -inf for a miss. ``log_l`` is the log likelihood ratio of every path, hit or miss, and
-    ``work`` the cost of each. ``capped`` counts paths that were cut short, which voids any certificate.
+    Args:
+        log_y: ln Y for each draw, and -inf for a miss.
+        log_l: The log likelihood ratio of every path, hit or miss. The claim "unit-likelihood" needs it.
+        work: The cost of each draw, or one number for all. The claims "work-BRE" and "work-LE" need it.
+        capped: How many paths were cut short. Any such path stops the run and voids a certificate.
+
+    Example:
+        >>> import numpy as np
+        >>> import ris
+        >>> def sampler(n, rng):  # P[Z > 50], which is about 1e-545
+        ...     z = rng.normal(50, 1, n)
+        ...     log_l = 50 * 50 / 2 - 50 * z
+        ...     return ris.Draws(np.where(z > 50, log_l, -np.inf), log_l)
+        >>> round(ris.estimate(sampler, n=100_000, seed=1).log_value)
+        -1255
     """
 
     log_y: Floats
@@ -33,10 +57,7 @@ class Draws:
         values = _real("log_y", log_y)
         vars(self).update(log_y=values, capped=int(capped))
         for name, given in (("log_l", log_l), ("work", work)):
-            column = None if given is None else _real(name, given)
-            if column is not None and column.shape not in ((), values.shape):
-                raise ValueError(f"{name} has shape {column.shape}, but log_y has shape {values.shape}")
-            vars(self)[name] = None if column is None else np.broadcast_to(column, values.shape)
+            vars(self)[name] = None if given is None else _column(name, given, values.shape)
 
     def __len__(self) -> int:
         return len(self.log_y)
@@ -56,7 +77,16 @@ def checked(result: Any, n: int) -> Draws | Floats:
     return result
 
 
+def _column(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """One value for each draw. A single number stands for all of them."""
+    column = _real(name, given)
+    if column.shape not in ((), shape):
+        raise ValueError(f"{name} has shape {column.shape}, but log_y has shape {shape}")
+    return np.broadcast_to(column, shape)
+
+
 def _real(name: str, values: Any) -> Floats:
+    """Convert to floats, refusing what would convert silently and wrongly."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; give a miss as Y = 0")
     array = np.asarray(values)
@@ -66,6 +96,7 @@ def _real(name: str, values: Any) -> Floats:
 
 
 def _check(name: str, values: Floats, n: int, lowest: float) -> None:
+    """Require n values, each at least ``lowest`` and below infinity."""
     if values.shape != (n,):
         raise ValueError(f"{name} has the wrong length: shape {values.shape} where ({n},) was asked for")
     if not values.max() < np.inf or (lowest > -np.inf and values.min() < lowest):

@@ -9,13 +9,22 @@ from ris.core.checks import between, whole
 from ris.core.diagnostics import ENOUGH
 from ris.core.moments import Moments, Wanted
 from ris.core.pool import Pool
-from ris.core.protocols import Rng, Sampler
+from ris.core.protocols import Hooks, Rng, Sampler
 from ris.core.results import Estimate, from_moments, warned, widened, without_interval
 from ris.core.streams import Purpose, choose_seed, stream
 
-DEFAULT_ERROR = 0.01
-DEFAULT_BUDGET = 10**8
-WANTED = Wanted(centred=(2, 4))
+DEFAULT_ERROR = 0.01  # the relative error aimed at when neither n nor rel_error is given
+DEFAULT_BUDGET = 10**8  # draws, when only rel_error is given
+WANTED = Wanted(centred=(2, 4))  # enough to tell how many draws carry the variance
+
+# Sizing a run for a relative error.
+FIRST_DRAWS = (64, 8192)  # the pilot starts with one block, held within this range
+PILOT_PARTS = 4  # the pilot takes at most one part in this many of the budget, or of the draws needed
+LEAST_GROWTH = 1.2  # an extension multiplies the run by at least this, so that there are few of them,
+MOST_GROWTH = 8  # and by at most this, since one large draw can exaggerate what is needed
+DOUBT_Z = 3  # standard errors by which the variance may have been underestimated
+LEAST_MARGIN = 1.02  # the draws taken over those that seem needed, at least
+MOST_MARGIN = 2  # and at most
 
 # Called with the draws done, the draws asked, and a way to get the estimate so far where there is one.
 Watch = Callable[[int, int, Callable[[], Estimate] | None], None]
@@ -25,7 +34,10 @@ Review = Callable[[Sampler, Moments, Rng], list[str]]
 
 @dataclass(frozen=True)
 class Job:
-    """A request for an estimate. A model's package gets one, picks a sampler and calls `run`."""
+    """A request for an estimate. A model's package gets one, picks a sampler and calls `run`.
+
+    ``position`` selects the random streams. It is 0 for the job that the user asked for, and higher for a `side` job.
+    """
 
     n: int | None
     rel_error: float | None
@@ -39,10 +51,14 @@ class Job:
     def checked(
         cls, n: int | None, rel_error: float | None, seed: int | None, pool: Pool, watch: Watch | None = None
     ) -> "Job":
+        """A job from a user's arguments, with their defaults filled in."""
         if n is None and rel_error is None:
             rel_error = DEFAULT_ERROR
-        error = None if rel_error is None else between("rel_error", rel_error, 0, 1)
-        return cls(None if n is None else whole("n", n, 2), error, choose_seed(seed), pool, watch)
+        if rel_error is not None:
+            rel_error = between("rel_error", rel_error, 0, 1)
+        if n is not None:
+            n = whole("n", n, 2)
+        return cls(n, rel_error, choose_seed(seed), pool, watch)
 
     def rng(self) -> Rng:
         """The stream for choosing or learning a scheme, which the final draws never share."""
@@ -68,70 +84,88 @@ class Job:
 
         ``calls`` is how often a costly function has been called so far, if each draw calls it once more.
         """
+        main = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.MAIN, self.position))
+        pilot = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.PILOT, self.position))
 
         def result(moments: Moments) -> Estimate:
             mean = from_moments(moments, self.seed, scheme)
-            mean = mean if calls is None else replace(mean, calls=calls + pilot.n + moments.n)
+            if calls is not None:
+                mean = replace(mean, calls=calls + pilot.n + moments.n)
             return finish(widened(mean, shared_error) if shared_error else mean)
 
         def draw(run: Run, n: int) -> Moments:
-            watch, so_far = self.watch, None if self.position else lambda: result(run.moments)
-            self.pool.watch = watch and (lambda _, done, total: watch(done, total, so_far))
-            self.pool.extend([(run, n)])
-            return run.moments
+            return self._extend(run, n, lambda: result(run.moments))
 
-        main, pilot = (
-            Run(SamplerSource(sampler, WANTED, self.seed, purpose, self.position))
-            for purpose in (Purpose.MAIN, Purpose.PILOT)
-        )
-        fewest = int(getattr(sampler, "min_draws", 0))
+        hooks = Hooks(sampler)
+        fewest = hooks.min_draws
         if self.rel_error is None:
             assert self.n is not None
-            answer = result(moments := draw(main, self.n))
+            moments = draw(main, self.n)
         else:
-            target = math.sqrt(max(self.rel_error**2 - shared_error**2, self.rel_error**2 / 4))
-            answer = result(moments := _to_error(draw, main, pilot, target, self.n or DEFAULT_BUDGET, fewest))
-            if self.rel_error < answer.relative_error < math.inf:
-                answer = warned(
-                    answer,
-                    f"The budget ended at a relative error of {answer.relative_error:.2g}, not {self.rel_error:g}.",
-                )
-        if answer.n < fewest:
-            answer = without_interval(answer)
-            answer = warned(answer, f"No interval: rare paths carry the variance, and it takes {fewest:,} draws.")
-        if bias := getattr(sampler, "bias", None):
-            answer = warned(answer, f"The scheme is biased: {bias}.")
+            target = _own_error(self.rel_error, shared_error)
+            moments = _to_error(draw, main, pilot, target=target, budget=self.n or DEFAULT_BUDGET, fewest=fewest)
+        answer = self._with_caveats(result(moments), fewest, hooks.bias)
         if self.review and not moments.capped:
             answer = warned(answer, *self.review(sampler, moments, stream(self.seed, Purpose.AUDIT, self.position)))
         return answer
 
+    def _extend(self, run: Run, n: int, so_far: Callable[[], Estimate]) -> Moments:
+        """Add n draws to a run, under watch. A side job's estimate is not the answer, so it is not shown."""
+        watch = self.watch
+        shown = None if self.position else so_far
+        self.pool.watch = watch and (lambda _, done, total: watch(done, total, shown))
+        self.pool.extend([(run, n)])
+        return run.moments
+
+    def _with_caveats(self, answer: Estimate, fewest: int, bias: str | None) -> Estimate:
+        """Warn of an error that was not reached, of a run too short for its sampler, and of a declared bias."""
+        error = answer.relative_error
+        if self.rel_error is not None and self.rel_error < error < math.inf:
+            answer = warned(answer, f"The budget ended at a relative error of {error:.2g}, not {self.rel_error:g}.")
+        if answer.n < fewest:
+            answer = without_interval(answer)
+            answer = warned(answer, f"No interval: rare paths carry the variance, and it takes {fewest:,} draws.")
+        if bias:
+            answer = warned(answer, f"The scheme is biased: {bias}.")
+        return answer
+
+
+def _own_error(asked: float, shared: float) -> float:
+    """The relative error left for the draws beside the shared one. It is at least half of what was asked."""
+    return math.sqrt(max(asked**2 - shared**2, asked**2 / 4))
+
 
 def _to_error(
-    draw: Callable[[Run, int], Moments], main: Run, pilot: Run, target: float, budget: int, fewest: int
+    draw: Callable[[Run, int], Moments], main: Run, pilot: Run, *, target: float, budget: int, fewest: int
 ) -> Moments:
     """Size the run from a pilot that is then thrown away.
 
     Stopping when the running error looks small enough would favour lucky samples. Here the size is fixed before
     the first draw that counts, with room to spare, so that only an occasional run has to be extended.
     """
-    first = min(max(main.source.block_size, 64), 8192)
-    seen = draw(pilot, max(min(first, budget // 4), 1))
-    while not seen.capped and 8 * seen.n <= budget:
-        settled = seen.effective_size_of(2, centred=True) >= ENOUGH or 4 * seen.n >= _needed(seen, target)
-        if seen.hits >= ENOUGH and settled:
-            break
+    least, most = FIRST_DRAWS
+    first = min(max(main.source.block_size, least), most)
+    seen = draw(pilot, max(min(first, budget // PILOT_PARTS), 1))
+    while not seen.capped and 2 * seen.n * PILOT_PARTS <= budget and not _can_size_the_run(seen, target):
         seen = draw(pilot, seen.n)
     if seen.capped:
         return seen
     budget -= seen.n
     moments = draw(main, int(min(max(_needed(seen, target), first, fewest), budget)))
     while moments.relative_error > target and moments.n < budget and not moments.capped:
-        size = min(max(_needed(moments, target), 1.2 * moments.n), 8 * moments.n, budget)
+        size = min(max(_needed(moments, target), LEAST_GROWTH * moments.n), MOST_GROWTH * moments.n, budget)
         moments = draw(main, math.ceil(size) - moments.n)
     return moments
 
 
+def _can_size_the_run(pilot: Moments, target: float) -> bool:
+    """The pilot has enough hits, and either knows the variance or is already long beside the run."""
+    knows_variance = pilot.effective_size_of(2, centred=True) >= ENOUGH
+    return pilot.hits >= ENOUGH and (knows_variance or PILOT_PARTS * pilot.n >= _needed(pilot, target))
+
+
 def _needed(moments: Moments, target: float) -> float:
-    """Draws that reach the target even if the variance has been underestimated by three of its standard errors."""
+    """Draws that reach the target even if the relative variance has been underestimated."""
+    # The squared relative error of σ²/γ² has one part from σ² and one from γ².
     doubt = 1 / max(moments.effective_size_of(2, centred=True), 1) + 4 * min(moments.relative_error, 1) ** 2
-    return moments.relative_variance / target**2 * min(1.02 + 3 * math.sqrt(doubt), 2)
+    return moments.relative_variance / target**2 * min(LEAST_MARGIN + DOUBT_Z * math.sqrt(doubt), MOST_MARGIN)

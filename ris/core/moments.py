@@ -10,12 +10,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ris.core.draws import Draws
-from ris.core.logs import log
+from ris.core.logs import LOG_SAFE, log
 from ris.core.protocols import Floats
 
 TAIL = 1025  # largest draws kept: a threshold and 1024 above it
 THINNING = 32  # a second tail is kept for every 32nd draw, to see how the tail changes with n
 HEAD = 1 << 16  # draws at the start of a run that are searched for repeats
+MOST_PRODUCTS = 16  # whole powers up to this are quicker by multiplication than through a logarithm
 
 
 @dataclass(frozen=True)
@@ -24,30 +25,32 @@ class Wanted:
 
     orders: tuple[float, ...] = ()  # Σ|Y|^k
     centred: tuple[float, ...] = ()  # Σ|Y - the block's mean|^k
-    audit: bool = False  # the thinned tail and the head
-    likelihood: bool = False
+    audit: bool = False  # the thinned tail, the head and the moments of the work
+    likelihood: bool = False  # the moments of the likelihood ratio
     batch: int = 0  # a row of (ln|mean|, sign, standard error over |mean|) for each batch of this size
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
+    """All that is kept of some draws. The sums are of Z = Y·exp(-shift)."""
+
     n: int
-    hits: int
-    shift: float
-    mean: float
-    squares: float
-    powers: dict[float, float]
-    centred: dict[float, float]
+    hits: int  # draws that are not 0
+    shift: float  # the largest ln|Y|
+    mean: float  # of Z
+    squares: float  # Σ(Z - mean)²
+    powers: dict[float, float]  # Σ|Z|^k, by k
+    centred: dict[float, float]  # Σ|Z - its block's mean|^k, by k
     top: Floats  # the largest |Z|, in no order
     binary: bool  # every Y is 0 or 1
     signed: bool  # some Y is negative
     weighted: bool = False  # some likelihood ratio differs from 1
-    capped: int = 0
+    capped: int = 0  # paths that were cut short
     work: "Moments | None" = None
     likelihood: "Moments | None" = None
-    thin_top: Floats = field(default_factory=lambda: np.empty(0))
+    thin_top: Floats = field(default_factory=lambda: np.empty(0))  # as top, among every THINNING-th draw
     head: Floats = field(default_factory=lambda: np.empty(0))  # the first draws, as the sampler gave them
-    rows: Floats = field(default_factory=lambda: np.empty((0, 3)))
+    rows: Floats = field(default_factory=lambda: np.empty((0, 3)))  # one for each batch: see Wanted.batch
 
     @property
     def log_mean(self) -> float:
@@ -56,10 +59,12 @@ class Moments:
 
     @property
     def relative_variance(self) -> float:
+        """The variance of one draw over the squared mean; inf where it cannot be estimated."""
         return self.squares / (self.n - 1) / self.mean**2 if self.mean**2 and self.n > 1 else math.inf
 
     @property
     def relative_error(self) -> float:
+        """The standard error of the mean, over the mean."""
         return math.sqrt(self.relative_variance / self.n)
 
     @property
@@ -68,6 +73,7 @@ class Moments:
         return (self.n * self.mean) ** 2 / (self.squares + self.n * self.mean**2) if self.hits else 0.0
 
     def log_moment(self, k: float) -> float:
+        """ln of the mean of |Y|^k. Needs the order k."""
         return k * self.shift + log(self.powers[k] / self.n)
 
     def effective_size_of(self, k: float, centred: bool = False) -> float:
@@ -76,7 +82,9 @@ class Moments:
         return sums[k] ** 2 / sums[2 * k] if sums[2 * k] else 0.0
 
     def merge(self, other: "Moments") -> "Moments":
+        """The moments of these draws followed by the other's."""
         shift = max(self.shift, other.shift)
+        # a and b bring the two sides to the common shift.
         a, b = (math.exp(part.shift - shift) if part.hits else 0.0 for part in (self, other))
         n = self.n + other.n
         gap = b * other.mean - a * self.mean
@@ -138,14 +146,15 @@ def summarise(draws: Draws | Floats, wanted: Wanted, start: int = 0, tail: bool 
 
 
 def _scaled(draws: Draws | Floats) -> tuple[Floats, float, int]:
+    """Z, the shift, and the number of hits."""
     if isinstance(draws, Draws):
         shift = float(draws.log_y.max())
         if shift == -math.inf:
             return np.zeros(len(draws)), shift, 0
         # exp is many times slower on arguments that underflow, and such draws add nothing to any sum.
         z = draws.log_y - shift
-        counts = z > -700
-        np.exp(np.maximum(z, -700, out=z), out=z)
+        counts = z > -LOG_SAFE
+        np.exp(np.maximum(z, -LOG_SAFE, out=z), out=z)
         z *= counts
         return z, shift, int(np.count_nonzero(draws.log_y > -np.inf))
     scale = max(float(draws.max()), -float(draws.min()))
@@ -153,6 +162,7 @@ def _scaled(draws: Draws | Floats) -> tuple[Floats, float, int]:
 
 
 def _any_nonzero(values: Floats) -> bool:
+    """The first value usually settles it, which saves a pass."""
     return bool(values[0] != 0 or (values != 0).any())
 
 
@@ -168,20 +178,22 @@ def _power_sums(square: Floats, orders: tuple[float, ...]) -> dict[float, float]
 
     sums = {}
     for k in orders:
-        if k == int(k) and 1 <= k <= 16:
+        if k == int(k) and 1 <= k <= MOST_PRODUCTS:
             sums[k] = float(power(k).sum())
         else:
             if log_square is None:
                 log_square = np.log(square[square > 0])
-            sums[k] = float(np.exp(np.maximum(log_square * (k / 2), -700)).sum())
+            sums[k] = float(np.exp(np.maximum(log_square * (k / 2), -LOG_SAFE)).sum())
     return sums
 
 
 def _largest(values: Floats) -> Floats:
+    """The TAIL largest values, copied so that the block can be freed."""
     return values.copy() if len(values) <= TAIL else np.partition(values, -TAIL)[-TAIL:].copy()
 
 
 def _batches(z: Floats, shift: float, size: int) -> Floats:
+    """The rows that `Wanted.batch` describes. An incomplete last batch is left out."""
     batches = z[: len(z) // size * size].reshape(-1, size)
     mean = batches.mean(axis=1)
     error = batches.std(axis=1, ddof=1) / math.sqrt(size)

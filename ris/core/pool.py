@@ -9,25 +9,31 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from ris.core.blocks import Run, Source
+from ris.core.blocks import Run, Source, Tree
 from ris.core.checks import whole
 from ris.core.shipping import Parcel, work_here, work_there
 
 TASK_SECONDS = 0.25  # long against an executor's overhead, short against a user's patience
-MAX_IN_FLIGHT = 2048
+MAX_IN_FLIGHT = 2048  # tasks submitted and not yet collected, where the number of workers is unknown
+SHORTEST_BLOCK = 1e-6  # seconds; a coarse clock may time a block at 0
 IDLE_SECONDS = 300  # local workers take a second to start, so they wait this long for the next run
 FEW_WORKERS = 16  # with more at work, tasks lengthen in proportion, so that a scheduler sees no more of them a second
+
+Order = tuple[Run, int]  # a run, and the draws to add to it
+Outcome = tuple[Run, int, tuple[Tree, float]]  # a task's run and draws, with its blocks and the seconds they took
 
 
 @dataclass
 class Pool:
+    """Where blocks are run: on ``executor`` if one is given, or else on ``workers`` local cores."""
+
     workers: int | None = None
     executor: Executor | None = None
     watch: Callable[[Run, int, int], None] | None = None  # called with a run, the draws done and the draws asked
     task_seconds: float = TASK_SECONDS
     _parcels: dict[Source, Parcel] = field(default_factory=dict)
     _seconds: dict[Source, float] = field(default_factory=dict)  # a block's time, as last seen
-    _stretch: float = 1.0
+    _stretch: float = 1.0  # the factor by which tasks are lengthened: see FEW_WORKERS
 
     def __post_init__(self) -> None:
         if self.workers is not None:
@@ -35,9 +41,12 @@ class Pool:
         if self.executor is not None and not callable(getattr(self.executor, "submit", None)):
             raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(self.executor).__name__}")
 
-    def extend(self, orders: Sequence[tuple[Run, int]]) -> None:
+    def extend(self, orders: Sequence[Order]) -> None:
         """Add the given number of draws to each run."""
-        done, total, busy, start = 0, sum(n for _, n in orders), 0.0, time.perf_counter()
+        total = sum(n for _, n in orders)
+        done = 0
+        busy = 0.0  # seconds, summed over the workers
+        start = time.perf_counter()
         with self._executor([run.source for run, _ in orders]) as executor:
             results = self._spread(executor, orders) if executor else self._serial(orders)
             for run, n, (tree, seconds) in results:
@@ -46,35 +55,43 @@ class Pool:
                 for part in tree.parts:
                     run.tree.push(*part)
                 self._seconds[run.source] = seconds / sum(count for count, _ in tree.parts)
-                done, busy = done + n, busy + seconds
+                done += n
+                busy += seconds
                 self._stretch = max(1.0, busy / (time.perf_counter() - start) / FEW_WORKERS)
                 if self.watch:
                     self.watch(run, done, total)
         for run, _ in orders:
             run.close()
 
-    def _tasks(self, orders: Sequence[tuple[Run, int]], shares: int) -> Iterator[tuple[Run, int, int]]:
+    def _tasks(self, orders: Sequence[Order], shares: int) -> Iterator[tuple[Run, int, int]]:
         """Cut the orders into (run, first block, draws): whole subtrees, sized by the time that blocks have taken."""
         left = sum(n for _, n in orders)
         for run, n in orders:
-            size, at = run.source.block_size, 0
+            size = run.source.block_size
             blocks = -(-n // size)
+            at = 0
             while at < blocks and not run.tree.capped:
-                fits = self._stretch * self.task_seconds / max(self._seconds.get(run.source, TASK_SECONDS), 1e-6)
-                most = max(1, int(min(fits, blocks - at, left / size / shares, at & -at or blocks)))
-                count = 1 << (most.bit_length() - 1)
+                block_seconds = max(self._seconds.get(run.source, TASK_SECONDS), SHORTEST_BLOCK)
+                in_time = self._stretch * self.task_seconds / block_seconds
+                fair_share = left / size / shares
+                largest_subtree = at & -at or blocks  # that starts at this block
+                most = max(1, int(min(in_time, blocks - at, fair_share, largest_subtree)))
+                count = 1 << (most.bit_length() - 1)  # rounded down to a power of two
                 draws = min(count * size, n - at * size)
                 yield run, run.blocks + at, draws
-                at, left = at + count, left - draws
+                at += count
+                left -= draws
 
-    def _serial(self, orders: Sequence[tuple[Run, int]]) -> Iterator[tuple[Run, int, Any]]:
+    def _serial(self, orders: Sequence[Order]) -> Iterator[Outcome]:
+        """Run the tasks one by one in this process."""
         for run, first, n in self._tasks(orders, 1):
             yield run, n, work_here(run.source, first, n)
 
-    def _spread(self, executor: Executor, orders: Sequence[tuple[Run, int]]) -> Iterator[tuple[Run, int, Any]]:
+    def _spread(self, executor: Executor, orders: Sequence[Order]) -> Iterator[Outcome]:
         """Yield results in order. Where the number of workers is unknown, the tasks in flight grow as results come."""
         width = self.workers or os.cpu_count() or 1
-        window, widest = 2 * width, 3 * width if self.workers else MAX_IN_FLIGHT
+        window = 2 * width
+        widest = 3 * width if self.workers else MAX_IN_FLIGHT
         tasks = self._tasks(orders, 2 * width)
         flying: deque[tuple[Run, int, int, Future[Any]]] = deque()
 
@@ -91,19 +108,24 @@ class Pool:
                 if not flying:
                     return
                 run, first, n, future = flying.popleft()
-                yield run, n, future.result() or submit(run, first, n, resend=True).result()
+                result = future.result()
+                if result is None:  # the worker did not have the sampler
+                    result = submit(run, first, n, resend=True).result()
+                yield run, n, result
                 window = min(window + 1, widest)
         finally:
             for *_, future in flying:
                 future.cancel()
 
     def _parcel(self, source: Source) -> Parcel:
+        """The source, pickled once for all its tasks."""
         if source not in self._parcels:
             self._parcels[source] = Parcel(source)
         return self._parcels[source]
 
     @contextmanager
     def _executor(self, sources: list[Source]) -> Iterator[Executor | None]:
+        """The user's executor; or threads, where they serve or nothing else can; or local processes; or None."""
         if self.executor is not None or (self.workers or 1) == 1:
             yield self.executor
         elif all(source.releases_gil for source in sources) or not self._can_ship(sources):
@@ -116,6 +138,7 @@ class Pool:
             yield get_reusable_executor(self.workers, timeout=IDLE_SECONDS, env=one_thread)
 
     def _can_ship(self, sources: list[Source]) -> bool:
+        """Whether every source can be pickled."""
         try:
             for source in sources:
                 self._parcel(source)

@@ -1,6 +1,7 @@
-"""What the packages know of each other: samplers, schemes and their optional hooks.
+"""What the packages know of each other: samplers, schemes, learners and their optional hooks.
 
-A sampler is any ``(n, rng) -> array | Draws``. It may carry these attributes:
+A *sampler* is any ``(n, rng) -> array | Draws``. It may carry the attributes below. `equip` attaches them to a
+function. `Hooks` reads them with their defaults, apart from ``log_truth``, which only `ris.certify` asks for.
 
 ``log_truth``       ln γ
 ``log_moment(k)``   ln E[Y^k]; ``inf`` when infinite, ``None`` when unknown for that k
@@ -9,10 +10,10 @@ A sampler is any ``(n, rng) -> array | Draws``. It may carry these attributes:
 ``min_draws``       the fewest draws from which its variance can be estimated
 ``releases_gil``    true if threads speed it up and it keeps no state between calls
 
-A scheme is any ``point -> sampler``. It may also be a `Provable`. A learner is ``(point, rng) -> sampler``, marked
-by `learner`.
+A *scheme* is any ``point -> sampler``. One that knows its orders in ε is also a `Provable`. A *learner* is
+``(point, rng) -> sampler``, marked by `learner`.
 
-A model has ``_estimate(job)``, ``_exact()`` or both.
+A *model* has no hooks. `ris.estimating` reaches it through the `Defaults` of the model's package.
 """
 
 from collections.abc import Callable
@@ -37,6 +38,37 @@ def equip(sampler: Sampler, **attributes: Any) -> Sampler:
 
 
 @dataclass(frozen=True)
+class Hooks:
+    """A sampler's optional attributes, with their defaults. Each is read only when asked for, as some are costly."""
+
+    sampler: object
+
+    @property
+    def bias(self) -> str | None:
+        """Why E[Y] differs from γ, or None for a sampler that declares no bias."""
+        return getattr(self.sampler, "bias", None)
+
+    @property
+    def min_draws(self) -> int:
+        """The fewest draws from which the variance can be estimated."""
+        return int(getattr(self.sampler, "min_draws", 0))
+
+    @property
+    def releases_gil(self) -> bool:
+        """Whether the sampler may run in threads."""
+        return bool(getattr(self.sampler, "releases_gil", False))
+
+    def block_size(self, default: int) -> int:
+        """How many draws to ask for at once."""
+        return int(getattr(self.sampler, "block_size", default))
+
+    def log_moment(self, k: float) -> float | None:
+        """ln E[Y^k] by the sampler's formula, or None if it has none for this k."""
+        formula = getattr(self.sampler, "log_moment", None)
+        return None if formula is None else formula(k)
+
+
+@dataclass(frozen=True)
 class Term:
     """A quantity that behaves like exp(log_constant)·ε^order as ε → 0. An infinite one has the order -inf.
 
@@ -52,22 +84,72 @@ class Term:
 class Provable(Protocol):
     """A scheme that knows its orders in ε. Either method returns None where it has no proof."""
 
-    def truth_term(self) -> Term | None: ...
-    def moment_term(self, k: float) -> Term | None: ...
+    def truth_term(self) -> Term | None:
+        """The leading term of γ."""
+
+    def moment_term(self, k: float) -> Term | None:
+        """The leading term of E[Y^k]."""
 
 
 class NoHitError(ValueError):
-    """A learner's pilot never saw the event, so there is nothing to learn from."""
+    """A learner's pilot never saw the event, so there is nothing to learn from.
+
+    Raise it from your own `ris.learner`. `ris.certify` then counts that run as one that failed to learn, and goes on.
+
+    Example:
+        >>> import numpy as np
+        >>> import ris
+        >>> @ris.learner
+        ... def learn(level, rng):
+        ...     if not (rng.normal(size=100) > level).any():
+        ...         raise ris.NoHitError("the pilot saw no hit")
+        ...     return lambda n, rng: rng.normal(size=n) > level
+        >>> learn(50, np.random.default_rng(1))
+        Traceback (most recent call last):
+        ris.core.protocols.NoHitError: the pilot saw no hit
+    """
 
 
 @dataclass(frozen=True)
 class Learner:
+    """A scheme that is learned at random. The type tells `ris.certify` to learn it many times at each point."""
+
     learn: Callable[[Any, Rng], Sampler]
 
     def __call__(self, point: Any, rng: Rng) -> Sampler:
+        """Learn once, and return the sampler."""
         return self.learn(point, rng)
 
 
 def learner(learn: Callable[[Any, Rng], Sampler]) -> Learner:
-    """Mark ``(point, rng) -> sampler`` as a scheme that is learned at random, for `ris.certify`."""
+    """Mark a function as a scheme that is learned at random, for `ris.certify`.
+
+    The claims "weak-P-BRE", "expected-BRE" and "strong-P-BRE" are about such schemes. To judge them, `ris.certify`
+    learns afresh many times at each point of the sweep.
+
+    Args:
+        learn: A function ``(point, rng) -> sampler`` that takes all its randomness from ``rng``. It may raise
+            `ris.NoHitError` when its pilot sees nothing.
+
+    Returns:
+        A scheme for `ris.certify`, which can still be called like ``learn``.
+
+    Example:
+        >>> import numpy as np
+        >>> import ris
+        >>> @ris.learner
+        ... def learn(level, rng):  # P[Z > level], shifted to the mean of a pilot's hits
+        ...     pilot = rng.normal(level, 1, 1000)
+        ...     shift = pilot[pilot > level].mean()
+        ...     def sampler(n, rng):
+        ...         z = rng.normal(shift, 1, n)
+        ...         return (z > level) * np.exp(shift * shift / 2 - shift * z)
+        ...     return sampler
+        >>> sampler = learn(4, np.random.default_rng(1))
+        >>> 3e-5 < ris.estimate(sampler, n=100_000, seed=1).value < 3.3e-5
+        True
+
+    References:
+        Ridder and Tuffin (2012), Definitions 1 and 2.
+    """
     return Learner(learn)

@@ -10,17 +10,32 @@ from ris.core.checks import between, unknown
 from ris.core.logs import exp, log, show
 from ris.core.moments import Moments
 
-STUDENT_BELOW = 200  # draws
+STUDENT_BELOW = 200  # draws; a shorter run's interval uses Student's quantile
+METHODS = ("normal", "wilson", "clopper-pearson")
+UNBOUNDED = (-math.inf, math.inf)  # the logarithms of the interval from 0 to infinity
 
 
 @dataclass(frozen=True, repr=False)
 class Exact:
-    """A value computed without sampling. ``log_value`` is its natural logarithm and never underflows."""
+    """The result of `ris.exact`: a value computed without sampling.
+
+    Attributes:
+        log_value: The natural logarithm of the value. It never underflows.
+
+    Example:
+        >>> import ris
+        >>> result = ris.Exact(log_value=-1000.0)
+        >>> result
+        5.075958898e-435 (exact; ln = -1000)
+        >>> result.value
+        0.0
+    """
 
     log_value: float
 
     @property
     def value(self) -> float:
+        """The value itself, which is 0 where it underflows."""
         return exp(self.log_value)
 
     def __repr__(self) -> str:
@@ -29,10 +44,29 @@ class Exact:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Estimate:
-    """The result of `ris.estimate`.
+    """The result of `ris.estimate`. Printing it shows the value, its 95% interval and any warnings.
 
-    ``log_value`` is ln|value| and never underflows. ``relative_error`` is the standard error over |value|.
-    ``pareto_k`` is None where the tail cannot be assessed, and ``calls`` counts a limit state's evaluations.
+    Attributes:
+        log_value: ln|value|, which never underflows.
+        relative_error: The standard error over |value|. It is inf where the run supports no error.
+        n: The number of draws behind the value. A pilot's draws are not counted.
+        seed: The seed that repeats the run, or None for draws that were made elsewhere.
+        warnings: Reasons, in plain words, to doubt the interval.
+        scheme: The scheme that was chosen for a model.
+        hits: The number of draws that are not 0.
+        effective_size: The effective sample size, (ΣY)²/ΣY².
+        largest_share: The largest draw over the sum of all draws.
+        pareto_k: The shape of a Pareto law fitted to the largest draws, or None where they cannot be assessed.
+        calls: The number of evaluations of a limit state's function.
+
+    Example:
+        >>> import ris
+        >>> result = ris.estimate(lambda n, rng: rng.random(n) < 0.1, n=100_000, seed=1)
+        >>> round(result.value, 2), result.n, result.warnings
+        (0.1, 100000, ())
+
+    References:
+        Zhang and Stephens (2009) and Vehtari et al. (2024), for ``pareto_k``.
     """
 
     log_value: float
@@ -46,20 +80,36 @@ class Estimate:
     largest_share: float = 0.0
     pareto_k: float | None = None
     calls: int | None = None
-    _sign: float = 1.0
-    _log_error: float | None = None  # the standard error, where Y may be negative
-    _binomial: bool = False
+    _sign: float = 1.0  # of the value
+    _log_error: float | None = None  # ln of the standard error, where Y may be negative
+    _binomial: bool = False  # the draws are crude: each is 0 or 1, with no weight
     _log_bounds: tuple[float, float] | None = None  # all that is known, at any level
 
     @property
     def value(self) -> float:
+        """The estimate itself, with its sign. It is 0 where it underflows."""
         return self._sign * exp(self.log_value)
 
     def interval(self, level: float = 0.95, method: str | None = None) -> tuple[float, float]:
-        """A confidence interval by the "normal", "wilson" or "clopper-pearson" method.
+        """A confidence interval for the value.
 
-        The default is Wilson's for crude sampling and the normal one otherwise. With no hit, crude sampling gives
-        the one-sided Clopper-Pearson bound.
+        Args:
+            level: The confidence level, strictly between 0 and 1.
+            method: "normal", or for crude sampling also "wilson" or "clopper-pearson". The default is Wilson's for
+                crude sampling and the normal one otherwise. With no hit, the default for crude sampling is the
+                one-sided Clopper-Pearson bound.
+
+        Returns:
+            The lower and the upper end. They are 0 and inf where the run bounds nothing.
+
+        Example:
+            >>> import ris
+            >>> no_hit = ris.estimate(lambda n, rng: rng.random(n) < 0, n=1000)
+            >>> [round(end, 3) for end in no_hit.interval(0.95)]
+            [0.0, 0.003]
+
+        References:
+            Glynn, Rubino and Tuffin (2009), §4.1.
         """
         if self._log_error is not None and self._method(method) == "normal":
             half = self._quantile(level) * exp(self._log_error)
@@ -68,32 +118,54 @@ class Estimate:
         return exp(low), exp(high)
 
     def log_interval(self, level: float = 0.95, method: str | None = None) -> tuple[float, float]:
-        """The natural logarithms of the interval's ends; -inf for an end that is not positive."""
-        quantile, chosen = self._quantile(level), self._method(method)
+        """The interval in log space, for values that underflow.
+
+        Args:
+            level: The confidence level, strictly between 0 and 1.
+            method: As for `interval`.
+
+        Returns:
+            The natural logarithms of the two ends, with -inf for an end that is not positive.
+
+        Example:
+            >>> import ris
+            >>> result = ris.estimate(lambda n, rng: ris.Draws(rng.normal(-2000, 0.1, n)), n=1000, seed=1)
+            >>> [round(end) for end in result.log_interval()]
+            [-2000, -2000]
+        """
+        quantile = self._quantile(level)
+        chosen = self._method(method)
         if self._log_bounds is not None:
             return self._log_bounds
         if chosen != "normal":
             if not self.hits and method is None:
                 return -math.inf, log(-math.expm1(math.log1p(-level) / self.n))
-            from statsmodels.stats.proportion import proportion_confint
-
-            low, high = proportion_confint(self.hits, self.n, 1 - level, "wilson" if chosen == "wilson" else "beta")
-            return log(low if self.hits else 0), log(1 if self.hits == self.n else high)
+            return self._binomial_log_interval(level, chosen)
         if self.log_value == -math.inf:
-            return -math.inf, -math.inf if self._log_error is None else self._log_error + log(quantile)
+            high = -math.inf if self._log_error is None else self._log_error + log(quantile)
+            return -math.inf, high
         half = quantile * self.relative_error
         return self.log_value + log(self._sign - half), self.log_value + log(self._sign + half)
 
+    def _binomial_log_interval(self, level: float, method: str) -> tuple[float, float]:
+        """Wilson's or the Clopper-Pearson interval. An end at 0 or 1 is set exactly, against rounding."""
+        from statsmodels.stats.proportion import proportion_confint
+
+        low, high = proportion_confint(self.hits, self.n, 1 - level, "wilson" if method == "wilson" else "beta")
+        return log(low if self.hits else 0), log(1 if self.hits == self.n else high)
+
     def _method(self, method: str | None) -> str:
+        """The method asked for, checked, or the default."""
         if method is None:
             return "wilson" if self._binomial else "normal"
-        if method.lower() not in ("normal", "wilson", "clopper-pearson"):
-            raise unknown("method", method, ("normal", "wilson", "clopper-pearson"))
+        if method.lower() not in METHODS:
+            raise unknown("method", method, METHODS)
         if method.lower() != "normal" and not self._binomial:
             raise ValueError(f"the {method} interval is for crude sampling, where every draw is 0 or 1")
         return method.lower()
 
     def _quantile(self, level: float) -> float:
+        """How many standard errors a two-sided interval reaches to each side."""
         tail = (1 - between("level", level, 0, 1)) / 2
         if 1 < self.n < STUDENT_BELOW:
             from scipy.special import stdtrit
@@ -102,24 +174,35 @@ class Estimate:
         return -NormalDist().inv_cdf(tail)
 
     def __repr__(self) -> str:
-        ends = [show(end) for end in self.log_interval()]
-        if self._log_error is not None:
-            ends = [f"{end:.4g}" for end in self.interval()]
-        value = "-" * (self._sign < 0) + show(self.log_value)
-        error = f" ± {100 * self.relative_error:.2g}%" if math.isfinite(self.relative_error) else ""
-        facts = [f"ln = {self.log_value:.9g}", f"{self.n:,} draws"] + [f"seed {self.seed}"] * (self.seed is not None)
-        facts += [f"{self.calls:,} calls of g"] if self.calls else []
-        lines = [f"{value}{error}, 95% interval [{ends[0]}, {ends[1]}]", ", ".join(facts)]
-        lines += [f"scheme: {self.scheme}"] if self.scheme else []
+        facts = [f"ln = {self.log_value:.9g}", f"{self.n:,} draws"]
+        if self.seed is not None:
+            facts.append(f"seed {self.seed}")
+        if self.calls:
+            facts.append(f"{self.calls:,} calls of g")
+        lines = [self._headline(), ", ".join(facts)]
+        if self.scheme:
+            lines.append(f"scheme: {self.scheme}")
         return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+
+    def _headline(self) -> str:
+        """The value with its error and its interval."""
+        if self._log_error is None:
+            low, high = (show(end) for end in self.log_interval())
+        else:
+            low, high = (f"{end:.4g}" for end in self.interval())
+        sign = "-" if self._sign < 0 else ""
+        error = f" ± {100 * self.relative_error:.2g}%" if math.isfinite(self.relative_error) else ""
+        return f"{sign}{show(self.log_value)}{error}, 95% interval [{low}, {high}]"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def from_moments(moments: Moments, seed: int | None, scheme: str | None = None) -> Estimate:
+    """The estimate that some draws give, with its diagnostics and warnings."""
     shape = diagnostics.tail_shape(moments)
-    blind = moments.capped or moments.n < 2 or (not moments.hits and moments.weighted)
+    # Nothing bounds the value after a path was cut short, from one draw, or from weighted draws that all miss.
+    blind = moments.capped or moments.n <= 1 or (not moments.hits and moments.weighted)
     spread = log(moments.squares / moments.n / max(moments.n - 1, 1)) / 2
     return Estimate(
         log_value=moments.log_mean,
@@ -135,7 +218,7 @@ def from_moments(moments: Moments, seed: int | None, scheme: str | None = None) 
         _sign=-1.0 if moments.mean < 0 else 1.0,
         _log_error=moments.shift + spread if moments.signed and not blind else None,
         _binomial=moments.binary and not moments.weighted,
-        _log_bounds=(-math.inf, math.inf) if blind else None,
+        _log_bounds=UNBOUNDED if blind else None,
     )
 
 
@@ -143,14 +226,14 @@ def widened(estimate: Estimate, error: float, log_factor: float = 0.0) -> Estima
     """Multiply by an independent factor that has the given relative error."""
     if not estimate.hits and not log_factor:
         return estimate
-    return replace(
+    product = replace(
         estimate,
         log_value=estimate.log_value + log_factor,
         relative_error=math.hypot(estimate.relative_error, error),
         _binomial=False,
         _log_error=None,
-        _log_bounds=estimate._log_bounds if estimate.hits else (-math.inf, math.inf),
     )
+    return product if estimate.hits else replace(product, _log_bounds=UNBOUNDED)
 
 
 def without_interval(estimate: Estimate, log_most: float = math.inf) -> Estimate:
@@ -159,4 +242,5 @@ def without_interval(estimate: Estimate, log_most: float = math.inf) -> Estimate
 
 
 def warned(estimate: Estimate, *warnings: str) -> Estimate:
+    """The same estimate with further warnings."""
     return replace(estimate, warnings=(*estimate.warnings, *warnings))

@@ -12,8 +12,9 @@ from types import ModuleType
 from ris.core.blocks import Source, Tree, run_blocks
 
 SMALL = 1 << 14  # bytes that travel with every task, being cheaper than a missed one
-KEPT_BYTES = 1 << 30
-KEPT_SOURCES = 64
+KEPT_BYTES = 1 << 30  # a worker forgets its least recently used sources beyond this size,
+KEPT_SOURCES = 64  # or beyond this number
+COPIES_AFTER_A_MISS = 2  # one for the task that is sent again, and one for another worker that may lack it too
 
 _kept: OrderedDict[str, tuple[Source, int]] = OrderedDict()
 _lock = threading.Lock()
@@ -32,7 +33,8 @@ class Parcel:
         """The bytes for the first task of each worker, and for the tasks that follow a miss."""
         if self._copies_due is None:
             self._copies_due = workers
-        self._copies_due += 2 * resend
+        if resend:
+            self._copies_due += COPIES_AFTER_A_MISS
         if self._copies_due == 0 and len(self._bytes) > SMALL:
             return None
         self._copies_due = max(self._copies_due - 1, 0)
@@ -40,6 +42,7 @@ class Parcel:
 
 
 def work_here(source: Source, first: int, n: int) -> tuple[Tree, float]:
+    """Run blocks in this process. Returns them with the seconds that they took."""
     start = time.perf_counter()
     return run_blocks(source, first, n), time.perf_counter() - start
 
@@ -70,7 +73,7 @@ def _pickled(source: Source) -> bytes:
                 cloudpickle.register_pickle_by_value(module)
             return cloudpickle.dumps(source)
         except Exception:
-            pass
+            pass  # something in those modules cannot be pickled, so try by reference
         finally:
             for module in own:
                 cloudpickle.unregister_pickle_by_value(module)
@@ -81,6 +84,7 @@ def _pickled(source: Source) -> bytes:
 
 
 def _is_users(name: str, module: object) -> bool:
+    """Whether a module is the user's own source file, and not an installed package."""
     if not isinstance(module, ModuleType) or name.partition(".")[0] in _IMPORTABLE:
         return False
     path = vars(module).get("__file__")

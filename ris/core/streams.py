@@ -10,6 +10,8 @@ from ris.core.protocols import Rng
 
 
 class Purpose(IntEnum):
+    """What a stream is for. The numbers are part of its key, so changing one changes every seeded result."""
+
     MAIN = 0
     PILOT = 1
     REFERENCE = 2
@@ -19,6 +21,7 @@ class Purpose(IntEnum):
 
 
 def choose_seed(seed: int | None) -> int:
+    """The user's seed, checked, or a new one that is short enough to type."""
     return secrets.randbits(48) if seed is None else whole("seed", seed, 0)
 
 

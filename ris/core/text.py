@@ -5,20 +5,29 @@ from typing import Any
 
 import numpy as np
 
+LONGEST_LABEL = 60  # characters, so that a table of points fits a terminal
+WIDTH = 100  # of wrapped text
+
 
 def printable(text: str) -> str:
     """Spell out control characters, so that a label cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
+def shortened(text: str, most: int) -> str:
+    """At most so many characters, ending in dots if some were cut."""
+    return text if len(text) <= most else text[: most - len("...")] + "..."
+
+
 def label(point: Any) -> str:
     """A short, one-line name for a sweep point."""
     text = f"{point:.10g}" if isinstance(point, float | np.floating) else str(point)
-    return printable(text if len(text) <= 60 else text[:57] + "...").replace("\n", " ")
+    return printable(shortened(text, LONGEST_LABEL)).replace("\n", " ")
 
 
 def wrapped(text: str) -> str:
-    return textwrap.fill(printable(text), 100, subsequent_indent="    ", break_on_hyphens=False)
+    """A paragraph for a terminal, with its later lines indented."""
+    return textwrap.fill(printable(text), WIDTH, subsequent_indent="    ", break_on_hyphens=False)
 
 
 def table(rows: list[list[str]]) -> str:

@@ -6,36 +6,31 @@ from ris.readers.explicit import Explicit, chain_kind
 from ris.readers.files import Lines, quoted
 
 KEYS = ("type", "value_type", "parameters", "placeholders", "reward_models", "nr_states", "nr_choices")
+# The groups are the state's number, its exit rate and its labels. Rewards, in square brackets, are skipped.
 STATE = re.compile(r"state\s+(\S+)\s*(?:!(\S+))?\s*(?:\[[^\]]*\])?(.*)")
 
 
 def parse_drn(text: str) -> Explicit:
+    """A DTMC or a CTMC from a .drn file, with its labels and parameters."""
     with Lines(text) as lines:
         model, placeholders = _header(lines)
-
-        def resolved(value: str) -> str:
-            if value.startswith("$") and value not in placeholders:
-                raise ValueError(f"the placeholder {quoted(value)} is not defined")
-            return placeholders.get(value, value)
-
-        state, actions, listed = -1, 0, 0
+        state = -1  # the one being read
+        actions = 0  # of that state
+        listed = 0  # the transitions before that state
         for line in lines.content("//"):
             if line[0].isdigit() and state >= 0:
                 dst, colon, value = line.partition(":")
                 if not colon:
                     raise ValueError(f"expected 'state : value', not {quoted(line)}")
-                model.add(state, model.state(dst.strip()), resolved(value.strip()))
+                model.add(state, model.state(dst.strip()), _resolved(value.strip(), placeholders))
             elif line.startswith("action") and state >= 0:
                 if (actions := actions + 1) > 1:
                     raise ValueError(f"state {state} has several actions: this is an MDP, not a DTMC or a CTMC")
             elif match := STATE.fullmatch(line):
-                state, actions, listed = state + 1, 0, len(model.src)
-                if model.state(match[1]) != state:
-                    raise ValueError(f"expected state {state}, not {match[1]}")
-                if match[2]:
-                    model.exit_rates[state] = resolved(match[2])
-                for spaced, plain in re.findall(r'"([^"]*)"|(\S+)', match[3]):
-                    model.labels[spaced or plain].append(state)
+                state += 1
+                actions = 0
+                listed = len(model.src)
+                _add_state(model, state, match, placeholders)
             else:
                 raise ValueError(f"expected a state, an action or a transition, not {quoted(line)}")
     if state + 1 != model.states or (listed == len(model.src) and not actions):
@@ -43,10 +38,29 @@ def parse_drn(text: str) -> Explicit:
     return model
 
 
+def _add_state(model: Explicit, state: int, line: re.Match[str], placeholders: dict[str, str]) -> None:
+    """Record the exit rate and the labels in the line that opens a state."""
+    number, exit_rate, labels = line.groups()
+    if model.state(number) != state:
+        raise ValueError(f"expected state {state}, not {number}")
+    if exit_rate:
+        model.exit_rates[state] = _resolved(exit_rate, placeholders)
+    for spaced, plain in re.findall(r'"([^"]*)"|(\S+)', labels):
+        model.labels[spaced or plain].append(state)
+
+
+def _resolved(value: str, placeholders: dict[str, str]) -> str:
+    """The expression that a placeholder such as $0 stands for, or else the value itself."""
+    if value.startswith("$") and value not in placeholders:
+        raise ValueError(f"the placeholder {quoted(value)} is not defined")
+    return placeholders.get(value, value)
+
+
 def _header(lines: Lines) -> tuple[Explicit, dict[str, str]]:
     """What stands between two keys belongs to the first, so an empty list of names needs no line."""
     found: dict[str, list[str]] = {}
-    model, key = Explicit(), None
+    model = Explicit()
+    key = None
     for line in lines.content("//"):
         if line == "@model":
             break

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from ris.readers.arithmetic import log_of
 from ris.readers.files import quoted
 
-MOST_STATES = 2**31 - 1
+MOST_STATES = 2**31 - 1  # so that a pair of states fits one 64-bit key
+MOST_REMEMBERED = 100_000  # distinct values whose logarithms are kept, since most files repeat a few
+TOO_MANY_DIGITS = 30  # for any count; converting a very long number is slow
 DTMC, CTMC = "dtmc", "ctmc"
 
 
@@ -29,36 +31,42 @@ class Explicit:
     _known: dict[str, float] = field(default_factory=dict)
 
     def declare(self, text: str) -> None:
+        """Set the number of states, as the file writes it."""
         self.states = count(text)
         if not 0 < self.states <= MOST_STATES:
             raise ValueError(f"the file declares {self.states:,} states; there must be 1 to {MOST_STATES:,}")
 
     def state(self, text: str) -> int:
+        """A state's number, checked against the number declared."""
         if (number := count(text)) >= (self.states or MOST_STATES):
             raise ValueError(f"there is no state {number}: the states are 0 to {(self.states or MOST_STATES) - 1}")
         return number
 
     def add(self, src: int, dst: int, value: str) -> None:
+        """Add a transition, with its probability or rate as the file writes it."""
         if self.parameters:
             self.expressions[value].append(len(self.src))
-            known: float | None = math.nan
-        elif (known := self._known.get(value)) is None:
-            known = log_of(value, {})
-            if len(self._known) < 100_000:
-                self._known[value] = known
-        assert known is not None
+            log_value = math.nan
+        elif value in self._known:
+            log_value = self._known[value]
+        else:
+            log_value = log_of(value, {})
+            if len(self._known) < MOST_REMEMBERED:
+                self._known[value] = log_value
         self.src.append(src)
         self.dst.append(dst)
-        self.log_values.append(known)
+        self.log_values.append(log_value)
 
 
 def count(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and len(text) < 30):
+    """A whole number written in plain digits."""
+    if not (text.isascii() and text.isdigit() and len(text) < TOO_MANY_DIGITS):
         raise ValueError(f"expected a whole number, not {quoted(text)}")
     return int(text)
 
 
 def chain_kind(name: str) -> str:
+    """DTMC or CTMC, from the file's word for it. Any other kind of model is refused by name."""
     kind = name.strip().lower()
     if kind in (DTMC, CTMC):
         return kind

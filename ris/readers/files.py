@@ -14,13 +14,21 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-MODEL_BYTES = 1 << 30
-TABLE_BYTES = 1 << 36
+from ris.core.text import shortened
+
+MODEL_BYTES = 1 << 30  # a model is held in memory
+TABLE_BYTES = 1 << 36  # a table is streamed, so this bounds only the time
 EXPANSION = 300  # a model may be this many times its compressed size, or FREE_BYTES if that is more
 FREE_BYTES = 1 << 25
+PIECE = 1 << 22  # characters of a model read at once, between checks of its size
+SPLIT = 1 << 20  # characters split into lines at once, which bounds the memory for them
+HEAD = 4096  # bytes from which the encoding is told
+LONGEST_QUOTE = 40  # characters of a file that an error repeats
+TAR_MAGIC = slice(257, 262)  # where a tar archive says "ustar"
 OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".tar", ".tgz")
 SPREADSHEET_ERROR = re.compile(r"#(?:[¡¿]?[^\W\d][^\s,;|]*[!?]|N/?[AVD]\b|#{2,}\s*[,;\t|]\s*\S)")  # #DIV/0!, #N/A, ####
+# What the libraries raise on a file that is missing, damaged or cut short.
 DAMAGE = (
     EOFError,
     zlib.error,
@@ -34,7 +42,7 @@ DAMAGE = (
 
 
 class ReadError(ValueError):
-    """Its message already names the file."""
+    """A complaint about a file, whose message already names it."""
 
 
 @contextmanager
@@ -45,9 +53,8 @@ def naming(path: Path) -> Iterator[None]:
     except ReadError:
         raise
     except DAMAGE as error:
-        raise ReadError(
-            f"{path}: {getattr(error, 'strerror', None) or f'the file is damaged or cut short ({error})'}"
-        ) from None
+        cause = getattr(error, "strerror", None) or f"the file is damaged or cut short ({error})"
+        raise ReadError(f"{path}: {cause}") from None
     except ValueError as error:
         raise ReadError(f"{path}: {error}") from None
 
@@ -59,6 +66,7 @@ def bare(path: Path) -> Path:
 
 @contextmanager
 def open_text(path: Path) -> Iterator[IO[str]]:
+    """Open a file as text, through any compression and out of a zip or tar archive."""
     with ExitStack() as stack:
         stream: Any = stack.enter_context(path.open("rb"))
         for _ in range(2):  # some tools compress a file twice
@@ -70,16 +78,17 @@ def open_text(path: Path) -> Iterator[IO[str]]:
             if len(names) != 1:
                 raise ValueError(f"the archive holds {len(names)} files, not one; a workbook must be saved as CSV")
             stream = io.BufferedReader(stack.enter_context(archive.open(names[0])))
-        elif stream.peek(512)[257:262] == b"ustar":
+        elif stream.peek(512)[TAR_MAGIC] == b"ustar":
             tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))
             member = next((m for m in tar if m.isfile() and not Path(m.name).name.startswith("._")), None)
             if member is None:
                 raise ValueError("the archive holds no file")
             stream = tar.extractfile(member)
-        yield io.TextIOWrapper(stream, encoding=_encoding(stream.peek(4096)[:4096]), errors="ris-legacy")
+        yield io.TextIOWrapper(stream, encoding=_encoding(stream.peek(HEAD)[:HEAD]), errors="ris-legacy")
 
 
 def _encoding(head: bytes) -> str:
+    """Tell the encoding by a byte-order mark, or by the zeros that UTF-16 has in every other byte."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -101,11 +110,13 @@ codecs.register_error("ris-legacy", _as_legacy)
 
 
 def read_model_text(path: Path) -> str:
+    """A model file's whole text, unless it expands beyond the limits."""
     size = path.stat().st_size
     limit = min(max(EXPANSION * size, FREE_BYTES), MODEL_BYTES) if path.is_file() else MODEL_BYTES
-    parts, length = [], 0
+    parts = []
+    length = 0
     with open_text(path) as stream:
-        while size <= MODEL_BYTES and length <= limit and (part := stream.read(1 << 22)):
+        while size <= MODEL_BYTES and length <= limit and (part := stream.read(PIECE)):
             parts.append(part)
             length += len(part)
     if max(size, length) > limit:
@@ -119,12 +130,13 @@ class Lines:
     """Stripped lines. Within ``with``, a complaint gets the number of the line being read."""
 
     def __init__(self, text: str, first: int = 1) -> None:
-        self.number, self._lines = first - 1, self._each(text)
+        self.number = first - 1
+        self._lines = self._each(text)
 
     def _each(self, text: str) -> Iterator[str]:
         at = 0
         while at < len(text):
-            end = text.find("\n", at + (1 << 20))
+            end = text.find("\n", at + SPLIT)
             end = len(text) if end < 0 else end
             for line in text[at:end].split("\n"):
                 self.number += 1
@@ -135,6 +147,7 @@ class Lines:
         return self._lines
 
     def content(self, comment: str) -> Iterator[str]:
+        """The remaining lines that are neither blank nor comments."""
         return (line for line in self._lines if line and not is_comment(line, comment))
 
     def __enter__(self) -> "Lines":
@@ -146,8 +159,10 @@ class Lines:
 
 
 def is_comment(line: str, mark: str = "#") -> bool:
+    """Whether a line is a comment. A spreadsheet's error, such as #N/A, is a bad row and no comment."""
     return line.startswith(mark) and not SPREADSHEET_ERROR.match(line)
 
 
 def quoted(text: str) -> str:
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+    """A piece of a file, short enough for an error."""
+    return repr(shortened(text, LONGEST_QUOTE))

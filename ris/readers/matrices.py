@@ -1,6 +1,7 @@
 """A bare matrix, as Matrix Market or CSV. Neither says whether it holds probabilities or rates."""
 
 import csv
+import math
 import re
 from collections.abc import Iterator
 
@@ -8,36 +9,34 @@ from ris.readers.arithmetic import log_of
 from ris.readers.explicit import CTMC, Explicit, count
 from ris.readers.files import Lines, quoted
 
+# The headings of a list of transitions: those for the source, for the destination and for the value.
 EDGE_COLUMNS = (
     ("from", "source", "src", "i", "row"),
     ("to", "target", "destination", "dest", "dst", "j", "col", "column"),
     ("value", "probability", "prob", "p", "rate", "weight"),
 )
+FEWEST_NUMBERED = 3  # columns, for 0,1,2,... to be a header; the row 0,1 is more likely part of a matrix
 
 
 def parse_matrix_market(text: str) -> Explicit:
+    """A square matrix in either of Matrix Market's layouts: listed entries, or a full array by columns."""
     model = Explicit()
     with Lines(text) as lines:
-        banner = next(line for line in lines if line).lower().split()
-        layout, kind, symmetry = (*banner[2:], "", "", "")[:3]
-        if (
-            layout not in ("coordinate", "array")
-            or kind not in ("real", "double", "integer")
-            or symmetry not in ("general", "symmetric")
-        ):
-            raise ValueError(f"a chain needs a real matrix, general or symmetric, not {quoted(' '.join(banner[1:]))}")
+        is_listed, mirrored = _banner(next(line for line in lines if line))
         rows = (line.split() for line in lines.content("%"))
         sizes = next(rows, [])
-        if len(sizes) != 2 + (layout == "coordinate") or sizes[0] != sizes[1]:
+        if len(sizes) != (3 if is_listed else 2) or sizes[0] != sizes[1]:
             raise ValueError(f"expected the size of a square matrix, not {quoted(' '.join(sizes))}")
         model.declare(sizes[0])
-        size, mirrored, listed = int(sizes[0]), symmetry == "symmetric", 0
-        declared = count(sizes[2]) if sizes[2:] else size * (size + 1) // 2 if mirrored else size * size
-        places = ((i, j) for j in range(size) for i in range(j * mirrored, size))
+        size = int(sizes[0])
+        in_an_array = size * (size + 1) // 2 if mirrored else size * size
+        declared = count(sizes[2]) if is_listed else in_an_array
+        places = ((i, j) for j in range(size) for i in range(j if mirrored else 0, size))
+        listed = 0
         for listed, row in enumerate(rows, 1):
-            if len(row) != (3 if sizes[2:] else 1) or listed > declared:
+            if len(row) != (3 if is_listed else 1) or listed > declared:
                 raise ValueError(f"{quoted(' '.join(row))} is not one of the {declared:,} entries declared")
-            i, j = (count(row[0]) - 1, count(row[1]) - 1) if sizes[2:] else next(places)
+            i, j = (count(row[0]) - 1, count(row[1]) - 1) if is_listed else next(places)
             if not (0 <= i < size and 0 <= j < size):
                 raise ValueError(f"rows and columns are numbered from 1 to {size}")
             for src, dst in {(i, j), (j, i)} if mirrored else [(i, j)]:
@@ -47,16 +46,34 @@ def parse_matrix_market(text: str) -> Explicit:
     return model
 
 
+def _banner(line: str) -> tuple[bool, bool]:
+    """Whether the entries are listed with their places, and whether the matrix is symmetric."""
+    words = line.lower().split()
+    layout, kind, symmetry = (*words[2:], "", "", "")[:3]
+    if (
+        layout not in ("coordinate", "array")
+        or kind not in ("real", "double", "integer")
+        or symmetry not in ("general", "symmetric")
+    ):
+        raise ValueError(f"a chain needs a real matrix, general or symmetric, not {quoted(' '.join(words[1:]))}")
+    return layout == "coordinate", symmetry == "symmetric"
+
+
 def parse_csv(text: str) -> Explicit:
     """A square matrix, with or without names for its rows and columns; or rows of from, to, value under that header."""
-    model, width, skip, names, row_names = Explicit(), 0, 0, list[str](), list[str]()
+    model = Explicit()
+    width = 0
+    skip = 0  # 1 if each row starts with its name
+    names: list[str] = []  # the header's cells
+    row_names: list[str] = []  # the first cell of each row so far
     with Lines(text) as lines:
         rows = _rows(lines)
         for row in rows:
             if not row_names and _is_heading(row):
                 if places := _edge_columns(row):
                     return _edge_list(rows, places, len(row), model)
-                width, names = len(row) - (not row[0]), row
+                names = row
+                width = len(row) if row[0] else len(row) - 1
                 continue
             if not row_names:
                 skip = int(not _is_number(row[0]) or len(row) == width + 1)
@@ -83,15 +100,17 @@ def _edge_columns(heading: list[str]) -> list[int] | None:
     names = [name.lower() for name in heading]
     places = [next((names.index(name) for name in role if name in names), None) for role in EDGE_COLUMNS]
     known = [place for place in places if place is not None]
-    if len(known) == 3 and not {"i", "j", "k"} <= set(names):
+    if len(known) == len(EDGE_COLUMNS) and not {"i", "j", "k"} <= set(names):
         return known
-    if len(names) != 3 or places[0] is None or names == ["i", "j", "k"]:
+    # Of exactly three columns only the source need be named. The header i,j,k names the states of a matrix.
+    if len(names) != len(EDGE_COLUMNS) or places[0] is None or names == ["i", "j", "k"]:
         return None
-    rest = (place for place in range(3) if place not in known)
+    rest = (place for place in range(len(names)) if place not in known)
     return [next(rest) if place is None else place for place in places]
 
 
 def _edge_list(rows: Iterator[list[str]], places: list[int], width: int, model: Explicit) -> Explicit:
+    """Add rows of from, to and a value, which stand at the given places."""
     for row in rows:
         if not max(places) < len(row) <= width:
             raise ValueError(f"expected from, to and a value, not {len(row)} cells")
@@ -101,6 +120,7 @@ def _edge_list(rows: Iterator[list[str]], places: list[int], width: int, model: 
 
 
 def _rows(lines: Lines) -> Iterator[list[str]]:
+    """The cells of each line that has any, with decimal commas turned into points."""
     for line in lines.content("#"):
         mark = next((mark for mark in ";\t," if mark in line), " ")
         try:
@@ -118,15 +138,16 @@ def _is_number(cell: str) -> bool:
 
 def _is_heading(row: list[str]) -> bool:
     """Names, or the column numbers that pandas writes."""
-    numbered = row == [*map(str, range(len(row)))] and len(row) > 2
+    numbered = row == [*map(str, range(len(row)))] and len(row) >= FEWEST_NUMBERED
     return numbered or not row[0] or not any(map(_is_number, row))
 
 
 def _add(model: Explicit, src: int, dst: int, cell: str) -> None:
+    """Add one entry of a matrix, unless it is 0 or a generator's diagonal."""
     if not cell:
         raise ValueError(f"the entry from state {src} to state {dst} is empty")
     cell = cell.replace("D", "e").replace("d", "e") if _is_number(cell) else cell
-    if src == dst and cell.startswith("-") and log_of(cell[1:], {}) > -1e300:
+    if src == dst and cell.startswith("-") and log_of(cell[1:], {}) > -math.inf:
         model.kind = CTMC  # only a generator has a negative diagonal
     elif cell not in ("0", "0.0"):
         model.add(src, dst, cell)

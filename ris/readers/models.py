@@ -11,26 +11,36 @@ from ris.readers.files import COMPRESSED, bare, naming, read_model_text
 from ris.readers.matrices import parse_csv, parse_matrix_market
 from ris.readers.systems import parse_system
 
-STORM = re.compile(r"(?i)(dtmc|ctmc|mdp|ma|pomdp|smg)\b")
+STORM = re.compile(r"(?i)(dtmc|ctmc|mdp|ma|pomdp|smg)\b")  # the word that opens Storm's explicit files
+SYSTEM_HEAD = 10_000  # characters searched for a system's first component
+HEAD = 100_000  # characters from which any other format is told
 
 
 def load(path: Path, labels: Path | None = None) -> Explicit | System:
+    """Read a system, or a chain with its labels. By default those are looked for beside the file."""
     with naming(path):
-        text, suffix = read_model_text(path), bare(path).suffix.lower()
-        if suffix == ".toml" or "[[component]]" in text[:10_000]:
+        text = read_model_text(path)
+        suffix = bare(path).suffix.lower()
+        if suffix == ".toml" or "[[component]]" in text[:SYSTEM_HEAD]:
             return parse_system(text)
         model = _parse(text, suffix)
-    beside = (
-        Path(f"{bare(path).with_suffix(ending)}{packed}") for ending in (".lab", ".LAB") for packed in ("", *COMPRESSED)
-    )
-    if labels := labels or next((file for file in beside if suffix != ".drn" and file.is_file()), None):
+    if labels is None and suffix != ".drn":  # a DRN file holds its own
+        labels = _labels_beside(path)
+    if labels:
         with naming(labels):
             tra.parse_labels(read_model_text(labels), model)
     return model
 
 
+def _labels_beside(path: Path) -> Path | None:
+    """The .lab file with the model's name, compressed or not, if there is one."""
+    names = (f"{bare(path).with_suffix(ending)}{packed}" for ending in (".lab", ".LAB") for packed in ("", *COMPRESSED))
+    return next((file for file in map(Path, names) if file.is_file()), None)
+
+
 def _parse(text: str, suffix: str) -> Explicit:
-    lines = [line.strip() for line in text.lstrip()[:100_000].splitlines() if line.strip()]
+    """Hand the text to the parser of its format, or say why there is none."""
+    lines = [line.strip() for line in text.lstrip()[:HEAD].splitlines() if line.strip()]
     if not lines:
         raise ValueError("the file is empty")
     first = next((line for line in lines if not line.startswith(("#", "//"))), "")
@@ -38,7 +48,7 @@ def _parse(text: str, suffix: str) -> Explicit:
         return parse_matrix_market(text)
     if first.startswith("@") or suffix == ".drn":
         return parse_drn(text)
-    if suffix in (".prism", ".pm", ".sm", ".jani") or re.search(r"^\s*module\s", text[:100_000], re.M):
+    if suffix in (".prism", ".pm", ".sm", ".jani") or re.search(r"^\s*module\s", text[:HEAD], re.M):
         raise ValueError("this is a model's source; export its states with PRISM or Storm first")
     if suffix in (".lab", ".sta"):
         raise ValueError("give the .tra file; its labels are found beside it")
@@ -46,6 +56,7 @@ def _parse(text: str, suffix: str) -> Explicit:
         raise ValueError("this is PRISM's MATLAB export; export the plain form instead")
     if STORM.match(first):
         return tra.parse_storm(text)
+    # PRISM opens with two counts. The lines "0 1" and "1 0" are more likely the first row of a matrix.
     counts = re.fullmatch(r"\d+\s+\d+", first) and first.split() not in (["0", "1"], ["1", "0"])
     if suffix in (".tra", ".pexp") or tra.SECTION.match(lines[0]) or (counts and suffix not in (".csv", ".tsv")):
         return tra.parse_prism(text)

@@ -13,10 +13,11 @@ from ris.readers import columns
 from ris.readers.columns import Chunk
 from ris.readers.files import TABLE_BYTES
 
-ROWS = 1 << 18
+ROWS = 1 << 18  # read at once
 
 
 def is_npz(path: Path) -> bool:
+    """Whether a file is a zip archive of NumPy arrays, whatever its name."""
     if not (path.is_file() and zipfile.is_zipfile(path)):
         return False
     with zipfile.ZipFile(path) as archive:
@@ -24,7 +25,7 @@ def is_npz(path: Path) -> bool:
 
 
 def chunks(path: Path) -> Iterator[Chunk]:
-    """An array of one number stands for every row."""
+    """The known columns, some rows at a time. An array of one number stands for every row."""
     with ExitStack() as stack:
         archive = stack.enter_context(zipfile.ZipFile(path))
         names = archive.namelist()
@@ -47,11 +48,11 @@ def chunks(path: Path) -> Iterator[Chunk]:
 
 
 def _layout(name: str, stream: IO[bytes]) -> tuple[int, Any]:
+    """Read an array's header, and return its length and its dtype."""
     npy: Any = np.lib.format
     try:
-        shape, _, kind = (npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0)(
-            stream
-        )
+        read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+        shape, _, kind = read_header(stream)
     except Exception:
         raise ValueError(f"{name} is not a NumPy array, or is damaged") from None
     if kind.kind not in "biuf" or sum(side != 1 for side in shape) > 1:
@@ -62,6 +63,7 @@ def _layout(name: str, stream: IO[bytes]) -> tuple[int, Any]:
 
 
 def _read(name: str, stream: IO[bytes], kind: Any, size: int, done: int) -> Any:
+    """The next ``size`` values of a column, checked. ``done`` were read before."""
     if len(data := stream.read(size * kind.itemsize)) < size * kind.itemsize:
         raise ValueError(f"{name} is cut short")
     values = np.frombuffer(data, kind).astype(float)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ris.core.checks import unknown
+from ris.core.checks import MOST_CHOICES, unknown
 from ris.core.logs import exp, group_log_sum
 from ris.core.protocols import Floats, Ints, Mask
 from ris.markov import inputs
@@ -24,7 +24,7 @@ from ris.readers.files import naming
 from ris.readers.models import load
 
 ROW_TOLERANCE = 1e-5  # files are often written with six digits
-FREE_STATES = 100_000
+FREE_STATES = 100_000  # states that are never mentioned are kept up to this number, and dropped beyond it
 
 
 def read_model(
@@ -37,10 +37,37 @@ def read_model(
     parameters: Mapping[str, float | str] | None = None,
     leave_start: bool = False,
 ) -> Chain | System:
-    """Read a chain from PRISM's or Storm's explicit files, DRN, Matrix Market or CSV; or a system from TOML.
+    r"""Read a chain or a repairable system from a file.
 
-    ``target`` and ``avoid`` are each a label, "!label" or state numbers; by default, the labels of those names.
-    The start is the state labelled init. A choice that the file leaves open is reported in a warning.
+    A chain may be in PRISM's or Storm's explicit format, DRN, Matrix Market or CSV, and a system is in TOML. The
+    file may be compressed. A choice that it leaves open is reported in a warning.
+
+    Args:
+        path: The model's file.
+        target: The states to reach: a label, "!label" for all states without it, or state numbers, which count from
+            0. By default it is the label "target".
+        avoid: The states where paths give up, in the same form. If ``target`` is not given either, it is the label
+            "avoid" where the file has one.
+        start: The first state. By default it is the state labelled "init", or else state 0.
+        labels: The file of labels. By default it is the .lab file beside the model.
+        parameters: A value for each parameter of a parametric model, as a number or as text such as "1/3".
+        leave_start: Whether to take one step before paths may stop, so that the start can be avoided.
+
+    Returns:
+        A `ris.Chain`, or a `ris.markov.System`. A system takes only ``path``.
+
+    Raises:
+        ValueError: If the file cannot be read. The message names the file, the line where there is one, and the cause.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import ris
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "chain.csv")
+        ...     _ = path.write_text("from,to,value\n1,0,0.75\n1,2,0.25")
+        ...     chain = ris.read_model(path, target=2, avoid=0, start=1)
+        >>> round(ris.exact(chain).value, 9)
+        0.25
     """
     model = load(Path(path), None if labels is None else Path(labels))
     if isinstance(model, System):
@@ -56,6 +83,8 @@ def read_model(
 
 @dataclass
 class Query:
+    """A question about a model file: from the start, is the target reached before a state to avoid?"""
+
     model: Explicit
     target: Any
     avoid: Any
@@ -67,10 +96,9 @@ class Query:
         if self.target is None:
             if "target" not in model.labels:
                 raise ValueError(f"name the target with --target; the labels are: {self._label_names}")
-            self.target, self.avoid = (
-                "target",
-                "avoid" if self.avoid is None and "avoid" in model.labels else self.avoid,
-            )
+            self.target = "target"
+            if self.avoid is None and "avoid" in model.labels:
+                self.avoid = "avoid"
         if self.start is None:
             initial = sorted(set(model.labels.get("init", ())))
             if len(initial) > 1:
@@ -78,9 +106,11 @@ class Query:
                     f"there are {len(initial)} initial states ({str(initial[:5])[1:-1]}); choose one with --start"
                 )
             self.start = initial[0] if initial else 0
-            self._note("No state is labelled init, so the start is state 0.", not initial)
+            if not initial:
+                self._note("No state is labelled init, so the start is state 0.")
 
     def chain(self, parameters: Mapping[str, Any]) -> Chain:
+        """The chain for these values of the file's parameters. Repeated transitions are added together."""
         numbers = self._numbers
         src, dst = (
             np.searchsorted(numbers, np.frombuffer(ends, np.int64)) for ends in (self.model.src, self.model.dst)
@@ -89,20 +119,23 @@ class Query:
         keys, merged = np.unique(src * len(numbers) + dst, return_inverse=True)
         log_values = group_log_sum(merged, log_values, len(keys))
         keys, log_values = keys[log_values > -np.inf], log_values[log_values > -np.inf]
-        target, start = self._mask("target", self.target), self._mask("start", [self.start])
+        target = self._mask("target", self.target)
+        start = self._mask("start", [self.start])
         avoid = self._mask("avoid", () if self.avoid is None else self.avoid) & ~target
-        stopped = bool((avoid & start).any()) and not self.leave_start
-        self._note("The start is avoided, so the answer is 0. --leave-start takes one step first.", stopped)
+        if (avoid & start).any() and not self.leave_start:
+            self._note("The start is avoided, so the answer is 0. --leave-start takes one step first.")
         edges = np.divmod(keys, len(numbers))
         graph, places = inputs.build_graph(*edges, start.astype(float), target, avoid, self.leave_start, numbers)
         return Chain._of(graph, log_values[places])
 
     @property
     def _label_names(self) -> str:
-        return ", ".join([*self.model.labels][:20]) or "none"
+        return ", ".join([*self.model.labels][:MOST_CHOICES]) or "none"
 
-    def _note(self, note: str, applies: bool) -> None:
-        self.model.notes += [note] * (applies and note not in self.model.notes)
+    def _note(self, note: str) -> None:
+        """Tell the user of a choice once, however many chains are built."""
+        if note not in self.model.notes:
+            self.model.notes.append(note)
 
     @cached_property
     def _numbers(self) -> Ints:
@@ -119,7 +152,7 @@ class Query:
         """The states named, and whether all others are meant."""
         negated = isinstance(given, str) and given.startswith("!") and given not in self.model.labels
         if isinstance(given, str):
-            name = given[negated:].strip()
+            name = (given[1:] if negated else given).strip()
             name = name if name in self.model.labels else name.strip('"')
             if name in self.model.labels:
                 given = self.model.labels[name]
@@ -136,6 +169,7 @@ class Query:
         return np.array(states, np.int64), negated
 
     def _mask(self, what: str, given: Any) -> Mask:
+        """Which of the states kept are meant by a label or by numbers."""
         states, negated = self._listed(given)
         if len(outside := states[~np.isin(states, self._numbers)]):
             last = (self.model.states or self._numbers[-1] + 1) - 1
@@ -143,6 +177,7 @@ class Query:
         return np.isin(self._numbers, states, invert=negated)
 
     def _values(self, given: Mapping[str, Any], src: Ints) -> Floats:
+        """The logarithm of each transition's probability or rate, at the given parameters."""
         model = self.model
         for name in given.keys() - set(model.parameters):
             raise unknown("parameter", name, model.parameters)
@@ -163,6 +198,7 @@ class Query:
         return log_values
 
     def _check_rows(self, log_sums: Floats, parameters: Mapping[str, Decimal]) -> None:
+        """Each row must sum to 1, or to its exit rate. Where the file's kind is unknown, other sums mean rates."""
         model = self.model
         if model.kind == CTMC:
             rates = {text: log_of(text, parameters) for text in set(model.exit_rates.values())}
@@ -175,4 +211,4 @@ class Query:
             if model.kind == DTMC:
                 raise ValueError(fault)
             choice = "They were read as rates, and each row normalised."
-            self._note(f"The file does not say what its numbers are, and {fault}. {choice}", True)
+            self._note(f"The file does not say what its numbers are, and {fault}. {choice}")

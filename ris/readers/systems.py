@@ -12,6 +12,7 @@ MOST_COMPONENTS = 100_000  # of one type
 
 
 def parse_system(text: str) -> System:
+    """A system from a TOML document, with one [[component]] table for each type."""
     try:
         document = tomllib.loads(text)
     except RecursionError:
@@ -25,6 +26,7 @@ def parse_system(text: str) -> System:
 
 
 def _component(table: dict[str, Any], place: int) -> Component:
+    """One type of component, from the table at the given place in the file."""
     name = str(table.get("name", f"number {place}"))
     for key in table:
         if key not in (*REQUIRED, *OPTIONAL):

@@ -11,13 +11,14 @@ from ris.core.blocks import Tree
 from ris.core.draws import Draws
 from ris.core.logs import logs
 from ris.core.moments import Moments, Wanted, summarise
+from ris.core.protocols import Floats
 from ris.readers import delimited, npz
 from ris.readers.columns import Chunk
 from ris.readers.files import naming, open_text
 
-BLOCK = 8000
-MOST_POINTS = 200
-SAME_TRUTH = 1e-6
+BLOCK = 8000  # rows summarised at once: a whole number of the batches that coverage is judged on
+MOST_POINTS = 200  # more values of eps than this suggest that the column means something else
+SAME_TRUTH = 1e-6  # the relative difference allowed between the truths in one point's rows, for rounding
 
 
 @dataclass
@@ -31,26 +32,28 @@ class Sample:
     _done: int = 0
 
     def add(self, chunk: Chunk) -> None:
+        """Take further rows of this point."""
         truths = np.log(chunk.pop("truth")) if "truth" in chunk else chunk.pop("log_truth", None)
         if truths is not None:
-            self.log_truth = float(truths[0]) if self.log_truth is None else self.log_truth
+            if self.log_truth is None:
+                self.log_truth = float(truths[0])
             if np.abs(truths - self.log_truth).max() > SAME_TRUTH:
                 raise ValueError("the truth differs between rows of one eps")
         self._waiting = {name: np.append(self._waiting.get(name, []), values) for name, values in chunk.items()}
         self._flush(BLOCK)
 
     def finished(self) -> Moments:
+        """The moments of all the rows, once there are no more."""
         self._flush(1)
         return self._tree.total()
 
     def _flush(self, least: int) -> None:
-        while self._waiting and len(next(iter(self._waiting.values()))) >= least:
+        """Summarise blocks while at least so many rows are waiting."""
+        while self._waiting and _length(self._waiting) >= least:
             block = {name: values[:BLOCK] for name, values in self._waiting.items()}
             self._waiting = {name: values[BLOCK:] for name, values in self._waiting.items()}
-            y = block.get("y")
-            signed = y is not None and y.min() < 0
-            draws = Draws(block["log_y"] if y is None else logs(np.abs(y)), block.get("log_l"), block.get("work"))
-            self._tree.push(1, summarise(y if y is not None and signed else draws, self.wanted, self._done))
+            draws = _draws(block)
+            self._tree.push(1, summarise(draws, self.wanted, self._done))
             self._done += len(draws)
         self._waiting = {name: values.copy() for name, values in self._waiting.items()}  # frees the chunk
 
@@ -58,12 +61,13 @@ class Sample:
 def read_table(
     path: Path, wanted: Wanted, watch: Callable[[int], None] = lambda rows: None
 ) -> dict[float | None, Sample]:
-    """By eps; under None if the table has no such column."""
+    """A table's samples by eps, or under None if it has no such column. ``watch`` is told the rows read so far."""
     samples: dict[float | None, Sample] = {}
     with naming(path):
         rows = 0
         for chunk in _chunks(path):
-            rows += (size := len(next(iter(chunk.values()))))
+            size = _length(chunk)
+            rows += size
             eps = chunk.pop("eps", np.full(size, math.nan))
             order = np.argsort(eps, kind="stable")
             values, starts = np.unique(eps[order], return_index=True)
@@ -76,6 +80,18 @@ def read_table(
         if not samples:
             raise ValueError("there are no rows")
     return samples
+
+
+def _length(chunk: Chunk) -> int:
+    return len(next(iter(chunk.values())))
+
+
+def _draws(block: Chunk) -> Draws | Floats:
+    """Rows as a sampler would return them: in log space, unless some y is negative."""
+    y = block.get("y")
+    if y is not None and y.min() < 0:
+        return y
+    return Draws(block["log_y"] if y is None else logs(y), block.get("log_l"), block.get("work"))
 
 
 def _chunks(path: Path) -> Iterator[Chunk]:

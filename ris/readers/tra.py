@@ -8,11 +8,13 @@ from ris.readers.files import Lines, quoted
 SECTION = re.compile(
     r"^[ \t]*#[ \t]*(Transitions|States|Labels|Reward structure|State rewards|Transition rewards)\b.*", re.M
 )
+CHAIN_COUNTS = 2  # in a chain's first line: its states and its transitions
 
 
 def parse_prism(text: str) -> Explicit:
     """A .tra file, or a .pexp file with its sections."""
-    model, marks = Explicit(), [*SECTION.finditer(text)]
+    model = Explicit()
+    marks = [*SECTION.finditer(text)]
     ends = [mark.start() for mark in marks] + [len(text)]
     sections = {mark[1]: (mark, end) for mark, end in zip(marks, ends[1:], strict=True)}
 
@@ -36,20 +38,20 @@ def _prism_transitions(lines: Lines, model: Explicit) -> None:
         header = next(content, "").split()
         if len(header) in (3, 4) and all(word.isdigit() for word in header):
             raise ValueError("three or four counts mean an MDP or a POMDP, not a DTMC or a CTMC")
-        if len(header) != 2:
+        if len(header) != CHAIN_COUNTS:
             raise ValueError("expected the numbers of states and of transitions")
         model.declare(header[0])
         declared = count(header[1])
         for line in content:
             first, *rest = line.split()
-            if first == "-" and rest:
+            if first == "-" and rest:  # an initial state
                 model.labels["init"].append(model.state(rest[0]))
-            elif not rest or ":" in rest[0]:
+            elif not rest or ":" in rest[0]:  # a whole row, as value:destination pairs
                 for entry in rest:
                     value, dst, *_ = (entry + ":").split(":")
                     model.add(model.state(first), model.state(dst), value)
                 model.state(first)
-            elif len(rest) in (2, 3) or (len(rest) > 1 and rest[1].startswith("[")):
+            elif len(rest) in (2, 3) or (len(rest) > 1 and rest[1].startswith("[")):  # one transition
                 model.add(model.state(first), model.state(rest[0]), rest[1])
             else:
                 raise ValueError(f"expected a source, a destination and a value, not {quoted(line)}")
@@ -58,6 +60,7 @@ def _prism_transitions(lines: Lines, model: Explicit) -> None:
 
 
 def parse_storm(text: str) -> Explicit:
+    """Storm's .tra file: the kind of chain, and then triples of source, destination and value."""
     with Lines(text) as lines:
         words = (word for line in lines.content("#") for word in line.split())
         model = Explicit(chain_kind(next(words)))
@@ -72,6 +75,7 @@ def parse_storm(text: str) -> Explicit:
 
 
 def parse_labels(text: str, model: Explicit) -> None:
+    """Add the labels of a .lab file, in Storm's form or in PRISM's, to the model."""
     if not text.lstrip().startswith("#DECLARATION"):
         return _prism_labels(Lines(text), model)
     with Lines(text) as lines:
@@ -98,6 +102,7 @@ def _prism_labels(lines: Lines, model: Explicit) -> None:
 
 
 def _read_states(lines: Lines, declared: dict[str, list[int]], model: Explicit) -> None:
+    """Add each line's state to the declared labels that the line names."""
     for line in lines.content("#"):
         state, *keys = re.sub(r"^([0-9]+)\s*:", r"\1 ", line).split()
         for key in keys:
@@ -107,6 +112,7 @@ def _read_states(lines: Lines, declared: dict[str, list[int]], model: Explicit) 
 
 
 def _join(model: Explicit, labels: dict[str, list[int]]) -> None:
+    """Give the model these labels, unless they contradict its initial states."""
     if model.labels.get("init") and set(labels.get("init", model.labels["init"])) != set(model.labels["init"]):
         raise ValueError("the labels and the transitions name different initial states")
     model.labels.update(labels)

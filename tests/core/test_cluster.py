@@ -106,6 +106,7 @@ def test_the_command_and_the_plugin(client, pytester, ris_command, tmp_path):
 
 def test_a_scheduler_that_does_not_answer(monkeypatch, ris_command):
     monkeypatch.setattr(cluster, "PATIENCE", 0.5)
+    monkeypatch.setattr(cluster, "WORKER_PATIENCE", 3)
     with socket.socket() as own:  # bound and not listening, so nothing else can be at this port
         own.bind(("127.0.0.1", 0))
         status, error = ris_command("estimate", "s.toml", "--scheduler", f"tcp://127.0.0.1:{own.getsockname()[1]}")

@@ -1,0 +1,108 @@
+"""The command's arguments and its help. Nothing here loads NumPy, so that `ris --help` is quick."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ris import __version__
+
+SCHEMES = {
+    "crude": "the model's own law",
+    "simple-failure-biasing": "also sfb; failures get 0.8, shared as in the model",
+    "balanced-failure-biasing": "also bfb; failures get 0.8, shared equally",
+    "balanced-likelihood-ratios": "also blr; repairs cancel the ratios of failures",
+    "zero-variance": "steered by the exact values, or by a system's cuts",
+    "best-path": "steered by the likeliest path",
+    "disjoint-paths": "steered by the likeliest path through each first step",
+    "dominant-paths": "steered by all paths near the likeliest",
+    "interpolated": "the best path, corrected by a pilot",
+    "cross-entropy": "learned from pilot paths",
+    "stochastic-approximation": "learned along one long run",
+}
+EPILOG = "\n".join(
+    [
+        "schemes:",
+        *(f"  {name:<28}{meaning}" for name, meaning in SCHEMES.items()),
+        "",
+        "exit status: 0 done or all claims hold, 1 a claim fails, 2 bad usage or input, 3 inconclusive",
+    ]
+)
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser whose complaints end the command in the same way as any other bad input."""
+
+    def error(self, message: str) -> NoReturn:
+        """Raise, where argparse would print the usage and exit."""
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> Parser:
+    """The parser of all four commands."""
+    style: dict[str, Any] = {
+        "epilog": EPILOG,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    top = Parser("ris", description="Estimate rare-event probabilities, and certify schemes.", **style)
+    top.add_argument("--version", action="version", version=f"ris {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, file: str, purpose: str) -> Parser:
+        added = commands.add_parser(name, help=purpose, description=purpose, **style)
+        added.add_argument("file", metavar=file, type=Path)
+        added.add_argument("--json", action="store_true", help="print one JSON object")
+        return added
+
+    exact = command("exact", "MODEL", "solve a model")
+    _add_chain_options(exact)
+    _add_system_options(exact)
+
+    estimate = command("estimate", "MODEL", "estimate a model's value, with an interval")
+    _add_chain_options(estimate)
+    _add_system_options(estimate)
+    _add_sampling_options(estimate, scheme_help="one of those below (default: chosen)")
+    estimate.add_argument(
+        "--rel-error", metavar="E", type=float, help="the standard error over the value (default: 0.01)"
+    )
+
+    certify = command(
+        "certify", "MODEL|TABLE", "judge claims about a scheme on a parametric model, or about a table of draws"
+    )
+    _add_chain_options(certify)
+    _add_sampling_options(certify, scheme_help="one of those below")
+    _add_claim_options(certify)
+
+    command("diagnose", "TABLE", "say whether one run's draws can be trusted")
+    return top
+
+
+def _add_chain_options(command: Parser) -> None:
+    add = command.add_argument
+    add("--target", metavar="T", help="a label, !label, or states such as 3,7 (default: the label target)")
+    add("--avoid", metavar="T", help="the same, for where paths give up")
+    add("--start", metavar="N", type=int, help="default: the state labelled init")
+    add("--leave-start", action="store_true", help="take one step first, so that the start can be avoided")
+    add("--labels", metavar="FILE", type=Path, help="default: the .lab file beside the model")
+    add("--set", metavar="p=0.1", action="extend", nargs="+", default=[], help="a parameter's value")
+
+
+def _add_system_options(command: Parser) -> None:
+    add = command.add_argument
+    add("--measure", choices=("gamma", "mttf", "unavailability", "unreliability"), help="of a system")
+    add("--mission", metavar="TIME", type=float, help="for a system's unreliability")
+
+
+def _add_sampling_options(command: Parser, scheme_help: str) -> None:
+    add = command.add_argument
+    add("--scheme", metavar="NAME", help=scheme_help)
+    add("--seed", metavar="N", type=int)
+    add("--workers", metavar="N", type=int, help="local cores to use")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
+
+
+def _add_claim_options(command: Parser) -> None:
+    add = command.add_argument
+    add("--sweep", metavar="p=1e-2,1e-3,...", help="a parameter and its values")
+    add("--claim", metavar="C", action="extend", nargs="+", required=True, help="such as unbiased, LE, BRM-3")
+    add("--report", metavar="DIR", type=Path, help="write index.html and certificates.json there")
