@@ -31,7 +31,7 @@ def spike(weight, chance):
 
     def law(x, n, rng):
         y = rng.exponential(1 - weight(x), n)
-        y[rng.integers(0, n, rng.poisson(n * chance(x)))] += weight(x) / chance(x)
+        np.add.at(y, rng.integers(0, n, rng.poisson(n * chance(x))), weight(x) / chance(x))
         return y
 
     return law
