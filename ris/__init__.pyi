@@ -17,7 +17,7 @@ from .estimating import exact as exact
 from .markov.chain import Chain as Chain
 from .readers.query import read_model as read_model
 from .static.limit_state import LimitState as LimitState
-from .walks.ruin import Ruin as Ruin
-from .walks.sums import SumTail as SumTail
+from .walks.models.ruin import Ruin as Ruin
+from .walks.models.sums import SumTail as SumTail
 
 __version__: str

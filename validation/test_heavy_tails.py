@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import ris
 from ris.walks import asmussen_kroese, blanchet_glynn, siegmund
-from ris.walks.big_jump import Tables
+from ris.walks.schemes.big_jump_tables import Tables
 
 source = pytest.mark.ris_source
 GAMMA = {

@@ -8,7 +8,8 @@ from scipy import optimize, special, stats
 
 import ris
 from ris.walks import NoisyTail, fixed_twist, mixed_twist, two_stage
-from ris.walks.partial import allocate, roots
+from ris.walks.schemes.partial import roots
+from ris.walks.schemes.root_search import allocate
 from validation.models import relative_moment
 
 source = pytest.mark.ris_source

@@ -1,5 +1,6 @@
 """Maps standard normal coordinates u to independent inputs, accurately in both tails."""
 
+import inspect
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,11 +12,19 @@ from ris.core.checks import check_frozen
 from ris.core.protocols import Floats
 
 FARTHEST = 37.5  # standard deviations: beyond it a tail probability underflows
+FAR_TAILS = [1e-18, 1e-25]  # a quantile function that goes through 1 - q cannot tell these apart
+
+# Integrating a density, on a grid that widens towards an infinite end and narrows towards a finite one.
+GRID_REACH, GRID_SPACING = 80, 0.002  # in the logarithm of the distance
+GAUSS_NODES = 4  # in each cell
+LOG_SMALLEST = -740  # the table ends where a tail underflows
+LEAST_FALL = 1e-12  # of the log tail across a cell, since interpolation needs distinct points
+
 Map = Callable[[Floats], Floats]
 
 
 def to_inputs(inputs: Sequence[Any]) -> Map:
-    """Columns with the same law are mapped together."""
+    """The map from rows of u to rows of inputs. Columns with the same law are mapped together."""
     columns: dict[str, list[int]] = defaultdict(list)
     for at, law in enumerate(inputs):
         known = hasattr(law, "dist") and type(law.dist) is type(getattr(stats, law.dist.name, None))
@@ -36,55 +45,66 @@ def to_inputs(inputs: Sequence[Any]) -> Map:
 
 def _one_law(law: Any, at: int) -> Map:
     check_frozen(f"input {at}", law, ("ppf", "isf"))
-    ends, family = law.support(), type(getattr(law, "dist", law))
+    low = law.support()[0]
+    family = type(getattr(law, "dist", law))
     if family is type(stats.norm):
         mean, spread = float(law.mean()), float(law.std())
         return lambda u: mean + spread * u
     if family is type(stats.expon):
         scale = float(law.std())
-        return lambda u: ends[0] - scale * special.log_ndtr(-u)
-    if issubclass(family, stats.rv_continuous) and not _has_quantiles(law, family):
+        return lambda u: low - scale * special.log_ndtr(-u)
+    is_continuous = issubclass(family, stats.rv_continuous)
+    if is_continuous and not _has_quantiles(law, family):
         return _from_density(law)
 
     def quantiles(u: Floats) -> Floats:
-        x, upper, tail = np.empty(u.shape), u > 0, special.ndtr(-np.minimum(np.abs(u), FARTHEST))
-        x[upper], x[~upper] = law.isf(tail[upper]), law.ppf(tail[~upper])
-        return x if issubclass(family, stats.rv_continuous) else np.maximum(x, ends[0])
+        tail = special.ndtr(-np.minimum(np.abs(u), FARTHEST))
+        upper = u > 0
+        x = np.empty(u.shape)
+        x[upper] = law.isf(tail[upper])
+        x[~upper] = law.ppf(tail[~upper])
+        return x if is_continuous else np.maximum(x, low)
 
     return quantiles
 
 
-def _has_quantiles(law: Any, family: Any) -> bool:
+def _has_quantiles(law: Any, family: type) -> bool:
     """SciPy's fallbacks search for each root, or compute isf(q) as ppf(1 - q), which stops at 8 deviations."""
-    if family._ppf is stats.rv_continuous._ppf:
+    hook = "_ppf"  # the method that SciPy documents for subclasses to override
+    if inspect.getattr_static(family, hook) is inspect.getattr_static(stats.rv_continuous, hook):
         return False
     with np.errstate(all="ignore"):
-        tails = [quantile([1e-18, 1e-25]) for quantile in (law.ppf, law.isf)]
-    return all(
-        np.isfinite(end) or (np.isfinite(x).all() and x[0] != x[1]) for end, x in zip(law.support(), tails, strict=True)
-    )
+        tails = law.ppf(FAR_TAILS), law.isf(FAR_TAILS)
+    for end, x in zip(law.support(), tails, strict=True):
+        is_resolved = np.isfinite(x).all() and x[0] != x[1]
+        if not np.isfinite(end) and not is_resolved:
+            return False
+    return True
 
 
 def _from_density(law: Any) -> Map:
     """Integrate the density inward from each end, in logs, and interpolate x against u."""
     from scipy.interpolate import PchipInterpolator
 
-    middle, unit = float(law.median()), float(np.ptp(law.ppf([0.25, 0.75])))
-    nodes, weights = np.polynomial.legendre.leggauss(4)
-    sides = []
-    for end in map(float, law.support()):
-        sign, s = np.sign(end - middle), np.arange(0, 80, 0.002)
-        x = middle + sign * unit * np.expm1(s) if np.isinf(end) else end + (middle - end) * np.exp(-s)
-        half = np.diff(x)[:, None] / 2
-        with np.errstate(all="ignore"):
-            parts = np.nan_to_num(
-                law.logpdf(x[:-1, None] + half * (1 + nodes)) + np.log(np.abs(half) * weights),
-                nan=-np.inf,
-                posinf=-np.inf,
-            )
-            beyond = np.logaddexp.accumulate(special.logsumexp(parts, axis=1)[::-1])[::-1]
-        kept = (beyond > -740) & np.append(True, np.diff(beyond) < -1e-12)
-        sides.append((-sign * special.ndtri_exp(beyond[kept] - beyond[0] + np.log(0.5)), x[:-1][kept]))
-    u, x = (np.concatenate([low[:0:-1], high]) for low, high in zip(*sides, strict=True))
+    median = float(law.median())
+    unit = float(np.ptp(law.ppf([0.25, 0.75])))
+    (low_u, low_x), (high_u, high_x) = (_one_side(law, median, unit, float(end)) for end in law.support())
+    u = np.concatenate([low_u[:0:-1], high_u])  # both sides start at the median, which is kept once
+    x = np.concatenate([low_x[:0:-1], high_x])
     curve = PchipInterpolator(u, x)
     return lambda at: curve(np.clip(at, u[0], u[-1]))
+
+
+def _one_side(law: Any, median: float, unit: float, end: float) -> tuple[Floats, Floats]:
+    """Matching values of u and x, from the median out to one end of the support."""
+    sign = np.sign(end - median)
+    s = np.arange(0, GRID_REACH, GRID_SPACING)
+    x = median + sign * unit * np.expm1(s) if np.isinf(end) else end + (median - end) * np.exp(-s)
+    nodes, weights = np.polynomial.legendre.leggauss(GAUSS_NODES)
+    half = np.diff(x)[:, None] / 2
+    with np.errstate(all="ignore"):
+        terms = law.logpdf(x[:-1, None] + half * (1 + nodes)) + np.log(np.abs(half) * weights)
+        cells = special.logsumexp(np.nan_to_num(terms, nan=-np.inf, posinf=-np.inf), axis=1)
+        beyond = np.logaddexp.accumulate(cells[::-1])[::-1]
+    kept = (beyond > LOG_SMALLEST) & np.append(True, np.diff(beyond) < -LEAST_FALL)
+    return -sign * special.ndtri_exp(beyond[kept] - beyond[0] + np.log(0.5)), x[:-1][kept]

@@ -1,0 +1,1 @@
+"""The samplers of functions of random inputs, and the searches that they rest on."""

@@ -1,0 +1,182 @@
+"""Laws whose twists are known in closed form. Their sums are drawn in one go."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import integrate, special, stats
+
+from ris.core.logs import logs
+from ris.core.protocols import Floats, Rng
+from ris.walks.laws.twisting import SLACK, StepDraw, SumDraw, is_discrete, name_of
+
+FEW_ATOMS = 64  # up to this many values, a sum is drawn as one multinomial
+TINY_TAIL = 1e-250  # a tail below this is near underflow, and is computed in logarithms
+ATOM_COST = 30.0  # nanoseconds for each value in a multinomial draw
+
+# A finite law's twist is found from its mean by interpolation in a table.
+TABLE_TWISTS = 4000
+WEAKEST_TWIST = 1e-6  # over the range of the values
+DOMINANCE = 30  # under the table's strongest twist, the top value outweighs any other by e to this power
+
+
+@dataclass(frozen=True)
+class Family:
+    """X = loc + scale·U. The functions are those of U, and take arrays of θ."""
+
+    psi: Callable[[Any], Any]
+    theta: Callable[[Any], Any]  # for a given mean
+    draw: Callable[[Any, int, int, Rng], Any]  # θ, steps, n
+    log_tail: Callable[[float, int, float], float] | None = None  # θ, steps, threshold
+    loc: float = 0.0
+    scale: float = 1.0
+    cost: tuple[float, float] = (40.0, 0.0)  # nanoseconds for a sum, and for each increment in it
+
+    def cumulant(self, theta: Any) -> Any:
+        """ψ(θ) of X, or inf."""
+        return theta * self.loc + self.psi(theta * self.scale)
+
+    def twisted(self, theta: Any) -> SumDraw:
+        """A sampler of sums under one twist, or under a twist for each path."""
+
+        def draw(steps: int, n: int, rng: Rng) -> tuple[Floats, Floats]:
+            own = theta * self.scale
+            total = self.draw(own, steps, n, rng)
+            return steps * self.loc + self.scale * total, steps * self.psi(own) - own * total
+
+        return draw
+
+    def theta_for(self, mean: Any) -> Any:
+        """The twist under which X has this mean."""
+        return self.theta((mean - self.loc) / self.scale) / self.scale
+
+    def stepper(self, theta: float) -> StepDraw:
+        """A sampler of steps with any means. Unlike a numerical law, it has no use for the typical twist θ."""
+        return lambda mean, rng: self.twisted(self.theta_for(mean))(1, len(mean), rng)
+
+    def log_moment(self, theta: float, steps: int, threshold: float, k: float) -> float | None:
+        """ln E[Y^k] under a fixed twist: a tail probability under the twist -(k - 1)θ."""
+        if self.log_tail is None:
+            return None
+        own = theta * self.scale
+        back = (1 - k) * theta * self.scale
+        psi_back = float(self.psi(back))
+        if psi_back == math.inf:
+            return None
+        tail = self.log_tail(back, steps, (threshold - steps * self.loc) / self.scale)
+        return steps * ((k - 1) * float(self.psi(own)) + psi_back) + tail
+
+
+def closed_form(law: Any) -> Family | None:
+    """The family of a frozen SciPy law, if it is one of those here."""
+    name = name_of(law)
+    low = float(law.support()[0])
+    if name == "norm":
+        return replace(NORMAL, loc=float(law.mean()), scale=float(law.std()))
+    if name in ("expon", "gamma", "erlang", "chi2"):
+        scale = float(law.var() / (law.mean() - low))
+        return replace(_gamma(float(law.mean() - low) / scale), loc=low, scale=scale)
+    if name == "poisson" and law.var() > 0:
+        return replace(_poisson(float(law.var())), loc=low)
+    if name in ("bernoulli", "binom") and law.var() > 0:
+        position = 1 if name == "binom" else 0
+        p = law.kwds["p"] if "p" in law.kwds else law.args[position]
+        return replace(_binomial(round(law.support()[1] - low), float(p)), loc=low)
+    values, log_p = atoms(law, FEW_ATOMS)
+    return _finite(values, log_p) if len(values) else None
+
+
+def atoms(law: Any, most: int) -> tuple[Floats, Floats]:
+    """The values and log probabilities of a discrete law, or none if they are too many."""
+    low, high = law.support()
+    unfrozen = getattr(law, "dist", law)
+    is_listed = hasattr(unfrozen, "xk")
+    if is_listed and len(unfrozen.xk) <= most:
+        values = unfrozen.xk - unfrozen.xk.min() + float(low)
+        log_p = logs(unfrozen.pk)
+    elif not is_listed and is_discrete(law) and high - low < most:
+        values = low + np.arange(round(high - low) + 1.0)
+        log_p = law.logpmf(values)
+    else:
+        return np.empty(0), np.empty(0)
+    possible = log_p > -np.inf
+    return values[possible], log_p[possible]
+
+
+NORMAL = Family(
+    psi=lambda t: t * t / 2,
+    theta=lambda mean: mean,
+    draw=lambda t, steps, n, rng: steps * t + math.sqrt(steps) * rng.standard_normal(n),
+    log_tail=lambda t, steps, level: float(special.log_ndtr((steps * t - level) / math.sqrt(steps))),
+)
+
+
+def _gamma(shape: float) -> Family:
+    return Family(
+        psi=lambda t: -shape * logs(np.maximum(1 - t, 0)),
+        theta=lambda mean: 1 - shape / mean,
+        draw=lambda t, steps, n, rng: rng.standard_gamma(steps * shape, n) / (1 - t),
+        log_tail=lambda t, steps, level: _gamma_tail(steps * shape, max(level, 0) * (1 - t)),
+    )
+
+
+def _gamma_tail(shape: float, x: float) -> float:
+    """ln P[G > x]. A far tail is the density at x times an integral that is about 1."""
+    tail = special.gammaincc(shape, x)
+    if tail > TINY_TAIL:
+        return math.log(tail)
+    rate = 1 - (shape - 1) / x
+    integral = integrate.quad(lambda u: math.exp((shape - 1) * math.log1p(u / rate / x) - u / rate), 0, np.inf)[0]
+    return (shape - 1) * math.log(x) - x - math.lgamma(shape) + math.log(integral / rate)
+
+
+def _poisson(rate: float) -> Family:
+    return Family(
+        psi=lambda t: rate * np.expm1(t),
+        theta=lambda mean: np.log(mean / rate),
+        draw=lambda t, steps, n, rng: rng.poisson(steps * rate * np.exp(t), n),
+        log_tail=lambda t, steps, level: _lattice_tail(stats.poisson(steps * rate * math.exp(t)), level),
+    )
+
+
+def _binomial(trials: int, p: float) -> Family:
+    odds = special.logit(p)
+    return Family(
+        psi=lambda t: trials * np.logaddexp(math.log1p(-p), math.log(p) + t),
+        theta=lambda mean: special.logit(mean / trials) - odds,
+        draw=lambda t, steps, n, rng: rng.binomial(steps * trials, special.expit(odds + t), n),
+        log_tail=lambda t, steps, level: _lattice_tail(stats.binom(steps * trials, special.expit(odds + t)), level),
+    )
+
+
+def _lattice_tail(law: Any, level: float) -> float:
+    """ln P[X ≥ level]. SciPy's logsf underflows, so a far tail is summed term by term."""
+    first = math.ceil(level - SLACK * abs(level))
+    tail = law.sf(first - 1)
+    if tail > TINY_TAIL:
+        return math.log(tail)
+    terms = 100 + 2 * int(law.std())  # this far out, later ones are lost in rounding
+    return float(special.logsumexp(law.logpmf(first + np.arange(terms))))
+
+
+def _finite(values: Floats, log_p: Floats) -> Family:
+    def log_weights(t: Any) -> Floats:
+        return log_p + np.multiply.outer(t, values)
+
+    def draw(t: Any, steps: int, n: int, rng: Rng) -> Floats:
+        counts = rng.multinomial(steps, special.softmax(log_weights(t), axis=-1), n)
+        return (counts * values).sum(axis=1)
+
+    least_gap = np.diff(np.sort(values)).min() if len(values) > 1 else 1.0
+    weakest = WEAKEST_TWIST / (np.ptp(values) or 1)
+    strongest = (DOMINANCE + np.ptp(log_p)) / least_gap
+    twists = np.append(0, np.geomspace(weakest, strongest, TABLE_TWISTS))
+    means = special.softmax(log_weights(twists), axis=1) @ values
+    return Family(
+        psi=lambda t: special.logsumexp(log_weights(t), axis=-1),
+        theta=lambda mean: np.interp(mean, means, twists),
+        draw=draw,
+        cost=(ATOM_COST * len(values), 0.0),
+    )

@@ -1,0 +1,132 @@
+"""One step of each kind of walk, with the twists that matter for it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import optimize
+
+from ris.core.checks import check_frozen
+from ris.core.protocols import Floats, Rng
+from ris.walks.laws.families import Family, closed_form
+from ris.walks.laws.numerical import Numerical
+from ris.walks.laws.twisting import Twistable, central_range, lowest_point, name_of
+
+# Each has ``cumulant(θ)``, ``twisted(θ)`` and ``cost``.
+Law: TypeAlias = Family | Numerical | Twistable
+
+FAINT_TWIST = 1e-5  # over a law's scale; a tail that does not bear even this is heavy
+HEADROOM = 1.01  # ψ must be finite at this multiple of a twist, or the twist is only the edge of its domain
+MOST_BRACKETINGS = 100  # tries to find a point beyond Lundberg's root at which ψ is finite
+BRACKET_GROWTH = 1.5  # from one such try to the next
+ROOT_TOLERANCE = 1e-14  # relative
+
+
+def twistable(role: str, law: Any) -> Law:
+    """The twists of a law: its own, in closed form, or else numerical. ``role`` names it in errors."""
+    if isinstance(law, Twistable):
+        return law
+    check_frozen(role, law)
+    return closed_form(law) or Numerical(law)
+
+
+class SumStep:
+    """The increment of a sum."""
+
+    def __init__(self, increment: Any) -> None:
+        self.law = twistable("increment", increment)
+        self._increment = increment
+        self._twists: dict[float, float] = {}
+
+    def twist_for(self, mean: float) -> float:
+        """The twist that raises the increment's mean to this one, or 0 if it is there already."""
+        if mean not in self._twists:
+            self._twists[mean] = self._solve(mean)
+        return self._twists[mean]
+
+    def _solve(self, mean: float) -> float:
+        if isinstance(self.law, Twistable):
+            return searched_twist(self.law, mean)
+        if mean <= self._increment.mean():
+            return 0.0
+        if isinstance(self.law, Family):
+            return float(self.law.theta_for(mean))
+        unit = 1 / (central_range(self._increment) or 1.0)
+        theta = searched_twist(self.law, mean, unit)
+        if not math.isfinite(self.law.cumulant(max(theta * HEADROOM, FAINT_TWIST * unit))):
+            raise ValueError(
+                f"no exponential twist of {name_of(self._increment)} has the mean {mean:.6g}: its right tail is too "
+                "heavy, or its density underflows there. Write the sum as a ris.LimitState instead"
+            )
+        return theta
+
+
+def searched_twist(law: Law, mean: float, unit: float = 1.0) -> float:
+    """The θ ≥ 0 that minimises ψ(θ) - θ·mean, sought from ``unit``."""
+    return lowest_point(lambda theta: law.cumulant(theta) - theta * mean, unit)
+
+
+class RuinStep:
+    """A claim less a premium, both being frozen SciPy laws."""
+
+    def __init__(self, claim: Any, premium: Any) -> None:
+        self._claim = claim
+        self._premium = premium
+        self.drift = float(claim.mean() - premium.mean())
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether premiums are exponential from 0 and claims are not negative, so that ladder heights are known."""
+        is_exponential = name_of(self._premium) == "expon" and self._premium.support()[0] == 0
+        return is_exponential and self._claim.support()[0] >= 0
+
+    @cached_property
+    def laws(self) -> tuple[Law, Law]:
+        """The twists of the claim and of the premium."""
+        return twistable("claim", self._claim), twistable("premium", self._premium)
+
+    @cached_property
+    def lundberg_root(self) -> float | None:
+        """The positive root of E[exp(θ(claim - premium))] = 1; None if there is none."""
+        claim, premium = self.laws
+
+        def psi(theta: float) -> float:
+            with np.errstate(all="ignore"):
+                return float(claim.cumulant(theta) + premium.cumulant(-theta))
+
+        spread = sum(np.ptp(law.ppf([0.01, 0.99])) for law in (self._claim, self._premium))
+        unit = 1 / float(spread - self.drift)
+        if psi(FAINT_TWIST * unit) == math.inf:
+            return None
+        low = lowest_point(psi, unit)
+        if not low:
+            return None
+        high = 2 * low
+        for _ in range(MOST_BRACKETINGS):
+            value = psi(high)
+            if 0 < value < math.inf:
+                return float(optimize.brentq(psi, low, high, xtol=ROOT_TOLERANCE * low))
+            if value <= 0:
+                low = high
+                high = BRACKET_GROWTH * high
+            else:
+                high = (low + high) / 2
+        return None
+
+
+@dataclass(frozen=True)
+class VectorStep:
+    """An increment with independent coordinates. The last axis of a twist runs over them."""
+
+    coordinates: list[Family]
+
+    def cumulant(self, theta: Floats) -> Any:
+        """ψ of each twist."""
+        return sum(law.cumulant(theta[..., axis]) for axis, law in enumerate(self.coordinates))
+
+    def draw(self, theta: Floats, steps: int, rng: Rng) -> Floats:
+        """For each row of twists, a sum of that many increments."""
+        sums = [law.twisted(theta[:, axis])(steps, len(theta), rng)[0] for axis, law in enumerate(self.coordinates)]
+        return np.column_stack(sums)

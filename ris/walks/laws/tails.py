@@ -1,0 +1,62 @@
+"""The integrated tail of a heavy-tailed claim, tabulated against u = ln(1 + x/unit)."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from ris.core.protocols import Floats
+from ris.walks.laws.twisting import is_discrete, name_of
+
+TABLE_ERROR = 2e-5  # relative; what an estimate that rests on such tables allows for them
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+SPACING = 0.01  # of the table, in u
+GRADED_CELLS = 10  # the first cells give way to a geometric grid, since a density may be infinite at 0
+EVEN_FROM = GRADED_CELLS * SPACING
+GRADED_GRID = np.geomspace(1e-7, EVEN_FROM, 150)[:-1]
+OVERREACH = 40  # the table goes this far in u beyond what is asked for,
+DEPTH = 200  # or until the log tail has fallen this much further
+DEEPEST = -900  # a table that must go below this log tail starts from one that has all but underflowed
+DECAY_CELLS = 100  # the last cells, whose rate of decay is continued beyond the table
+SLOWEST_DECAY = -1e-6  # keeps that series finite
+
+
+def panels(edges: Floats) -> tuple[Floats, Floats]:
+    """Gauss-Legendre nodes and weights, a row for each interval."""
+    half = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (1 + NODES), half * WEIGHTS
+
+
+class IntegratedTail:
+    """ln E[(claim - x)+], from 0 to well beyond ``reach``. ``log_values`` holds it at the points ``u``."""
+
+    def __init__(self, claim: Any, reach: float) -> None:
+        if is_discrete(claim) or claim.support()[0] < 0:
+            raise ValueError(f"heavy-tailed claims must be continuous and not negative, and {name_of(claim)} is not")
+        self.unit = float(claim.median()) / 4
+        with np.errstate(all="ignore"):
+            self.u = _grid(claim, reach, self.unit)
+            nodes, weights = panels(self.u)
+            parts = special.logsumexp(claim.logsf(self.unit * np.expm1(nodes)) + nodes, b=weights * self.unit, axis=1)
+        # What lies beyond the table is summed as a geometric series.
+        decay = min((parts[-1] - parts[-1 - DECAY_CELLS]) / DECAY_CELLS, SLOWEST_DECAY)
+        beyond = parts[-1] + decay - math.log(-math.expm1(decay))
+        self.log_values = np.logaddexp.accumulate(np.append(parts, beyond)[::-1])[::-1]
+        self._spline = CubicSpline(self.u, self.log_values)
+
+    def __call__(self, x: Any) -> Floats:
+        """The logarithm of the integrated tail at x, held constant beyond the table."""
+        return self._spline(np.minimum(np.log1p(x / self.unit), self.u[-1]))
+
+
+def _grid(claim: Any, reach: float, unit: float) -> Floats:
+    even = np.arange(0, math.log1p(reach / unit) + OVERREACH, SPACING)
+    u = np.concatenate([[0], GRADED_GRID, even[GRADED_CELLS:]])
+    floor = float(claim.logsf(reach)) - DEPTH
+    if not floor > DEEPEST:
+        raise ValueError(f"the tail of {name_of(claim)} at the reserve is below 1e-300, too small to tabulate")
+    above_floor = claim.logsf(unit * np.expm1(u)) > floor
+    return u[: np.argmin(np.append(above_floor, False))]

@@ -1,0 +1,158 @@
+"""Exponential twists of a sum: one for all steps, or a new one at each."""
+
+import math
+
+import numpy as np
+
+from ris.core.checks import between
+from ris.core.draws import Draws
+from ris.core.logs import logs
+from ris.core.protocols import Floats, Rng, Sampler, equip
+from ris.walks.laws.families import Family
+from ris.walks.laws.twisting import LOG_NEAR_UNDERFLOW, Twistable, is_discrete
+from ris.walks.models.sums import SumTail, central_twist, hit_level, log_probability, settled
+
+RETWIST_BLOCK = 2048  # paths that are advanced together
+CEILING_ROOM = 8  # a step's mean stays below the top of its support by 1/(this·steps) of the room that there is
+ATOM_SLACK = 1e-9  # lowers a distance so that P[X > distance] includes an atom at it
+
+# Rough figures for choosing the quicker scheme.
+RETWIST_VARIANCE = 1.3  # relative
+RETWIST_SLOWDOWN = 1.5  # of an increment, beside one under a fixed twist
+UNKNOWN_VARIANCE = 100  # the fixed twist's, where ψ is not finite around θ
+DIFFERENCE = 0.005  # the relative step in θ for the second derivative of ψ
+TYPICAL_DRAWS = 1e6  # for each unit of relative variance, if no error is asked for
+FEWEST_FIXED_DRAWS = 16384  # a pilot's block and the main run's
+
+
+def fixed_twist(model: SumTail, theta: float | None = None) -> Sampler:
+    """Sample a sum with every increment twisted alike. The scheme is LE-k but not BRM-k.
+
+    Args:
+        model: The sum and its threshold.
+        theta: The twist. The default makes the threshold the sum's mean, and 0 is crude sampling.
+
+    Returns:
+        A sampler. It has ``log_truth`` and ``log_moment`` for normal, gamma, Poisson and binomial increments.
+
+    Example:
+        >>> import ris
+        >>> from scipy import stats
+        >>> sampler = ris.walks.fixed_twist(ris.SumTail(stats.norm(), 25, 25))
+        >>> round(ris.estimate(sampler, n=10_000, seed=1).log_value), round(sampler.log_truth, 2)
+        (-15, -15.06)
+
+    References:
+        L'Ecuyer, Blanchet, Tuffin and Glynn (2010), §4.2.
+    """
+    if theta is None and (known := settled(model)):
+        return lambda n, rng: Draws(np.full(n, known[0]))
+    law = model.step.law
+    twist = central_twist(model) if theta is None else between("theta", theta)
+    if twist and not math.isfinite(law.cumulant(twist)):
+        raise ValueError(f"the increment has no exponential moment at θ = {twist:g}")
+    draw = law.twisted(twist)
+    steps = model.steps
+    level = hit_level(model)
+
+    def sample(n: int, rng: Rng) -> Draws:
+        total, log_l = draw(steps, n, rng)
+        return Draws(np.where(total >= level, log_l, -np.inf), log_l, steps)
+
+    if isinstance(law, Family) and law.log_tail:
+        equip(
+            sample,
+            log_truth=log_probability(model),
+            log_moment=lambda k: law.log_moment(twist, steps, model.threshold, k),
+        )
+    return sample
+
+
+def retwist(model: SumTail) -> Sampler:
+    """Twist each step towards the distance that is left, and take the last step's tail exactly. It is BRM-k.
+
+    Args:
+        model: A sum whose increment is a scipy.stats distribution.
+
+    Returns:
+        A sampler. It is that of `fixed_twist` if the threshold is not above the mean, or the answer is certain.
+
+    Example:
+        >>> import ris
+        >>> from scipy import stats
+        >>> sampler = ris.walks.retwist(ris.SumTail(stats.norm(), 25, 25))
+        >>> 2.5e-7 < ris.estimate(sampler, n=4000, seed=1).value < 3.3e-7
+        True
+
+    References:
+        L'Ecuyer, Blanchet, Tuffin and Glynn (2010), §4.3.
+    """
+    law = model.step.law
+    if isinstance(law, Twistable):
+        raise ValueError("re-twisting needs the increment's tail function, so it takes a scipy.stats distribution")
+    if settled(model) or not central_twist(model):
+        return fixed_twist(model)
+    step = law.stepper(central_twist(model))
+    floor, ceiling = _range_of_means(model)
+    level = hit_level(model)
+
+    def sample(n: int, rng: Rng) -> Draws:
+        distance = np.full(n, level)
+        log_l = np.zeros(n)
+        for steps_left in range(model.steps, 1, -1):
+            x, log_ratio = step(np.clip(distance / steps_left, floor, ceiling), rng)
+            distance -= x
+            log_l += log_ratio
+        return Draws(log_l + _log_reaches(model, distance), log_l, model.steps)
+
+    return equip(sample, block_size=RETWIST_BLOCK)
+
+
+def retwisting_is_quicker(model: SumTail, rel_error: float | None) -> bool:
+    """Whether `retwist` is possible, and should reach the error sooner than `fixed_twist`."""
+    if isinstance(model.increment, Twistable):
+        return False
+    per_sum, per_increment = model.step.law.cost
+    draws = rel_error**-2 if rel_error else TYPICAL_DRAWS
+    fixed_draws = max(_fixed_twist_variance(model) * draws, FEWEST_FIXED_DRAWS)
+    fixed_time = fixed_draws * (per_sum + per_increment * model.steps)
+    retwist_draws = max(RETWIST_VARIANCE * draws, 2 * RETWIST_BLOCK)
+    retwist_time = retwist_draws * model.steps * (per_sum + RETWIST_SLOWDOWN * per_increment)
+    return retwist_time < fixed_time
+
+
+def _fixed_twist_variance(model: SumTail) -> float:
+    """The relative variance is about θσ√(2πn)/2, σ² = ψ''(θ) being the twisted law's variance."""
+    theta = central_twist(model)
+    above, at, below = (model.step.law.cumulant(theta * factor) for factor in (1 + DIFFERENCE, 1, 1 - DIFFERENCE))
+    curvature = (above - 2 * at + below) / DIFFERENCE**2  # θ²σ²
+    if not math.isfinite(curvature):
+        return UNKNOWN_VARIANCE
+    return 1 + math.sqrt(math.pi / 2 * model.steps * abs(curvature))
+
+
+def _range_of_means(model: SumTail) -> tuple[float, float]:
+    """No step is twisted downwards, nor to the top of its support, which would take an infinite twist."""
+    mean = float(model.increment.mean())
+    floor = mean if math.isfinite(mean) else -math.inf
+    top = float(model.increment.support()[1])
+    if top == math.inf:
+        return floor, top
+    room = top - max(floor, hit_level(model) / model.steps - 1)
+    return floor, top - room / (CEILING_ROOM * model.steps)
+
+
+def _log_reaches(model: SumTail, distance: Floats) -> Floats:
+    """ln P[X ≥ distance]."""
+    increment = model.increment
+    with np.errstate(divide="ignore"):
+        if is_discrete(increment):
+            distance = distance - ATOM_SLACK * (1 + np.abs(distance))
+            log_tail = logs(increment.sf(distance))
+        else:
+            log_tail = increment.logsf(distance)
+    law = model.step.law
+    if isinstance(law, Family) and law.log_tail:
+        for path in np.flatnonzero((log_tail < LOG_NEAR_UNDERFLOW) & (distance <= increment.support()[1])):
+            log_tail[path] = law.log_moment(0, 1, distance[path], 1)
+    return log_tail
