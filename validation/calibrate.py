@@ -1,4 +1,4 @@
-"""Measures the harness's error rates: python -m validation.calibrate [--seeds N] [--workers N] [NAME ...]"""
+"""Measures the harness's error rates: python -m validation.calibrate [--seeds N] [--guards] [NAME ...]"""
 
 import argparse
 import secrets
@@ -7,11 +7,13 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from itertools import count, repeat
 
 from statsmodels.stats.proportion import proportion_confint
 from threadpoolctl import threadpool_limits
 
 from validation.catalogue import CASES, GROUPS, HIDDEN_FAULTS
+from validation.switches import switched_off, watching
 
 LEAST_DECIDED, LEAST_REFUTED = 0.9, 0.9
 
@@ -22,6 +24,7 @@ class Trial:
     seed: int
     verdicts: dict
     seconds: float
+    needed: list  # the guards without which a verdict would have been wrong
 
     @property
     def pairs(self):
@@ -35,11 +38,19 @@ class Trial:
 
 
 def trial(job):
-    name, seed = job
-    start = time.process_time()
+    """A guard that never steps in cannot change a certificate, so only the others are switched off."""
+    name, seed, with_guards = job
+    case, start = CASES[name], time.process_time()
     with threadpool_limits(1):
-        certificate = CASES[name].certify(seed)
-    return Trial(name, seed, certificate.verdicts, time.process_time() - start)
+        with watching() as stepped_in:
+            certificate = case.certify(seed)
+        seconds, needed = time.process_time() - start, []
+        for guard in sorted(stepped_in) if with_guards else ():
+            with switched_off(guard):
+                without = case.certify(seed)
+            if any(without[claim].outcome not in (right, "inconclusive") for claim, right in case.expected.items()):
+                needed.append(guard)
+    return Trial(name, seed, certificate.verdicts, seconds, needed)
 
 
 def tally(trials):
@@ -82,16 +93,19 @@ def main():
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--first-seed", type=int, default=secrets.randbits(32))
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--guards", action="store_true", help="also switch each guard off in turn")
     options = parser.parse_args()
     names = [
         n for n in CASES if any(n in GROUPS[part] if part in GROUPS else part in n for part in options.names or [""])
     ]
-    jobs = list(zip(names * options.seeds, range(options.first_seed, 2**63), strict=False))
+    jobs = list(zip(names * options.seeds, count(options.first_seed), repeat(options.guards), strict=False))
     print(f"{len(names)} schemes on {options.seeds} seeds each, from seed {options.first_seed}")
     trials = []
     with ProcessPoolExecutor(options.workers) as pool:
         for one in pool.map(trial, jobs):
             trials.append(one)
+            for guard in one.needed:
+                print(f"{one.name} needs the guard {guard}", flush=True)
             for claim, right in CASES[one.name].expected.items():
                 if one.verdicts[claim].outcome not in (right, "inconclusive"):
                     print(f"WRONG: {one.name}, seed {one.seed}: {one.verdicts[claim]}", flush=True)

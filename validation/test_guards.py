@@ -126,7 +126,7 @@ TRAPS = {
     "keeps_rising": exact("BRE", "fails", lambda x: 2 * x**0.15),
     "takes_off": exact("LE", "fails", lambda x: 2 + math.exp((x - 90) / 10), DEEP),
     "a_slow_curve_explains_it": exact("LE", "holds", lambda x: math.exp(math.sqrt(x) / 2)),
-    "rate_is_fading": exact("LE", "holds", lambda x: math.exp(min(x, 16) ** 2 / 50)),
+    "rate_is_fading": exact("LE", "holds", lambda x: 2 + 30 * special.expit(x - 14)),
     "decay_is_setting_in": exact("VRE", "holds", lambda x: 1 + math.exp(-x / 50)),
     "is_flattening_out": exact("VRE", "fails", lambda x: 1.01 + 1 / x, DEEP),
     "variance_vanishes": Trap(
@@ -139,22 +139,23 @@ TRAPS = {
     "collapses": evenly(
         "BRE",
         "fails",
-        with_jump(hits(lambda x: 2), lambda x: math.exp(-x * x / 7), lambda x: 0.015 * math.exp(x / 2)),
+        with_jump(hits(lambda x: 2), lambda x: math.exp(-x if x < 8 else -3 * x), lambda x: x * x / 100),
         n=400_000,
     ),
     "has_hump": evenly(
         "BRE", "fails", with_jump(hits(lambda x: 4), lambda x: 0.06 if x < 8 else math.exp(-3 * x), lambda x: x * x / 4)
     ),
     "zero_may_be_blindness": evenly(
-        "VRE", "fails", with_jump(uniform(lambda x: 0), lambda x: math.exp(-(x**3) / 20), lambda x: 0.5)
+        "VRE", "fails", with_jump(uniform(lambda x: 0), lambda x: 0.1 if x < 5 else math.exp(-5 * x), lambda x: 0.1)
     ),
     "is_lifted_again": evenly(
-        "VRE", "fails", with_jump(uniform(lambda x: math.exp(-x / 2)), lambda x: 1e-4, lambda x: 0.002 * (x > 13))
+        "VRE", "fails", with_jump(uniform(lambda x: math.exp(-x / 2)), lambda x: 2e-4, lambda x: 1e-5 * (x > 15))
     ),
     "variance_is_unseen": evenly(
         "BNA",
         "fails",
         with_jump(uniform(lambda x: 1e-3), lambda x: math.exp(-x - 25), lambda x: 2e-7 * math.exp(x + 25)),
+        n=1_000_000,
     ),
     "tail_may_be_heavy": evenly("BRE", "fails", lambda x, u: 1 + 1e-4 * (u ** (-1 / 1.5) - 3)),
     "tail_lightens": evenly("BRE", "holds", lambda x, u: np.exp(2 * special.ndtri(u) - 2)),

@@ -97,5 +97,5 @@ def a_slow_curve_explains_it(rates: Rates, margin: float) -> bool:
 @guard
 def rate_is_fading(rates: Rates, margin: float) -> bool:
     """A moment that climbs steeply and then bends has a rate over the sweep, but little or none at its end."""
-    has_halved = clearly_below(rates.last, rates.first, HALVED, SHAPE_Z) and not rates.last_beside.low > margin
-    return has_halved or not rates.last.high > margin
+    has_halved = any(clearly_below(rates.last, before, HALVED, SHAPE_Z) for before in (rates.first, rates.plain))
+    return (has_halved and not rates.last_beside.low > margin) or not rates.last.high > margin
