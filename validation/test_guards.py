@@ -149,7 +149,7 @@ TRAPS = {
         "VRE", "fails", with_jump(uniform(lambda x: 0), lambda x: 0.1 if x < 5 else math.exp(-5 * x), lambda x: 0.1)
     ),
     "is_lifted_again": evenly(
-        "VRE", "fails", with_jump(uniform(lambda x: math.exp(-x / 2)), lambda x: 2e-4, lambda x: 1e-5 * (x > 15))
+        "VRE", "fails", with_jump(uniform(lambda x: math.exp(-x / 2)), lambda x: 2e-5, lambda x: 1e-5 * (x > 15))
     ),
     "variance_is_unseen": evenly(
         "BNA",
