@@ -7,7 +7,7 @@ import numpy as np
 
 import ris
 from ris import markov
-from ris.markov.steering import APPROXIMATIONS
+from ris.markov.schemes.steering import APPROXIMATIONS
 
 GENERAL = "crude simple_failure_biasing balanced_failure_biasing balanced_likelihood_ratios zero_variance".split()  # noqa: SIM905
 
@@ -19,8 +19,9 @@ def rank(system: markov.System, listed: bool) -> None:
         samplers |= {f"chain: {name}": markov.zero_variance(chain, name) for name in APPROXIMATIONS[1:]}
         samplers["chain: cross_entropy"] = markov.cross_entropy(chain, rng)
         samplers["chain: stochastic_approximation"] = markov.stochastic_approximation(chain, rng)
-        samplers["chain: adaptive_monte_carlo"] = markov.adaptive_monte_carlo(chain, np.eye(chain._graph.states), rng)
-        samplers["chain: control_variate"] = markov.control_variate(chain, np.eye(chain._graph.states), rng)
+        basis = np.eye(chain.data.graph.states)
+        samplers["chain: adaptive_monte_carlo"] = markov.adaptive_monte_carlo(chain, basis, rng)
+        samplers["chain: control_variate"] = markov.control_variate(chain, basis, rng)
     ranking = ris.compare(samplers, n=1_000_000, cost="time")
     unit = next(entry.efficiency for entry in ranking if entry.name == "balanced_failure_biasing")
     print(

@@ -14,7 +14,7 @@ from .core.results import Estimate as Estimate
 from .core.results import Exact as Exact
 from .estimating import estimate as estimate
 from .estimating import exact as exact
-from .markov.chain import Chain as Chain
+from .markov.models.chain import Chain as Chain
 from .readers.query import read_model as read_model
 from .static.limit_state import LimitState as LimitState
 from .walks.ruin import Ruin as Ruin

@@ -7,7 +7,9 @@ import pytest
 from scipy import special, stats
 
 import ris
-from ris.markov import balanced_failure_biasing, biasing, sampler
+from ris.markov import balanced_failure_biasing
+from ris.markov.samplers import weighted
+from ris.markov.schemes import biasing
 from ris.walks import fixed_twist
 from validation.models import DECADES, black_box, example_1, example_1_truth, queue, queue_truth, walk
 
@@ -84,8 +86,12 @@ TABLE_FAULTS = {
 @pytest.mark.parametrize("gate", ["biasing", "swap"])
 @pytest.mark.parametrize("fault", TABLE_FAULTS)
 def test_broken_tables_behind_right_formulas(ris_seed, monkeypatch, gate, fault):
-    tables = sampler.Tables
-    monkeypatch.setattr(sampler, "Tables", lambda *given: tables(*given[:4], *TABLE_FAULTS[fault](*given[4:])))
+    tables = weighted.Tables
+
+    def broken(size, start, edges):
+        return tables(size, start, (*edges[:2], *TABLE_FAULTS[fault](*edges[2:])))
+
+    monkeypatch.setattr(weighted, "Tables", broken)
     assert stopped(gate, ris_seed)
 
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 import ris
 from ris import markov
 from ris.markov import Component, CostChain, EpsChain, System, TimedChain, zero_variance
-from ris.markov.learning import learned_values
+from ris.markov.schemes.learning import learned_values
 from validation.models import DECADES, black_box, queue, queue_truth, relative_moment
 
 source = pytest.mark.ris_source
@@ -175,7 +175,7 @@ def test_adaptive_monte_carlo_converges_geometrically_only_with_a_spanning_basis
 @source("LT 2008, §5.1")
 def test_stochastic_approximation_needs_the_ratio_on_the_cost(rng):
     chain = CostChain(P, 0, 2, COSTS)
-    learned = np.exp(learned_values(chain, rng, 200_000, 0.05))
+    learned = np.exp(learned_values(chain.data, rng, 200_000, 0.05))
     assert learned == pytest.approx(VALUES, rel=0.016)  # 6 times the 0.26% by which 1,500 runs spread
     assert variance(markov.stochastic_approximation(chain, rng)) < 1e-4
     printed = VALUES.copy()  # the printed update settles where v = Σ q·cost + Σ p·v

@@ -7,7 +7,7 @@ from ris import markov
 from ris.cli import SCHEMES
 from ris.core.checks import unknown
 from ris.core.streams import Purpose, stream
-from ris.markov.repairable.system import System
+from ris.markov.repairable.system import Measure, System
 from ris.readers.files import naming
 from ris.readers.models import load
 from ris.readers.query import Query
@@ -42,7 +42,7 @@ class Subject:
         if isinstance(self._model, System):
             if options.mission is not None:
                 return self._model.unreliability(options.mission)
-            return self._model._measure(options.measure or "gamma")
+            return Measure(self._model, options.measure or "gamma")
         parameters = dict(assignment("--set", part) for given in options.set for part in given.split(","))
         if both := parameters.keys() & swept.keys():
             raise ValueError(f"{both.pop()} is in both --set and --sweep")
@@ -73,7 +73,7 @@ def scheme_name(text: str) -> str:
 def sampler(model: Any, name: str, seed: int) -> Any:
     if name in GENERAL:
         return getattr(markov, name.replace("-", "_"))(model)
-    if hasattr(model, "_scheme"):
+    if isinstance(model, System | Measure):
         raise ValueError(f"{name} needs a list of states; for a system choose from {', '.join(GENERAL)}")
     if name in ("cross-entropy", "stochastic-approximation"):
         return getattr(markov, name.replace("-", "_"))(model, stream(seed, Purpose.LEARNING, 1))

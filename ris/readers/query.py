@@ -15,8 +15,9 @@ import numpy as np
 from ris.core.checks import unknown
 from ris.core.logs import exp, group_log_sum
 from ris.core.protocols import Floats, Ints, Mask
-from ris.markov import inputs
-from ris.markov.chain import Chain
+from ris.markov.chains import inputs
+from ris.markov.chains.data import ChainData
+from ris.markov.models.chain import Chain, chain_of
 from ris.markov.repairable.system import System
 from ris.readers.arithmetic import evaluate, log_of
 from ris.readers.explicit import CTMC, DTMC, MOST_STATES, Explicit
@@ -94,8 +95,10 @@ class Query:
         stopped = bool((avoid & start).any()) and not self.leave_start
         self._note("The start is avoided, so the answer is 0. --leave-start takes one step first.", stopped)
         edges = np.divmod(keys, len(numbers))
-        graph, places = inputs.build_graph(*edges, start.astype(float), target, avoid, self.leave_start, numbers)
-        return Chain._of(graph, log_values[places])
+        graph, places = inputs.build_graph(
+            *edges, start.astype(float), target, avoid, leave_start=self.leave_start, names=numbers
+        )
+        return chain_of(ChainData(graph, log_values[places]))
 
     @property
     def _label_names(self) -> str:

@@ -4,7 +4,8 @@ import tomllib
 from typing import Any
 
 from ris.core.checks import unknown
-from ris.markov.repairable.system import Component, System
+from ris.markov.repairable.components import Component
+from ris.markov.repairable.system import System
 
 REQUIRED = ("count", "need", "failure_rate", "repair_rate")
 OPTIONAL = ("name", "grouped", "propagation")

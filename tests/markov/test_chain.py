@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import ris
-from ris.markov import crude, elimination, kernel
+from ris.markov import crude, zero_variance
+from ris.markov.kernels import alias
+from ris.markov.solvers import elimination
 from validation.models import queue, walk
 
 
@@ -120,7 +122,7 @@ def test_a_stiff_self_loop(monkeypatch):
     chain = ris.Chain(matrix, 0, 1, 2)
     assert ris.exact(chain).value == pytest.approx(0.1, rel=1e-12)
     assert ris.estimate(chain).value == pytest.approx(0.1, rel=1e-8)
-    monkeypatch.setattr(kernel, "STEP_CAP", 10_000)
+    monkeypatch.setattr(alias, "STEP_CAP", 10_000)
     assert "step cap" in ris.estimate(chain.under(matrix), n=1000).warnings[0]
     assert ris.certify(lambda e: chain.under(matrix), [1], "unbiased")["unbiased"].outcome == "inconclusive"
 
@@ -131,6 +133,12 @@ def test_certain_and_impossible_events(start, target, value):
     assert ris.exact(chain).value == value
     for result in (ris.estimate(chain), ris.estimate(crude(chain))):
         assert (result.value, result.relative_error, result.interval()) == (value, 0, (value, value))
+
+
+def test_a_certain_event_needs_no_pilot():
+    chain = ris.Chain([[0.2, 0.7, 0.1], [0.4, 0.3, 0.3], [0, 0, 0]], 0, 2)
+    first, second = (zero_variance(chain, "interpolated", seed=seed).matrix.toarray() for seed in (1, 2))
+    assert (first == second).all()
 
 
 def test_dead_ends_and_closed_cycles(ris_seed):
@@ -191,8 +199,9 @@ def test_four_processes_fill_an_empty_cache(tmp_path):
 def test_an_install_with_no_writable_cache(tmp_path):
     """Files stand where the cache folders would go, which stops even root."""
     shutil.copytree(Path(ris.__file__).parent, tmp_path / "ris", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "ris/markov/__pycache__"
-    blocked.touch()
+    for package in list(tmp_path.glob("ris/markov/**/__init__.py")):
+        blocked = package.with_name("__pycache__")
+        blocked.touch()
     environment = {**os.environ, "HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "NUMBA_CACHE_DIR": ""}
     assert float(subprocess.check_output([sys.executable, "-c", RUN], env=environment, cwd=tmp_path)) < 0
 

@@ -6,143 +6,171 @@ at which fresh failures grow into a cut, and T(x) approximates the time that the
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ris.core.logs import logs
 from ris.core.protocols import Floats, Ints
-from ris.markov.chain import Chain
+from ris.markov.models.chain import Chain
+from ris.markov.repairable.components import Move, State, SystemData, term
+from ris.markov.repairable.kernel import Guide
 from ris.markov.repairable.listing import explore
-from ris.markov.repairable.system import State, System, term
-from ris.markov.solver import path_sum
+from ris.markov.solvers.sums import path_sum
 
-MOST_CUTS = 400
-MOST_CELLS = 40_000  # in all tables
-SEARCHES = 300
-TINY = 1e-290
-
-
-@dataclass(frozen=True)
-class Guide:
-    """Cut c's table starts at ``offset[c]``, and a type adds ``stride·min(failed, limit)`` to the place in it."""
-
-    offset: Ints
-    table: Floats
-    indptr: Ints  # by type, into the next three
-    cut: Ints
-    stride: Ints
-    limit: Ints
-    fresh: Floats  # by type and number failed: its part of R·T
-    base: float  # the part of R·T that every state but the start has
-    defence: float  # the share of balanced failure biasing that covers what v leaves out
+MOST_CUTS = 400  # under a user's rule; each one slows every step
+MOST_CELLS = 40_000  # in all their tables
+DEEPEST = 6  # the most failures in a cut that is found by trying every set,
+MOST_SETS = 12_000  # as long as there are fewer sets than this
+SEARCHES = 300  # random ones, for the larger cuts
+DEFENCE = 0.1  # the most failure biasing that is mixed in, where the cuts do not tell the whole story
+MOST_LOAD = 50  # keeps the length of a cycle finite,
+LONGEST_REPAIR = 1e30  # and the time to repair one component
+TINY = 1e-290  # stands in for 0 where that would be divided by, or its logarithm taken
 
 
-def guide(system: System, weigh_by_downtime: bool, mission: float) -> Guide:
-    cuts = _likeliest(system, minimal_cuts(system))
-    tables, rate = [], 0.0
+def guide(system: SystemData, weigh_by_downtime: bool, mission: float) -> Guide:
+    """The tables of v. With ``weigh_by_downtime``, a cut counts by how long it keeps the system down."""
+    cuts = _likeliest(system, _minimal_cuts(system))
+    tables = []
+    rate = 0.0
     for cut in cuts:
         table, own_rate = _table(system, cut, mission)
-        downtime = 1 / sum(a for y, a, _ in system._moves(cut) if sum(y) < sum(cut)) if weigh_by_downtime else 1.0
+        downtime = 1 / sum(a for y, a, _ in system.moves(cut) if sum(y) < sum(cut)) if weigh_by_downtime else 1.0
         tables.append(table * downtime)
         rate += own_rate * downtime
-    members = [
-        (i, c, math.prod(n + 1 for n in cut[i + 1 :]), cut[i])
-        for c, cut in enumerate(cuts)
-        for i in np.flatnonzero(cut)
-    ]
+    members = [(i, c, _stride(cut, i), cut[i]) for c, cut in enumerate(cuts) for i in range(len(cut)) if cut[i]]
     types, cut_of, strides, limits = np.array(sorted(members), np.int64).reshape(-1, 4).T.copy()
     emptying, load = _emptying_times(system)
-    cycle = 2 * math.expm1(min(load, 50)) / sum(a for _, a, _ in system._moves((0,) * len(system.components)))
-    plain = not (system.down or system.crew or any(c.propagation for c in system.components))
+    cycle = 2 * math.expm1(min(load, MOST_LOAD)) / sum(a for _, a, _ in system.moves(system.all_working))
     return Guide(
-        np.cumsum([0, *map(len, tables)])[:-1],
-        np.concatenate([np.zeros(0), *tables]),
-        np.searchsorted(types, np.arange(len(system.components) + 1)),
-        cut_of,
-        strides,
-        limits,
-        rate * np.minimum(2 * emptying, mission),
-        max(rate * min(cycle, mission), TINY),
-        (0.0 if plain else 0.1 * math.exp(-2 * load)) if cuts else 1.0,
+        offset=np.cumsum([0, *map(len, tables)])[:-1],
+        table=np.concatenate([np.zeros(0), *tables]),
+        indptr=np.searchsorted(types, np.arange(len(system.components) + 1)),
+        cut=cut_of,
+        stride=strides,
+        limit=limits,
+        fresh=rate * np.minimum(2 * emptying, mission),
+        base=float(max(rate * min(cycle, mission), TINY)),
+        defence=_defence(system, load) if cuts else 1.0,
     )
 
 
-def minimal_cuts(system: System) -> list[State]:
+def no_guide(system: SystemData) -> Guide:
+    """Tables without a cut, for the laws that are not steered."""
+    types = len(system.components)
+    none = np.zeros(0, np.int64)
+    fresh = np.zeros((types, system.counts.max() + 2))
+    return Guide(none, np.zeros(0), np.zeros(types + 1, np.int64), none, none, none, fresh, 0.0, 0.0)
+
+
+def _defence(system: SystemData, load: float) -> float:
+    """Independent types need none. Under a heavy load cycles are long, and its ratios would pile up."""
+    interact = system.down or system.crew or any(c.propagation for c in system.components)
+    return DEFENCE * math.exp(-2 * load) if interact else 0.0
+
+
+def _minimal_cuts(system: SystemData) -> list[State]:
     """All of them under the rule of needs. Under a user's rule: the small ones, and what random searches find."""
-    counts, types = system._counts, sorted({k for i, j, _, _ in system._failures for k in (i, j) if k >= 0})
-    unit = np.eye(len(counts), dtype=int)
-    if not system.down:
-        return [
-            tuple(unit[i] * (counts[i] - system.components[i].need + 1)) for i in types if system.components[i].need
-        ]
-    rng, found = np.random.default_rng(0), set()
-    deepest = next(size for size in (6, 5, 4, 3, 2, 1) if math.comb(len(types) + size, size) < 12_000 or size == 1)
-    small = (
-        unit[[*chosen]].sum(axis=0)
-        for size in range(1, deepest + 1)
-        for chosen in combinations_with_replacement(types, size)
-    )
-    for x in small:
-        if (x <= counts).all() and system._is_down(tuple(x)):
-            if not any(system._is_down(tuple(x - unit[i])) for i in np.flatnonzero(x)):
-                found.add(tuple(x))
-    everything, load = counts * np.isin(np.arange(len(counts)), types), np.log(_loads(system) + TINY)
-    for x in [*(unit[i] * counts for i in types), *([everything] * SEARCHES)]:
-        if system._is_down(tuple(x := x.copy())):
-            # Repair all that can be, the types that fail least first, give or take.
-            for i in np.argsort(load + rng.gumbel(size=len(x)) * (1 + np.ptp(load[types])) * rng.random()):
-                while x[i] and system._is_down(tuple(x - unit[i])):
+    unit = np.eye(len(system.components), dtype=int)
+    if system.down:
+        return sorted({*_small_cuts(system, unit), *_searched_cuts(system, unit)})
+    needed = [(i, system.components[i]) for i in system.fallible if system.components[i].need]
+    return [tuple(unit[i] * (component.count - component.need + 1)) for i, component in needed]
+
+
+def _small_cuts(system: SystemData, unit: Ints) -> Iterator[State]:
+    """Try every set of a few failures."""
+    types = system.fallible
+    deepest = next((size for size in range(DEEPEST, 1, -1) if math.comb(len(types) + size, size) < MOST_SETS), 1)
+    for size in range(1, deepest + 1):
+        for chosen in combinations_with_replacement(types, size):
+            x = unit[[*chosen]].sum(axis=0)
+            if (x <= system.counts).all() and system.is_down(tuple(x)):
+                if not any(system.is_down(tuple(x - unit[i])) for i in np.flatnonzero(x)):
+                    yield tuple(x)
+
+
+def _searched_cuts(system: SystemData, unit: Ints) -> Iterator[State]:
+    """Fail one type or all. Then repair all that can be, the types that fail least first, give or take."""
+    types, counts = system.fallible, system.counts
+    rng = np.random.default_rng(0)
+    everything = np.where(np.isin(np.arange(len(counts)), types), counts, 0)
+    log_load = _log_loads(system)
+    for start in [*(unit[i] * counts for i in types), *([everything] * SEARCHES)]:
+        x = start.copy()
+        if system.is_down(tuple(x)):
+            noise = rng.gumbel(size=len(x)) * (1 + np.ptp(log_load[types])) * rng.random()
+            for i in np.argsort(log_load + noise):
+                while x[i] and system.is_down(tuple(x - unit[i])):
                     x[i] -= 1
-            found.add(tuple(x))
-    return sorted(found)
+            yield tuple(x)
 
 
-def _loads(system: System) -> Floats:
-    """Each type's failure rate over its repair rate, counting the failures that others pass on."""
-    rates = np.zeros(len(system.components) + 1)
-    for i, j, a, _ in system._failures:
-        rates[[i, j]] += a * system.components[i].count
-    return rates[:-1] / [term(c.repair_rate)[0] for c in system.components]
+def _log_loads(system: SystemData) -> Floats:
+    """ln of each type's failure rate over its repair rate, counting the failures that others pass on."""
+    rates = np.zeros(len(system.components) + 1)  # the last place takes ALONE
+    for way in system.failures:
+        rates[[way.kind, way.along]] += way.a * system.components[way.kind].count
+    return np.log(rates[:-1] / [a for a, _ in system.repairs] + TINY)
 
 
-def _likeliest(system: System, cuts: list[State]) -> list[State]:
+def _likeliest(system: SystemData, cuts: list[State]) -> list[State]:
+    """Under a user's rule, as many cuts as there is room for."""
     cuts = [tuple(map(int, cut)) for cut in cuts]
     if not system.down:
         return cuts
-    log_load, kept, cells = np.log(_loads(system) + TINY), list[State](), 0
+    log_load = _log_loads(system)
+    kept: list[State] = []
+    cells = 0
     for cut in sorted(cuts, key=lambda cut: sum(math.lgamma(n + 1) for n in cut) - log_load @ cut):
-        if len(kept) < MOST_CUTS and cells + (size := math.prod(n + 1 for n in cut)) <= MOST_CELLS:
-            kept, cells = [*kept, cut], cells + size
+        if len(kept) < MOST_CUTS and cells + _cells(cut) <= MOST_CELLS:
+            kept.append(cut)
+            cells += _cells(cut)
     return kept
 
 
-def _table(system: System, cut: State, mission: float) -> tuple[Floats, float]:
-    def moves(x: State) -> list[tuple[State, float, float]]:
-        seen = [(tuple(map(min, y, cut)), a, b) for y, a, b in system._moves(x)]
+def _cells(cut: State) -> int:
+    return math.prod(n + 1 for n in cut)
+
+
+def _stride(cut: State, i: int) -> int:
+    return _cells(cut[i + 1 :])
+
+
+def _table(system: SystemData, cut: State, mission: float) -> tuple[Floats, float]:
+    """A cut's h in each of its cells, and the rate at which fresh failures grow into it."""
+
+    def moves(x: State) -> list[Move]:
+        seen = [(tuple(map(min, y, cut)), a, b) for y, a, b in system.moves(x)]
         return [move for move in seen if move[0] != x]
 
-    states, rates = explore((0,) * len(cut), moves, cut.__eq__)
-    chain = Chain(rates, 0, [x == cut for x in states], 0, rates=True, leave_start=True)
-    graph, leaving = chain._graph, rates.sum(axis=1)
+    states, rates = explore(system.all_working, moves, cut.__eq__)
+    chain = Chain(rates, 0, [x == cut for x in states], 0, rates=True, leave_start=True).data
+    graph = chain.graph
+    leaving = rates.sum(axis=1)
     in_time = np.append(logs(-np.expm1(-np.maximum(leaving, TINY) * mission)), 0.0)
-    h = np.exp(path_sum(graph, chain._log_p, chain._log_reward, in_time[graph.src])) + graph.target
-    table = np.zeros(math.prod(n + 1 for n in cut))
-    strides = [math.prod(n + 1 for n in cut[i + 1 :]) for i in range(len(cut))]
-    table[np.array(states) @ strides] = h[:-1]
+    h = np.exp(path_sum(graph, chain.log_p, chain.log_reward, in_time[graph.src])) + graph.target
+    table = np.zeros(_cells(cut))
+    table[np.array(states) @ [_stride(cut, i) for i in range(len(cut))]] = h[:-1]
     return table, float(leaving[0] * h[-1])
 
 
-def _emptying_times(system: System) -> tuple[Floats, float]:
+def _emptying_times(system: SystemData) -> tuple[Floats, float]:
     """The mean time until a type alone is all repaired, from each number failed; and -ln P[all work]."""
-    times, load = np.zeros((len(system.components), system._counts.max() + 2)), 0.0
+    times = np.zeros((len(system.components), system.counts.max() + 2))
+    load = 0.0
     for i, component in enumerate(system.components):
-        count, failing, repair = component.count, term(component.failure_rate)[0], term(component.repair_rate)[0]
+        count = component.count
+        failing, repair = term(component.failure_rate)[0], term(component.repair_rate)[0]
         step = 0.0  # the time from one level down to the next
         for x in range(count, 0, -1):
-            step = min((1 + (count - x) * failing * step) / (repair * min(x, system.crew or x)), 1e30)
+            step = min((1 + (count - x) * failing * step) / (repair * min(x, system.crew or x)), LONGEST_REPAIR)
             times[i, x] = step
-        times[i] = (np.arange(times.shape[1]) > 0) / repair if component.grouped else times[i].cumsum()
+        if component.grouped:
+            times[i, 1:] = 1 / repair
+        else:
+            times[i] = times[i].cumsum()
         load += math.log1p(count * failing * times[i, 1])
     return times, load

@@ -1,39 +1,87 @@
 """Simulates a system's cycles from its failed counts alone, so the number of states does not matter.
 
 Times are the means of the sojourns, which lowers the variance; only a mission needs them drawn.
+An event is the number of a way to fail or, after those, of a type to repair.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints, Rng
 
-CRUDE, SIMPLE, BALANCED, RATIOS, STEERED = range(5)
-FAILURE, DOWNTIME, MISSION, TIME_TO_STOP, CYCLE = range(5)
-COUNT, SPARE, GROUPED = range(3)
-STEP_CAP = 5_000_000
+CRUDE, SIMPLE, BALANCED, RATIOS, STEERED = range(5)  # laws
+FAILURE, DOWNTIME, MISSION, TIME_TO_STOP, CYCLE = range(5)  # quantities
+COUNT, SPARE, GROUPED = range(3)  # columns of Parts.types
+STEP_CAP = 5_000_000  # a path that is this long is reported, and voids the result
+CANCELLED = 1e-14  # v after an event is a difference, and is not trusted below this share of v before it
+TINY = 1e-300  # stands in for the total rate of no repairs, which is divided by
+
+
+class Parts(NamedTuple):
+    """A system as arrays."""
+
+    types: Ints  # for each type: how many there are, how many may fail, and whether repairs are grouped
+    ways: Ints  # for each way to fail: the type, and the type that it takes along or -1
+    base: Floats  # for each event: its rate for one component
+    crew: int
+
+
+class Guide(NamedTuple):
+    """The approximation v of `cuts`. A type adds ``stride·min(failed, limit)`` to the place in each of its cuts."""
+
+    offset: Ints  # for each cut: where its part of ``table`` starts
+    table: Floats  # h, by cut and place
+    indptr: Ints  # by type, into the next three
+    cut: Ints
+    stride: Ints
+    limit: Ints
+    fresh: Floats  # by type and number failed: its part of R·T
+    base: float  # the part of R·T that every state but the start has
+    defence: float  # the share of balanced failure biasing that covers what v leaves out
+
+
+class Path(NamedTuple):
+    """Where a path stands."""
+
+    x: Ints  # for each type: how many have failed
+    place: Ints  # for each cut: its entry in Guide.table
+    rate: Floats  # for each event
+    q: Floats  # for each event: its weight under the sampling law
+    ratios: Floats  # by type and number failed: p/q of the failure that led there
 
 
 @inline
-def _rates(x: Ints, types: Ints, ways: Ints, base: Floats, crew: int, rate: Floats) -> tuple[float, float]:
+def _restart(now: Path, guide: Guide) -> None:
+    for i in range(len(now.x)):
+        now.x[i] = 0
+    for c in range(len(now.place)):
+        now.place[c] = guide.offset[c]
+
+
+@inline
+def _rates(now: Path, parts: Parts) -> tuple[float, float]:
     """Fill the rates of the failures and then of the repairs, and return their two totals."""
+    types, ways, base, free = parts
+    x, rate = now.x, now.rate
     failing = repairing = 0.0
     for e in range(len(ways)):
         rate[e] = (types[ways[e, 0], COUNT] - x[ways[e, 0]]) * base[e]
         failing += rate[e]
     for i in range(len(x)):
-        busy = min(x[i], crew, 1 if types[i, GROUPED] else crew)
-        rate[len(ways) + i], crew = busy * base[len(ways) + i], crew - busy
+        busy = min(x[i], free, 1 if types[i, GROUPED] else free)
+        free -= busy
+        rate[len(ways) + i] = busy * base[len(ways) + i]
         repairing += rate[len(ways) + i]
     return failing, repairing
 
 
 @inline
-def _effect(e: int, x: Ints, types: Ints, ways: Ints) -> tuple[int, int, int]:
+def _effect(e: int, x: Ints, parts: Parts) -> tuple[int, int, int]:
     """The type that an event changes, its new count, and another type that loses one component, or -1."""
+    types, ways = parts.types, parts.ways
     if e >= len(ways):
         i = e - len(ways)
         return i, 0 if types[i, GROUPED] else x[i] - 1, -1
@@ -44,9 +92,10 @@ def _effect(e: int, x: Ints, types: Ints, ways: Ints) -> tuple[int, int, int]:
 
 
 @inline
-def _set(i: int, new: int, x: Ints, place: Ints, guide: Any) -> float:
+def _set(i: int, new: int, now: Path, guide: Guide) -> float:
     """Change one count, keep the places in the cuts' tables, and return the change in v."""
-    _, table, indptr, cut, stride, limit, fresh = guide
+    _, table, indptr, cut, stride, limit, fresh, _, _ = guide
+    x, place = now.x, now.place
     change = fresh[i, new] - fresh[i, x[i]]
     for member in range(indptr[i], indptr[i + 1]):
         change -= table[place[cut[member]]]
@@ -57,112 +106,189 @@ def _set(i: int, new: int, x: Ints, place: Ints, guide: Any) -> float:
 
 
 @inline
+def _happen(e: int, now: Path, parts: Parts, guide: Guide) -> int:
+    """Carry out an event, and return the change in the number of failed components."""
+    i, new, j = _effect(e, now.x, parts)
+    change = new - now.x[i]
+    _set(i, new, now, guide)
+    if j >= 0:
+        _set(j, now.x[j] + 1, now, guide)
+        change += 1
+    return change
+
+
+@inline
+def _lacks_a_type(x: Ints, types: Ints) -> bool:
+    """Whether some type has fewer working than it needs."""
+    down = False
+    for i in range(len(x)):
+        down |= x[i] > types[i, SPARE]
+    return down
+
+
+@inline
+def _steer(now: Path, parts: Parts, guide: Guide, total: float, failed: int) -> float:
+    """Set q to p times v after the event, and return its sum. Each event is tried and then undone."""
+    x, place, rate, q, _ = now
+    v = guide.base
+    for c in range(len(place)):
+        v += guide.table[place[c]]
+    for i in range(len(x)):
+        v += guide.fresh[i, x[i]]
+    summed = 0.0
+    for e in range(len(rate)):
+        q[e] = 0.0
+        if rate[e] > 0:
+            i, new, j = _effect(e, x, parts)
+            old = x[i]
+            after = v + _set(i, new, now, guide)
+            if j >= 0:
+                after += _set(j, x[j] + 1, now, guide)
+                _set(j, x[j] - 1, now, guide)
+            _set(i, old, now, guide)
+            if failed + new - old:  # the cycle goes on
+                q[e] = rate[e] / total * max(after, guide.base, CANCELLED * v)
+        summed += q[e]
+    return summed
+
+
+@inline
+def _cancel(now: Path, failures: int, total: float) -> float:
+    """Set each repair's q so that it cancels the ratio of the failure that it undoes, and return their sum."""
+    x, _, rate, q, ratios = now
+    summed = 0.0
+    for e in range(len(rate)):
+        q[e] = 0.0
+        if e >= failures and rate[e] > 0:
+            q[e] = rate[e] / total * ratios[e - failures, x[e - failures]]
+        summed += q[e]
+    return summed
+
+
+@inline
+def _remember(e: int, ratio: float, now: Path, parts: Parts) -> None:
+    """Keep a failure's ratio for `_cancel`. Of the components that fail together, only one carries it."""
+    i, new, j = _effect(e, now.x, parts)
+    now.ratios[i, now.x[i] + 1] = 1.0
+    now.ratios[i, new] = ratio
+    if j >= 0:
+        now.ratios[j, now.x[j] + 1] = 1.0
+
+
+@inline
+def _weigh(  # noqa: PLR0917 (part of a kernel, which has no keyword-only arguments)
+    now: Path, parts: Parts, guide: Guide, law: int, rho: float, failing: float, repairing: float, failed: int
+) -> float:
+    """Fill q under a law other than the crude one, and return its sum."""
+    rate, q = now.rate, now.q
+    failures = len(parts.ways)
+    options = 0
+    for e in range(failures):
+        options += rate[e] > 0
+    share = rho if repairing else 1.0  # of the failures
+    mix = 1.0  # the share of failure biasing beside the steered law
+    balance = 1.0  # scales the cancelling repairs to what the failures leave
+    summed = 0.0
+    if law == STEERED:
+        summed = _steer(now, parts, guide, failing + repairing, failed)
+        mix = guide.defence if summed else 1.0
+    elif law == RATIOS:
+        summed = _cancel(now, failures, failing + repairing)
+        if summed:
+            share = max(1 - summed, 1 - rho)
+            balance = (1 - share) / summed
+    norm = 0.0
+    for e in range(len(rate)):
+        if rate[e] > 0 and e < failures:
+            biased = share * (rate[e] / failing if law == SIMPLE else 1 / options)
+        elif law == RATIOS:
+            biased = q[e] * balance
+        else:
+            biased = (1 - share) * rate[e] / max(repairing, TINY)
+        q[e] = mix * biased + ((1 - mix) * q[e] / summed if mix < 1 else 0.0)
+        norm += q[e]
+    return norm
+
+
+@inline
 def _pick(weights: Floats, u: float) -> int:
+    """The event on which u falls; the last possible one if rounding takes u beyond them all."""
     last = 0
     for e in range(len(weights)):
         if weights[e] > 0:
-            u, last = u - weights[e], e
+            u -= weights[e]
+            last = e
             if u < 0:
                 break
     return last
 
 
 @kernel
-def cycles(
-    types: Ints, ways: Ints, base: Floats, crew: int, rule: Any, has_rule: bool, guide: Any, floor: float,
-    defence: float, law: int, rho: float, measure: int, mission: float, rng: Rng, log_y: Floats, log_l: Floats,
-    work: Floats,
+def cycles(  # noqa: C901, PLR0917 (a kernel: what draws numbers or ends a path stays in its one loop)
+    parts: Parts, rule: Any, has_rule: bool, guide: Guide, law: int, rho: float, quantity: int, mission: float,
+    rng: Rng, log_y: Floats, log_l: Floats, work: Floats,
 ) -> int:  # fmt: skip
-    """Returns how many paths ended within the cap."""
-    offset, table, fresh = guide[0], guide[1], guide[6]
-    x, place, failures = np.empty(len(types), np.int64), np.empty(len(offset), np.int64), len(ways)
-    rate, q, ratios = np.empty(len(base)), np.empty(len(base)), np.empty(fresh.shape)
+    """Fill ln Y, ln L and the number of steps for each path, and return how many ended within the cap.
+
+    With ``has_rule``, the C function ``rule`` says whether the system is down. Once it has been down, a path follows
+    the system's own law. A mission is one excursion that is forced to fail in time, and then the time spent waiting
+    for it with all components working, as in `ris.markov.samplers.timed`.
+    """
+    failures, events = len(parts.ways), len(parts.base)
+    x, place = np.empty(len(parts.types), np.int64), np.empty(len(guide.offset), np.int64)
+    rate, q = np.empty(events), np.empty(events)
+    now = Path(x, place, rate, q, np.empty(guide.fresh.shape))
     for path in range(len(log_y)):
         weight = time = 0.0
         failed = steps = 0
-        left, down, hit, waiting = mission, False, False, False
+        down = hit = waiting = False
+        left = mission
         while steps < STEP_CAP:
             if not failed:
-                for i in range(len(x)):
-                    x[i] = 0
-                for c in range(len(place)):
-                    place[c] = offset[c]
-            failing, repairing = _rates(x, types, ways, base, crew, rate)
+                _restart(now, guide)
+            failing, repairing = _rates(now, parts)
             total = failing + repairing
-            if waiting:  # the time spent with all components working, before the last excursion
+
+            if waiting:
                 stay = rng.standard_exponential() / total
-                time, left = time + min(stay, left) * total * (not failed), left - stay
+                time += 0.0 if failed else min(stay, left) * total
+                left -= stay
                 if left <= 0:
                     break
-            elif measure == MISSION and failed:
+            elif quantity == MISSION and failed:
                 in_time = -math.expm1(-total * left)
-                weight, left = weight + np.log(in_time), left + math.log1p(-in_time * rng.random()) / total
-            elif measure >= TIME_TO_STOP or down:
+                weight += np.log(in_time)
+                left += math.log1p(-in_time * rng.random()) / total
+            elif quantity >= TIME_TO_STOP or down:
                 time += 1 / total
 
             if law == CRUDE or hit:
                 e = _pick(rate, rng.random() * total)
             else:
-                options, steered, share, v = 0, 0.0, rho if repairing else 1.0, floor
-                for e in range(failures):
-                    options += rate[e] > 0
-                if law == STEERED:
-                    for c in range(len(place)):
-                        v += table[place[c]]
-                    for i in range(len(x)):
-                        v += fresh[i, x[i]]
-                for e in range(len(rate)):
-                    q[e] = 0.0
-                    if rate[e] > 0 and law == STEERED:
-                        i, new, j = _effect(e, x, types, ways)
-                        old = x[i]
-                        after = v + _set(i, new, x, place, guide)
-                        if j >= 0:
-                            after += _set(j, x[j] + 1, x, place, guide)
-                            _set(j, x[j] - 1, x, place, guide)
-                        _set(i, old, x, place, guide)
-                        q[e] = rate[e] / total * max(after, floor, 1e-14 * v) if failed + new - old else 0.0
-                    elif rate[e] > 0 and law == RATIOS and e >= failures:  # undo the ratio of the matching failure
-                        q[e] = rate[e] / total * ratios[e - failures, x[e - failures]]
-                    steered += q[e]
-                mix, balance = (defence if steered else 1.0) if law == STEERED else 1.0, 1.0
-                if law == RATIOS and steered:
-                    share = max(1 - steered, 1 - rho)
-                    balance = (1 - share) / steered
-                norm = 0.0
-                for e in range(len(rate)):
-                    if rate[e] > 0 and e < failures:
-                        plain = share * (rate[e] / failing if law == SIMPLE else 1 / options)
-                    else:
-                        plain = q[e] * balance if law == RATIOS else (1 - share) * rate[e] / max(repairing, 1e-300)
-                    q[e] = mix * plain + ((1 - mix) * q[e] / steered if mix < 1 else 0.0)
-                    norm += q[e]
+                norm = _weigh(now, parts, guide, law, rho, failing, repairing, failed)
                 e = _pick(q, rng.random() * norm)
                 ratio = rate[e] / total * norm / q[e]
                 weight += math.log(ratio)
                 if law == RATIOS and e < failures:
-                    i, new, j = _effect(e, x, types, ways)
-                    ratios[i, x[i] + 1], ratios[i, new] = 1.0, ratio
-                    if j >= 0:
-                        ratios[j, x[j] + 1] = 1.0
+                    _remember(e, ratio, now, parts)
+            failed += _happen(e, now, parts, guide)
+            steps += 1
 
-            i, new, j = _effect(e, x, types, ways)
-            failed, steps = failed + new - x[i] + (j >= 0), steps + 1
-            _set(i, new, x, place, guide)
-            if j >= 0:
-                _set(j, x[j] + 1, x, place, guide)
-            if measure != CYCLE and (down or e < failures):
+            if quantity != CYCLE and (down or e < failures):
+                down = rule(x.ctypes) != 0 if has_rule else _lacks_a_type(x, parts.types)
+            if down and quantity == MISSION and not waiting:
+                hit = waiting = True
                 down = False
-                for i in range(len(x)):
-                    down |= x[i] > types[i, SPARE]
-                down = rule(x.ctypes) != 0 if has_rule else down
-            if down and measure == MISSION and not waiting:
-                hit, waiting, down, failed = True, True, False, 0
-            elif (down and measure != DOWNTIME) or (not failed and not waiting):
+                failed = 0
+            elif (down and quantity != DOWNTIME) or (not failed and not waiting):
                 break
             hit |= down
         if steps == STEP_CAP:
             return path
-        log_y[path] = weight + (np.log(time) if measure != FAILURE else 0.0 if down else -math.inf)
-        log_l[path], work[path] = weight, steps
+        if quantity == FAILURE:
+            log_y[path] = weight + (0.0 if down else -math.inf)
+        else:
+            log_y[path] = weight + np.log(time)
+        log_l[path] = weight
+        work[path] = steps
     return len(log_y)

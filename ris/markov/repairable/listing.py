@@ -3,24 +3,27 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ris.core.protocols import Mask
-from ris.markov.chain import Chain
-from ris.markov.epsilon import EpsChain
-from ris.markov.repairable.system import State, System
+from ris.markov.models.chain import Chain, chain_of
+from ris.markov.models.epsilon import EpsChain, eps_chain_of
+from ris.markov.repairable.components import Move, State, SystemData
 
-MOST_STATES = 200_000
+MOST_STATES = 200_000  # beyond this, listing takes too long
 
 
 def explore(
-    start: State, moves: Callable[[State], Iterable[tuple[State, float, float]]], stop: Callable[[State], bool]
+    start: State, moves: Callable[[State], Iterable[Move]], stop: Callable[[State], bool]
 ) -> tuple[list[State], Any]:
     """The states that ``start``, which comes first, leads to, and the matrix of rates."""
-    states, number, table = [start], {start: 0}, []
+    states = [start]
+    number = {start: 0}
+    table = []
     for i, state in enumerate(states):
         for following, rate, _ in () if stop(state) else moves(state):
             if following not in number:
@@ -28,41 +31,46 @@ def explore(
                 states.append(following)
             table.append((i, number[following], rate))
         if len(states) > MOST_STATES:
-            raise too_large()
+            raise _too_large()
     src, dst, rates = np.array(table).reshape(-1, 3).T
     return states, sparse.csr_array((rates, (src.astype(int), dst.astype(int))), shape=(len(states),) * 2)
 
 
-def too_large() -> ValueError:
+def _too_large() -> ValueError:
     return ValueError(f"the system has more than {MOST_STATES:,} states, too many to list; use ris.estimate")
 
 
-def listed(system: System, beyond_failure: bool = False) -> tuple[list[State], Any, Mask]:
+def listed(system: SystemData, beyond_failure: bool = False) -> tuple[list[State], Any, Mask]:
     """The states, the rates, and which states are down."""
     if not system.down and math.prod(c.count - c.need + 1 for c in system.components if c.failure_rate) > MOST_STATES:
-        raise too_large()
-    states, rates = explore(
-        (0,) * len(system.components), system._moves, lambda x: not beyond_failure and system._is_down(x)
-    )
-    return states, rates, np.array([*map(system._is_down, states)])
+        raise _too_large()
+    states, rates = explore(system.all_working, system.moves, lambda x: not beyond_failure and system.is_down(x))
+    return states, rates, np.array([*map(system.is_down, states)])
 
 
-def as_chain(system: System) -> Chain | EpsChain:
+def as_chain(system: SystemData) -> Chain:
+    """γ as a chain whose levels count the failed components."""
     states, rates, down = listed(system)
-    if not system._in_epsilon:
-        chain = Chain(rates, 0, down, 0, rates=True, leave_start=True)
-        return Chain._of(
-            replace(chain._graph, names=states, level=np.sum(states, axis=1, dtype=float)), chain._log_weights
-        )
+    chain = Chain(rates, 0, down, 0, rates=True, leave_start=True).data
+    graph = replace(chain.graph, names=states, level=np.sum(states, axis=1, dtype=float))
+    return chain_of(replace(chain, graph=graph))
+
+
+def as_eps_chain(system: SystemData) -> EpsChain:
+    """γ as a family in ε. Two orders cannot share an entry, so one goes by way of a state (next state, order)."""
+    states, _, down = listed(system)
     rows: dict[Any, dict[Any, Any]] = {state: {} for state in states}
-    for state in (state for state, is_down in zip(states, down, strict=True) if not is_down):
-        for following, a, b in system._moves(state):
-            earlier, order = rows[state].get(following, (0, b))
-            if order != b:  # two orders cannot share an entry, so one goes by way of a state of its own
-                rows[following, b] = {following: 1}
-                earlier = rows[state].get((following, b), (0, b))[0]
-            rows[state][following if order == b else (following, b)] = earlier + a, b
-    target = [state for state, is_down in zip(states, down, strict=True) if is_down]
-    entries = EpsChain(rows, states[0], target, states[0], rates=True, leave_start=True)._entries
-    level = np.array([sum(name[0]) - 0.5 if isinstance(name[0], tuple) else sum(name) for name in rows], float)
-    return EpsChain._of(replace(entries, graph=replace(entries.graph, level=level)))
+    level: dict[Any, float] = {state: sum(state) for state in states}
+    for state in compress(states, ~down):
+        row = rows[state]
+        for following, a, b in system.moves(state):
+            entry: Any = following
+            if following in row and row[following][1] != b:
+                entry = following, b
+                rows[entry] = {following: 1}
+                level[entry] = sum(following) - 0.5
+            earlier, _ = row.get(entry, (0, b))
+            row[entry] = earlier + a, b
+    chain = EpsChain(rows, states[0], [*compress(states, down)], states[0], rates=True, leave_start=True).data
+    graph = replace(chain.graph, level=np.array([*level.values()], float))
+    return eps_chain_of(replace(chain, graph=graph))

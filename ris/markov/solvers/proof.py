@@ -3,34 +3,42 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ris.core.checks import between
 from ris.core.logs import show
 from ris.core.protocols import Sampler, Term
-from ris.markov.chain import Terms
-from ris.markov.graph import lightest
-from ris.markov.orders import SAME, Divergent, Leading, follow, leading
+from ris.markov.chains.graph import lightest
+from ris.markov.chains.terms import SAME, EpsData, Terms
+from ris.markov.solvers.orders import Leading, follow, leading
 
-if TYPE_CHECKING:
-    from ris.markov.epsilon import EpsChain
+LONGEST_SHOWN = 12  # states of a path in a message
 
-LONGEST_SHOWN = 12
+
+def truth_term(chain: EpsData) -> Term | None:
+    """The leading term of γ; None if a cycle's probability tends to 1."""
+    found = leading(chain.graph, *chain.terms)
+    return _at(found, chain.graph.start) if isinstance(found, Leading) else None
 
 
 class EpsScheme:
-    def __init__(self, chain: "EpsChain", q: Terms, sampler: Callable[[float], Sampler]) -> None:
-        self._graph, self._p, self._q, self._sampler = chain._entries.graph, chain._entries.terms, q, sampler
+    """A scheme ``ε -> sampler`` whose law has the leading terms ``q``. It is a `Provable`."""
+
+    def __init__(self, chain: EpsData, q: Terms, sampler: Callable[[float], Sampler]) -> None:
+        self._chain = chain
+        self._graph = chain.graph
+        self._p, self._q = chain.terms, q
+        self._sampler = sampler
         self._terms: dict[float, Term | None] = {}
 
     def __call__(self, e: float) -> Sampler:
+        """The sampler at one ε."""
         return self._sampler(e)
 
     def truth_term(self) -> Term | None:
-        found, start = self._truth, self._graph.start
-        return Term(float(found.order[start]), float(found.log_constant[start])) if isinstance(found, Leading) else None
+        """The leading term of γ; None if a cycle's probability tends to 1."""
+        return self._truth
 
     def moment_term(self, k: float) -> Term | None:
         """The leading term of E[Y^k], whose paths weigh p^k/q^(k-1); None if a cycle's weight tends to 1."""
@@ -39,17 +47,19 @@ class EpsScheme:
         return self._terms[k]
 
     @cached_property
-    def _truth(self) -> Leading | Divergent | None:
-        return leading(self._graph, *self._p)
+    def _truth(self) -> Term | None:
+        return truth_term(self._chain)
 
     def _moment(self, k: float) -> Term | None:
-        (log_p, b), (log_q, c), start = self._p, self._q, self._graph.start
+        log_p, b = self._p
+        log_q, c = self._q
+        start = self._graph.start
         drawn = log_q > -np.inf
         log_a = np.where(drawn, k * log_p - (k - 1) * np.where(drawn, log_q, 0.0), -np.inf)
         found = leading(self._graph, log_a, k * b - (k - 1) * c)
         if not isinstance(found, Leading):
             return None if found is None else Term(-math.inf, math.inf, self._cycle(found.cycle, k))
-        term, truth = Term(float(found.order[start]), float(found.log_constant[start])), self.truth_term()
+        term, truth = _at(found, start), self._truth
         if truth is None or k <= 1 or truth.order == math.inf:
             return term
         if term.order < k * truth.order - SAME:
@@ -58,18 +68,22 @@ class EpsScheme:
             path = self._most_undersampled(found, log_a)
         else:
             return term
-        return Term(term.order, term.log_constant, self._path(path, k, truth, term.order > k * truth.order - SAME))
+        bounded = term.order > k * truth.order - SAME
+        return Term(term.order, term.log_constant, self._path(path, k, truth, bounded))
 
     def _most_undersampled(self, found: Leading, log_a: np.ndarray) -> list[int]:
         """A leading path of the moment, through the edge whose share of it most exceeds its share under q."""
-        graph, (log_q, c) = self._graph, self._q
+        graph = self._graph
+        log_q, c = self._q
         edges = found.tight & graph.reached(found.tight)[graph.src]
         log_share = np.full(len(edges), -np.inf)
         log_share[edges] = log_a[edges] + found.log_constant[graph.dst[edges]] - found.log_constant[graph.src[edges]]
-        worst = int(np.argmax(np.where(edges, np.exp(log_share) - np.exp(log_q) * (c < SAME), -np.inf)))
+        limit_of_q = np.where(c < SAME, np.exp(log_q), 0.0)
+        worst = int(np.argmax(np.where(edges, np.exp(log_share) - limit_of_q, -np.inf)))
         goal = np.where(np.arange(graph.size) == graph.src[worst], 0.0, np.inf)
         following = lightest(graph.src, graph.dst, np.where(edges, 1.0, np.inf), goal)[1]
-        path, state = [], graph.start
+        path = []
+        state = graph.start
         while state != graph.src[worst]:
             first, last = graph.indptr[state : state + 2]
             path.append(int(first + np.searchsorted(graph.dst[first:last], following[state])))
@@ -97,6 +111,10 @@ class EpsScheme:
             states[LONGEST_SHOWN // 2 : -LONGEST_SHOWN // 2] = [f"({len(states) - LONGEST_SHOWN:,} more)"]
         p, q = (_monomial(log_a[edges].sum(), order[edges].sum()) for log_a, order in (self._p, self._q))
         return f"{' → '.join(states)}: its probability is {p} in the model and {q} under the scheme"
+
+
+def _at(found: Leading, state: int) -> Term:
+    return Term(float(found.order[state]), float(found.log_constant[state]))
 
 
 def _monomial(log_a: float, order: float) -> str:

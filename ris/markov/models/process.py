@@ -8,9 +8,7 @@ import numpy as np
 
 from ris.core.checks import whole
 from ris.core.draws import Draws
-from ris.core.job import Job
 from ris.core.protocols import Rng
-from ris.core.results import Estimate
 
 Step = Callable[[Any, Rng], Any]
 Test = Callable[[Any], Any]
@@ -20,9 +18,20 @@ Test = Callable[[Any], Any]
 class Process:
     """P[reach ``target`` before ``avoid``, within ``horizon`` steps if given]. It is its own sampler.
 
-    ``start`` is a state (a number or a vector) or a function ``(n, rng) -> states``. ``step(states, rng)`` moves
-    all running paths, one to a row, and ``target`` and ``avoid`` map states to booleans. A path that runs beyond
-    ``max_steps`` is reported, and voids the result.
+    Args:
+        start: A state, which is a number or a vector, or a function ``(n, rng) -> states``.
+        step: ``step(states, rng)`` moves all running paths, one to a row.
+        target: Maps the states to one boolean for each path.
+        avoid: Says in the same way which paths end without a hit.
+        horizon: The most steps within which a hit counts.
+        max_steps: Without a horizon, a path that runs beyond this is reported, and voids the result.
+
+    Example:
+        >>> import ris
+        >>> from ris.markov import Process
+        >>> heads = Process(0, lambda x, rng: x + rng.integers(2, size=len(x)), lambda x: x == 2, horizon=2)
+        >>> abs(ris.estimate(heads, n=10_000, seed=1).value - 0.25) < 0.03
+        True
     """
 
     start: Any
@@ -38,13 +47,35 @@ class Process:
         whole("max_steps", self.max_steps)
         whole("horizon", self.horizon or 0, 0)
 
+    @property
+    def weighted(self) -> bool:
+        """Whether this process came from `under`."""
+        return self._weighted
+
     def under(self, step: Step) -> "Process":
-        """Sample with another step function, which returns the new states and each move's ln(p/q)."""
+        """Sample with another step function.
+
+        Args:
+            step: ``step(states, rng)`` returns the new states, and ln(p/q) for each move.
+
+        Returns:
+            A process of the same value, whose paths are weighted by their likelihood ratios.
+
+        Example:
+            >>> import math, ris
+            >>> from ris.markov import Process
+            >>> heads = Process(0, lambda x, rng: x + rng.integers(2, size=len(x)), lambda x: x == 10, horizon=10)
+            >>> forced = heads.under(lambda x, rng: (x + 1, math.log(0.5)))
+            >>> round(1 / ris.estimate(forced, n=100).value)
+            1024
+        """
         return replace(self, step=step, _weighted=True)
 
     def __call__(self, n: int, rng: Rng) -> Draws:
+        """Draw n paths with the generator ``rng``. ``Draws.work`` counts their steps."""
         states = self.start(n, rng) if callable(self.start) else np.repeat(np.asarray(self.start)[None], n, axis=0)
-        states, running = _rows("start", states, n), np.arange(n)
+        states = _rows("start", states, n)
+        running = np.arange(n)
         log_y, log_l, work = np.full(n, -np.inf), np.zeros(n), np.zeros(n)
         for time in range(int(self.max_steps if self.horizon is None else self.horizon) + 1):
             if time:
@@ -59,17 +90,13 @@ class Process:
             hit = _flags("target", self.target, states)
             ended = hit | _flags("avoid", self.avoid, states) if self.avoid else hit
             if ended.any():
-                log_y[running[hit]], work[running[ended]] = log_l[running[hit]], time
+                log_y[running[hit]] = log_l[running[hit]]
+                work[running[ended]] = time
                 states, running = states[~ended], running[~ended]
             if not len(running):
                 break
         work[running] = time
-        return Draws(log_y, log_l, work, capped=len(running) * (self.horizon is None))
-
-    def _estimate(self, job: Job) -> Estimate:
-        return job.run(
-            self, "the step given to under()" if self._weighted else "crude, as a step function cannot be tilted"
-        )
+        return Draws(log_y, log_l, work, capped=len(running) if self.horizon is None else 0)
 
 
 def _rows(name: str, states: Any, n: int) -> Any:

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ris.core.logs import logs
+from ris.core.logs import group_normalise, logs
 from ris.core.protocols import Floats, Ints, Mask
-from ris.markov.graph import RANDOM_START, Graph
+from ris.markov.chains.data import ChainData
+from ris.markov.chains.graph import RANDOM_START, Graph
 
-ROW_TOLERANCE = 1e-8
-SINGLE_PRECISION_TOLERANCE = 1e-6
+ROW_TOLERANCE = 1e-8  # how far from 1 a row may sum,
+SINGLE_PRECISION_TOLERANCE = 1e-6  # and a row of float32
+NO_WASTE = 1e-14  # a sampling law that wastes less of a row than this does so only by rounding
+MATRIX = 2  # dimensions
 
 
 def entries(name: str, matrix: Any, rates: bool = False, size: int | None = None) -> Any:
@@ -22,7 +25,7 @@ def entries(name: str, matrix: Any, rates: bool = False, size: int | None = None
         given = given.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a square matrix of real numbers: {error}") from None
-    if given.ndim != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
+    if given.ndim != MATRIX or given.shape[0] != given.shape[1] or not given.shape[0]:
         raise ValueError(f"{name} must be a square matrix, not of shape {given.shape}")
     if size is not None and given.shape[0] != size:
         raise ValueError(f"{name} has {given.shape[0]} states, but the chain has {size}")
@@ -39,10 +42,12 @@ def entries(name: str, matrix: Any, rates: bool = False, size: int | None = None
 
 
 def sources(matrix: Any) -> Ints:
+    """The row of each stored entry of a CSR matrix."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def tolerance(matrix: Any) -> float:
+    """How far from 1 this matrix's rows may sum."""
     return SINGLE_PRECISION_TOLERANCE if getattr(matrix, "dtype", None) == np.float32 else ROW_TOLERANCE
 
 
@@ -83,19 +88,23 @@ def start_law(start: Any, size: int) -> Floats:
 
 
 def build_graph(
-    src: Ints, dst: Ints, start: Floats, target: Mask, avoid: Mask, leave_start: bool, names: Any = None
+    src: Ints, dst: Ints, start: Floats, target: Mask, avoid: Mask, *, leave_start: bool, names: Any = None
 ) -> tuple[Graph, Ints]:
-    """Also returns each edge's place among the given ones, followed by the start probabilities."""
-    size, first = len(target), np.flatnonzero(start)
+    """The graph, and each edge's place among the given ones, followed by the start probabilities."""
+    size = len(target)
+    first = np.flatnonzero(start)
     if len(both := np.flatnonzero(target & avoid)):
         raise ValueError(f"state {both[0] if names is None else names[both[0]]} is in both target and avoid")
     kept = np.flatnonzero(~(target | avoid)[src])
     if len(first) > 1:
         if leave_start:
             raise ValueError("leave_start needs a single start state")
-        copied, extra, ends = RANDOM_START, len(src) + first, first
+        copied = RANDOM_START
+        extra = len(src) + first
+        ends = first
     elif leave_start and (target | avoid)[first[0]]:
-        copied, extra = int(first[0]), np.flatnonzero(src == first[0])
+        copied = int(first[0])
+        extra = np.flatnonzero(src == copied)
         ends = dst[extra]
     else:
         return Graph(src[kept], dst[kept], int(first[0]), target, None, names), kept
@@ -109,6 +118,28 @@ def on_edges(graph: Graph, matrix: Any, start: Floats) -> Floats:
         return np.empty(0)
     found = np.asarray(matrix[np.maximum(graph.rows, 0), graph.dst]).ravel()
     return np.where(graph.rows == RANDOM_START, start[graph.dst], found)
+
+
+def sampling_law(chain: ChainData, q: Any, start: Any) -> Floats:
+    """ln q for each edge, from a matrix and, if it is not None, the law of a random start."""
+    graph = chain.graph
+    given = entries("q", q, size=graph.states)
+    drawn = graph.rows == RANDOM_START
+    used = np.zeros(graph.states, bool)
+    used[graph.rows[~drawn & chain.live[graph.src]]] = True
+    sums = check_rows("q", given, tolerance(q), used)
+    if start is not None and not drawn.any():
+        raise ValueError("start changes the law of a random start, and this chain has a fixed one")
+    law = np.zeros(graph.states) if start is None else start_law(start, graph.states)
+    weights = on_edges(graph, given, law)
+    if start is None:
+        weights[drawn] = np.exp(chain.log_p[drawn])
+    # What q gives to transitions that the chain cannot make is wasted, and the rest sums to less than 1.
+    total = np.ones(graph.size)
+    total[graph.src[~drawn]] = sums[graph.rows[~drawn]]
+    share = np.bincount(graph.src, weights, graph.size) / np.where(total > 0, total, 1)
+    kept = np.where(share > 1 - NO_WASTE, 0.0, logs(share))
+    return group_normalise(graph.src, logs(weights), graph.size) + kept[graph.src]
 
 
 def state_logs(name: str, values: Any, graph: Graph, log: bool = False) -> Floats:

@@ -17,8 +17,9 @@ SOLVED, DIVERGES, TOO_COSTLY = 0, 1, 2
 UNIT, HALF, LOG_UNIT = 2.0**512, 2.0**256, 512 * math.log(2)
 ZERO = (0.0, -1e15)
 CANCELLED = 1e-13  # a pivot this small against its terms cannot be told from zero
-B, LOST, GAINED, LOOP, PIVOT = range(5)
-ROW, COLUMN, NEXT_IN_ROW, NEXT_IN_COLUMN, NEXT_IN_BUCKET = range(5)
+B, LOST, GAINED, LOOP, PIVOT = range(5)  # a state's numbers
+ROW, COLUMN, NEXT_IN_ROW, NEXT_IN_COLUMN, NEXT_IN_BUCKET = range(5)  # an entry's links; 0 ends a list
+FIRST_IN_ROW, FIRST_IN_COLUMN, ROW_LENGTH, COLUMN_LENGTH = range(4)  # a state's heads
 Wide = tuple[float, float]
 _index: Any = np.int64
 
@@ -54,12 +55,18 @@ def _over(a: Wide, b: Wide) -> Wide:
 def _plus(a: Wide, b: Wide) -> Wide:
     if a[1] < b[1]:
         a, b = b, a
-    return _tidy(a[0] + (b[0] if a[1] == b[1] else b[0] / UNIT if a[1] == b[1] + 1 else 0.0), a[1])
+    if a[1] == b[1]:
+        return _tidy(a[0] + b[0], a[1])
+    return _tidy(a[0] + (b[0] / UNIT if a[1] == b[1] + 1 else 0.0), a[1])
 
 
 @inline
 def _float(a: Wide) -> float:
-    return a[0] if a[1] == 0 else a[0] / UNIT if a[1] == -1 else 0.0 if a[1] < 0 else math.inf
+    if a[1] == 0:
+        return a[0]
+    if a[1] == -1:
+        return a[0] / UNIT
+    return 0.0 if a[1] < 0 else math.inf
 
 
 @inline
@@ -84,8 +91,16 @@ def _pivot(leaving: Wide, gained: Wide, loop: Wide) -> Wide:
 
 
 @inline
-def _deposit(links: Ints, values: Floats, buckets: Ints, heads: Ints, used: int, i: int, j: int, value: Wide) -> int:
-    """Add to A_ij. ``heads`` holds each state's first entry in its row and its column, and their lengths."""
+def _cost(heads: Ints, i: int) -> int:
+    """How many entries the elimination of a state would touch."""
+    return heads[i, ROW_LENGTH] * heads[i, COLUMN_LENGTH]
+
+
+@inline
+def _deposit(  # noqa: PLR0917 (part of a kernel, which takes its arrays one by one)
+    links: Ints, values: Floats, buckets: Ints, heads: Ints, used: int, i: int, j: int, value: Wide
+) -> int:
+    """Add to A_ij, and return how many entries are then in use."""
     bucket = ((i * 0x9E3779B1 >> 7) + j) & (len(buckets) - 1)
     entry = buckets[bucket]
     while entry and (links[entry, ROW] != i or links[entry, COLUMN] != j):
@@ -94,21 +109,30 @@ def _deposit(links: Ints, values: Floats, buckets: Ints, heads: Ints, used: int,
         _add(values, entry, 0, value)
         return used
     links[used, ROW], links[used, COLUMN], links[used, NEXT_IN_BUCKET] = i, j, buckets[bucket]
-    links[used, NEXT_IN_ROW], links[used, NEXT_IN_COLUMN] = heads[i, 0], heads[j, 1]
+    links[used, NEXT_IN_ROW], links[used, NEXT_IN_COLUMN] = heads[i, FIRST_IN_ROW], heads[j, FIRST_IN_COLUMN]
     values[used, 0], values[used, 1] = value
-    buckets[bucket] = heads[i, 0] = heads[j, 1] = used
-    heads[i, 2] += 1
-    heads[j, 3] += 1
+    buckets[bucket] = heads[i, FIRST_IN_ROW] = heads[j, FIRST_IN_COLUMN] = used
+    heads[i, ROW_LENGTH] += 1
+    heads[j, COLUMN_LENGTH] += 1
     return used + 1
 
 
 @kernel
-def eliminate(src: Ints, dst: Ints, log_a: Floats, log_sides: Floats, room: int, budget: int, log_x: Floats) -> int:
-    """Fill ``log_x``. ``log_sides`` has the columns B, LOST and GAINED, where 1 - Σ_j A_ij = lost - gained."""
+def eliminate(  # noqa: C901, PLR0917 (a kernel: one loop over arrays that it takes one by one)
+    src: Ints, dst: Ints, log_a: Floats, log_sides: Floats, room: int, budget: int, log_x: Floats
+) -> int:
+    """Fill ``log_x`` with at most ``room`` entries and ``budget`` updates, and return the outcome.
+
+    A has the entry exp(``log_a``) in row ``src`` and column ``dst``. ``log_sides`` has the columns B, LOST and GAINED,
+    where 1 - Σ_j A_ij = lost - gained. While it works, each entry has its ``links`` and its pair in ``values``, and
+    is found through the hash table ``buckets``. Each state has its ``heads``, and five pairs in ``sides``.
+    """
     size = len(log_x)
     links, values = np.empty((room, 5), np.int32), np.empty((room, 2))
-    buckets, heads = np.zeros(1 << int(math.log2(room)), np.int32), np.zeros((size, 4), np.int64)
-    sides, used = np.empty((size, 10)), 1
+    buckets = np.zeros(1 << int(math.log2(room)), np.int32)
+    heads = np.zeros((size, 4), np.int64)
+    sides = np.empty((size, 10))
+    used = 1
     for i in range(size):
         for field in range(5):
             sides[i, 2 * field], sides[i, 2 * field + 1] = _wide(log_sides[i, field]) if field < LOOP else ZERO
@@ -118,51 +142,59 @@ def eliminate(src: Ints, dst: Ints, log_a: Floats, log_sides: Floats, room: int,
         else:
             used = _deposit(links, values, buckets, heads, used, src[edge], dst[edge], _wide(log_a[edge]))
 
-    queue = [(heads[i, 2] * heads[i, 3], i) for i in range(size)]
+    queue = [(_cost(heads, i), i) for i in range(size)]
     heapq.heapify(queue)
-    rank, order, row, done = np.full(size, size), np.empty(size, np.int64), np.empty(size, np.int64), 0
+    rank = np.full(size, size)  # a state's place in the order, once it is eliminated
+    order = np.empty(size, np.int64)
+    row = np.empty(size, np.int64)  # the entries that are left in the pivot's row
+    done = 0
     while done < size:
         cost, k = heapq.heappop(queue)
         if rank[k] < size:
             continue
-        if cost < heads[k, 2] * heads[k, 3]:
-            heapq.heappush(queue, (heads[k, 2] * heads[k, 3], k))
+        if cost < _cost(heads, k):
+            heapq.heappush(queue, (_cost(heads, k), k))
             continue
         budget -= cost
         if budget < 0 or used + cost > room:
             return TOO_COSTLY
         rank[k], order[done] = done, k
         done += 1
-        leaving, width, entry = _get(sides, k, LOST), 0, heads[k, 0]
+        leaving = _get(sides, k, LOST)
+        width = 0
+        entry = heads[k, FIRST_IN_ROW]
         while entry:
             if rank[links[entry, COLUMN]] == size:
-                leaving, row[width] = _plus(leaving, _get(values, entry)), entry
-                heads[links[entry, COLUMN], 3] -= 1
+                leaving = _plus(leaving, _get(values, entry))
+                row[width] = entry
+                heads[links[entry, COLUMN], COLUMN_LENGTH] -= 1
                 width += 1
             entry = links[entry, NEXT_IN_ROW]
         pivot = _pivot(leaving, _get(sides, k, GAINED), _get(sides, k, LOOP))
         if not pivot[0]:
             return DIVERGES
         _add(sides, k, PIVOT, pivot)
-        entry = heads[k, 1]
+        entry = heads[k, FIRST_IN_COLUMN]
         while entry:
             i = _index(links[entry, ROW])
             if rank[i] == size:
                 factor = _over(_get(values, entry), pivot)
-                heads[i, 2] -= 1
+                heads[i, ROW_LENGTH] -= 1
                 for field in range(LOOP):
                     _add(sides, i, field, _times(factor, _get(sides, k, field)))
                 for onward in row[:width]:
-                    j, value = _index(links[onward, COLUMN]), _times(factor, _get(values, onward))
+                    j = _index(links[onward, COLUMN])
+                    value = _times(factor, _get(values, onward))
                     if i == j:
                         _add(sides, i, LOOP, value)
                     else:
                         used = _deposit(links, values, buckets, heads, used, i, j, value)
-                heapq.heappush(queue, (heads[i, 2] * heads[i, 3], i))
+                heapq.heappush(queue, (_cost(heads, i), i))
             entry = links[entry, NEXT_IN_COLUMN]
 
     for k in order[::-1]:
-        total, entry = _get(sides, k, B), heads[k, 0]
+        total = _get(sides, k, B)
+        entry = heads[k, FIRST_IN_ROW]
         while entry:
             if rank[links[entry, COLUMN]] > rank[k]:
                 total = _plus(total, _times(_get(values, entry), _get(sides, links[entry, COLUMN], B)))

@@ -32,15 +32,17 @@ class Graph:
 
     @property
     def size(self) -> int:
+        """How many states there are, with the extra start."""
         return len(self.target)
 
     @property
     def states(self) -> int:
         """How many states the user knows of."""
-        return self.size - (self.copied is not None)
+        return self.size if self.copied is None else self.size - 1
 
     @cached_property
     def indptr(self) -> Ints:
+        """Where each state's edges begin, and at last their number."""
         return pointers(self.src, self.size)
 
     @cached_property
@@ -49,19 +51,22 @@ class Graph:
         return self.src if self.copied is None else np.where(self.src == self.states, self.copied, self.src)
 
     def name(self, state: int) -> str:
+        """A state as messages call it."""
         if state == self.states:
             return "the start" if self.copied in (None, RANDOM_START) else self.name(int(self.copied or 0))
         return str(state) if self.names is None else label(self.names[state])
 
     def edge_name(self, edge: int) -> str:
+        """An edge as messages call it."""
         return f"{self.name(int(self.src[edge]))} → {self.name(int(self.dst[edge]))}"
 
     def reached(self, edges: Mask) -> Mask:
         """The states that the start leads to along the given edges."""
-        return spread(self.src[edges], self.dst[edges], np.arange(self.size) == self.start)
+        return _spread(self.src[edges], self.dst[edges], np.arange(self.size) == self.start)
 
     def leading_to(self, goal: Mask, edges: Mask) -> Mask:
-        return spread(self.dst[edges], self.src[edges], goal)
+        """The states that lead to the goal along the given edges."""
+        return _spread(self.dst[edges], self.src[edges], goal)
 
     def distances(self, weights: Floats) -> tuple[Floats, Ints]:
         """The lightest path from each state to the target: its weight, and its next state."""
@@ -69,11 +74,14 @@ class Graph:
 
 
 def pointers(group: Ints, size: int) -> Ints:
+    """Where each group begins in a sorted array, and at last its length."""
     return np.concatenate([[0], np.cumsum(np.bincount(group, minlength=size))])
 
 
-def spread(src: Ints, dst: Ints, seeds: Mask) -> Mask:
-    size, first = len(seeds), np.flatnonzero(seeds)
+def _spread(src: Ints, dst: Ints, seeds: Mask) -> Mask:
+    """The states that the seeds lead to."""
+    size = len(seeds)
+    first = np.flatnonzero(seeds)
     edges = np.concatenate([src, np.full(len(first), size)]), np.concatenate([dst, first])
     matrix = sparse.csr_array((np.ones(len(edges[0])), edges), shape=(size + 1, size + 1))
     found = np.zeros(size + 1, bool)
@@ -83,7 +91,9 @@ def spread(src: Ints, dst: Ints, seeds: Mask) -> Mask:
 
 def lightest(src: Ints, dst: Ints, weights: Floats, final: Floats) -> tuple[Floats, Ints]:
     """Minimise the weights along a path plus ``final`` at its end. No weight may be negative."""
-    size, ends, kept = len(final), np.flatnonzero(final < np.inf), weights < np.inf
+    size = len(final)
+    ends = np.flatnonzero(final < np.inf)
+    kept = weights < np.inf
     edges = np.concatenate([dst[kept], np.full(len(ends), size)]), np.concatenate([src[kept], ends])
     matrix = sparse.csr_array((np.concatenate([weights[kept], final[ends]]), edges), shape=(size + 1, size + 1))
     distance, following = csgraph.dijkstra(matrix, indices=size, return_predecessors=True)

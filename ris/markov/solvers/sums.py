@@ -8,11 +8,15 @@ import numpy as np
 
 from ris.core.logs import group_log_sum, logs
 from ris.core.protocols import Floats, Ints
-from ris.markov import elimination
-from ris.markov.graph import Graph
-from ris.markov.iteration import Iteration, without_loops
+from ris.markov.chains.graph import Graph
+from ris.markov.solvers import elimination
+from ris.markov.solvers.elimination import GAINED, LOST, B
+from ris.markov.solvers.iteration import Iteration, without_loops
 
-ROUNDS = 6
+ROUNDS = 6  # turns that each method gets
+FEW_EDGES = 100_000  # in the first turn, elimination is tried only on a graph this small,
+THIN = 2.1  # or with so few edges to a state that it is close to a line
+FIRST_SWEEPS = 2000  # the budget of iteration, which triples with each turn
 MOST_ENTRIES = 1 << 26  # about 2.5 GB
 
 
@@ -25,6 +29,7 @@ def path_sum(
     log_p: Floats,
     log_reward: Floats,
     log_factor: Floats | None = None,
+    *,
     rounds: int = ROUNDS,
     everywhere: bool = False,
 ) -> Floats:
@@ -48,47 +53,56 @@ def path_sum(
         sides.append(group_log_sum(graph.src[edges], change, graph.size))
     place = np.cumsum(live) - 1
     system = place[graph.src[inner]], place[graph.dst[inner]], log_a[inner], np.column_stack(sides)[live]
-    result[live] = solve(*system, int(place[graph.start]), rounds)
+    result[live] = solve(*system, start=int(place[graph.start]), rounds=rounds)
     return result
 
 
-def solve(src: Ints, dst: Ints, log_a: Floats, sides: Floats, start: int | None = None, rounds: int = ROUNDS) -> Floats:
+def solve(
+    src: Ints, dst: Ints, log_a: Floats, sides: Floats, *, start: int | None = None, rounds: int = ROUNDS
+) -> Floats:
     """ln x. Every state must lead to a positive b; ``sides`` is as in `eliminate`."""
     size, edges = len(sides), len(src)
-    log_x, iteration = np.full(size, np.inf), None
+    log_x = np.full(size, np.inf)
+    iteration = None
     for turn in range(rounds):
-        if turn or edges < 100_000 or edges < 2.1 * size:
-            budget = (8 * edges + 1_000_000) * 8**turn
-            room = max(min(edges + min(budget // 2 ** (turn + 1), size * size), MOST_ENTRIES), edges) + 16
-            outcome = elimination.eliminate(src, dst, log_a, sides, room, budget, log_x)
+        if turn or edges < FEW_EDGES or edges < THIN * size:
+            outcome = elimination.eliminate(src, dst, log_a, sides, *_allowance(size, edges, turn), log_x)
             if outcome != elimination.TOO_COSTLY:
                 return log_x
         if iteration is None or turn == 1:
             if (system := without_loops(src, dst, log_a, sides)) is None:
                 return log_x
             iteration = Iteration(*system, by_steps=turn == 0)
-        if (found := iteration.run(2000 * 3**turn)) is not None:
+        if (found := iteration.run(FIRST_SWEEPS * 3**turn)) is not None:
             return found
         if turn == 0 and start is not None and (found := _by_cycles(src, dst, log_a, sides, start)) is not None:
             return found
     raise TooHard(f"the chain ({size:,} states) is both too wide to eliminate and too slow to iterate; estimate it")
 
 
+def _allowance(size: int, edges: int, turn: int) -> tuple[int, int]:
+    """How many entries and updates elimination may use. Each turn has four times the fill, and eight times the work."""
+    updates = (8 * edges + 1_000_000) * 8**turn
+    fill = min(updates // 2 ** (turn + 1), size * size)
+    return max(min(edges + fill, MOST_ENTRIES), edges) + 16, updates
+
+
 def _by_cycles(src: Ints, dst: Ints, log_a: Floats, sides: Floats, start: int) -> Floats | None:
     """Solve a chain that keeps returning to its start from one cycle: what it earns, over the chance of no return."""
-    size, back = len(sides), dst == start
-    if not back.any() or (sides[:, 2] > -np.inf).any():
+    size = len(sides)
+    back = dst == start
+    if not back.any() or (sides[:, GAINED] > -np.inf).any():
         return None
     returning = group_log_sum(src[back], log_a[back], size)
-    exits = np.logaddexp(sides[:, 1], returning)
+    exits = np.logaddexp(sides[:, LOST], returning)
     # One more state, which all exits lead to, makes the cycle a chain in its own right.
-    order = np.argsort(all_src := np.concatenate([src[~back], np.arange(size)]), kind="stable")
-    cycle = Graph(
-        all_src[order], np.concatenate([dst[~back], np.full(size, size)])[order], start, np.zeros(size + 1, bool)
-    )
+    all_src = np.concatenate([src[~back], np.arange(size)])
+    all_dst = np.concatenate([dst[~back], np.full(size, size)])
+    order = np.argsort(all_src, kind="stable")
+    cycle = Graph(all_src[order], all_dst[order], start, np.zeros(size + 1, bool))
     log_p = np.concatenate([log_a[~back], exits])[order]
     parts = []
-    for gain in (sides[:, 0], sides[:, 1], returning):
+    for gain in (sides[:, B], sides[:, LOST], returning):
         reward = np.concatenate([np.full((~back).sum(), -np.inf), gain - np.where(exits > -np.inf, exits, 0)])
         try:
             parts.append(path_sum(cycle, log_p, reward[order], rounds=1)[:size])

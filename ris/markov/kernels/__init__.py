@@ -1,0 +1,1 @@
+"""Compiled loops that draw paths. They work on arrays, and know no model."""

@@ -1,0 +1,34 @@
+"""Continuous-time chains with a fixed horizon."""
+
+from typing import Any
+
+import numpy as np
+
+from ris.core.checks import between
+from ris.markov.chains.data import jump_chain
+from ris.markov.models.chain import Chain
+
+
+class TimedChain:
+    """P[reach ``target`` before ``avoid`` and by the time ``horizon``]. Its one scheme is `zero_variance`.
+
+    Args:
+        rates: The matrix of rates, dense or sparse. Its diagonal plays no part.
+        start: One state.
+        target: A state, a collection of states or a boolean mask.
+        horizon: The time by which the target must be reached.
+        avoid: Where a path ends without a hit, in the same forms as ``target``.
+
+    Example:
+        >>> import ris
+        >>> from ris.markov import TimedChain
+        >>> round(ris.exact(TimedChain([[0, 0.5], [0, 0]], start=0, target=1, horizon=2)).value, 4)
+        0.6321
+    """
+
+    def __init__(self, rates: Any, start: int, target: Any, horizon: float, avoid: Any = ()) -> None:
+        if np.ndim(start):
+            raise ValueError("start must be one state")
+        given = Chain(rates, start, target, avoid, rates=True).data
+        self.jumps = jump_chain(given.graph, given.log_weights)  # not `data`: no scheme may take it for a Chain
+        self.horizon = between("horizon", horizon, 0)

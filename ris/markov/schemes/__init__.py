@@ -1,0 +1,1 @@
+"""The public functions that choose a sampling law for a model."""

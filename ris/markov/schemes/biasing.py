@@ -1,0 +1,198 @@
+"""Crude sampling and failure biasing."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ris.core.checks import between
+from ris.core.logs import group_log_sum, group_normalise
+from ris.core.protocols import Floats, Mask
+from ris.markov.chains.data import ChainData
+from ris.markov.chains.graph import Graph, lightest
+from ris.markov.chains.terms import EpsData, Terms, normalised
+from ris.markov.repairable.system import RHO
+from ris.markov.schemes.simulated import Simulated, simulated
+
+Rule = Callable[[Graph, Terms], Terms]  # from the model's law to the sampling law
+
+ROUNDS = 20  # a ratio depends on those of the levels below, ever more faintly
+MOST_FOR_REPAIRS = 0.8  # balanced likelihood ratios leave the rest to the failures
+LOG_TINY = -700  # stands in for the repairs of a state that has none, so that no -inf is subtracted
+
+
+def crude(model: Any) -> Any:
+    """Sample the model's own law.
+
+    Args:
+        model: A `ris.Chain`, `CostChain`, `EpsChain` or `System`, or a measure of a system.
+
+    Returns:
+        A sampler. A model in ε gives a scheme ``ε -> sampler``, whose orders are known if it is an `EpsChain`.
+        A system's MTTF or unavailability is a ratio, so it gives a model for `ris.estimate` with the scheme fixed.
+
+    Example:
+        >>> from ris.markov import EpsChain, crude
+        >>> family = EpsChain({"up": {"down": (1, 1), "safe": "rest"}}, "up", "down")
+        >>> crude(family).moment_term(2).order  # γ² has the order 2, so the relative error grows
+        1.0
+
+    References:
+        Glynn, Rubino and Tuffin (2009), §4.1.
+    """
+    if isinstance(model, Simulated):
+        return simulated(model, "crude")
+    return _by_rule(model.data, lambda graph, terms: terms)
+
+
+def simple_failure_biasing(model: Any, rho: float = RHO, level: ArrayLike | None = None) -> Any:
+    """Give the failures of each state the total probability ``rho``, shared as in the model.
+
+    Args:
+        model: As for `crude`.
+        rho: The probability of a failure, in a state that has both failures and other transitions.
+        level: A number for each state of a chain, such as how many components have failed. A failure is a
+            transition into the target or to a higher level. Without levels it is one that leads further from the
+            start or, at the same distance, nearer the target.
+
+    Returns:
+        A sampler, a scheme or a model, as for `crude`.
+
+    Example:
+        >>> from ris.markov import EpsChain, simple_failure_biasing
+        >>> family = EpsChain({"up": {"down": (1, 1), "safe": "rest"}}, "up", "down")
+        >>> simple_failure_biasing(family)(0.001).matrix.toarray()[0].round(6).tolist()
+        [0.0, 0.8, 0.2]
+
+    References:
+        Glynn, Rubino and Tuffin (2009), Example 1.
+    """
+    between("rho", rho, 0, 1)
+    if isinstance(model, Simulated):
+        return simulated(model, "simple-failure-biasing", rho)
+    return _by_rule(model.data, lambda graph, terms: _biased(graph, terms, failures(graph, level), rho, balanced=False))
+
+
+def balanced_failure_biasing(model: Any, rho: float = RHO, level: ArrayLike | None = None) -> Any:
+    """Give the failures of each state the total probability ``rho``, in equal shares.
+
+    Args:
+        model: As for `crude`.
+        rho: The probability of a failure, in a state that has both failures and other transitions.
+        level: What tells failures from repairs, as for `simple_failure_biasing`.
+
+    Returns:
+        A sampler, a scheme or a model, as for `crude`.
+
+    Example:
+        >>> from ris.markov import EpsChain, balanced_failure_biasing
+        >>> family = EpsChain({"up": {"a": (1, 1), "b": (1, 2), "safe": "rest"}}, "up", ["a", "b"])
+        >>> balanced_failure_biasing(family)(0.001).matrix.toarray()[0].round(6).tolist()
+        [0.0, 0.4, 0.4, 0.2]
+
+    References:
+        Shahabuddin (1994). Glynn, Rubino and Tuffin (2009), Example 1.
+    """
+    between("rho", rho, 0, 1)
+    if isinstance(model, Simulated):
+        return simulated(model, "balanced-failure-biasing", rho)
+    return _by_rule(model.data, lambda graph, terms: _biased(graph, terms, failures(graph, level), rho, balanced=True))
+
+
+def balanced_likelihood_ratios(model: Any, level: ArrayLike | None = None) -> Any:
+    """Give each repair the probability that cancels the likelihood ratio of the failure that it undoes.
+
+    Cycles then weigh about 1. The failures share the rest, which is at least a fifth.
+
+    Args:
+        model: As for `crude`.
+        level: What tells failures from repairs, as for `simple_failure_biasing`.
+
+    Returns:
+        A sampler, a scheme or a model, as for `crude`, but with no known orders in ε.
+
+    Example:
+        >>> import ris
+        >>> from ris.markov import Component, System, balanced_likelihood_ratios
+        >>> chain = System([Component("pump", 3, failure_rate=1e-3, repair_rate=1)]).chain()
+        >>> result = ris.estimate(balanced_likelihood_ratios(chain), n=10_000, seed=1)
+        >>> abs(result.value / ris.exact(chain).value - 1) < 0.1
+        True
+
+    References:
+        Alexopoulos and Shultes (2001).
+    """
+    if isinstance(model, Simulated):
+        return simulated(model, "balanced-likelihood-ratios")
+
+    from ris.markov.samplers.weighted import under
+
+    if isinstance(model.data, EpsData):
+        return lambda e: balanced_likelihood_ratios(model.at(e), level)
+    return under(model.data, _cancelling(model.data, level))
+
+
+def failures(graph: Graph, level: ArrayLike | None = None) -> Mask:
+    """The edges that count as failures: by the given levels, the model's own, or else the distances."""
+    src, dst = graph.src, graph.dst
+    level = graph.level if level is None else level
+    if level is not None:
+        height = np.asarray(level, float)
+        if height.shape != (graph.states,):
+            raise ValueError(f"level must have one number for each of the {graph.states} states")
+        return graph.target[dst] | (height[dst] > np.append(height, -np.inf)[graph.rows])
+    steps = np.ones(len(src))
+    depth, _ = lightest(dst, src, steps, np.where(np.arange(graph.size) == graph.start, 0.0, np.inf))
+    left, _ = graph.distances(steps)
+    onward = (depth[dst] > depth[src]) | ((depth[dst] == depth[src]) & (left[dst] < left[src]))
+    return (left[dst] < np.inf) & (graph.target[dst] | onward)
+
+
+def _by_rule(chain: ChainData | EpsData, rule: Rule) -> Any:
+    """A rule works on leading terms, so it gives both the law at one ε and the law's orders."""
+    from ris.markov.samplers.weighted import under
+
+    if isinstance(chain, EpsData):
+        from ris.markov.solvers.proof import EpsScheme
+
+        return EpsScheme(chain, rule(chain.graph, chain.terms), lambda e: _by_rule(chain.at(e), rule))
+    log_q, _ = rule(chain.graph, (chain.log_p, np.zeros(len(chain.log_p))))
+    return under(chain, log_q)
+
+
+def _biased(graph: Graph, terms: Terms, failure: Mask, rho: float, balanced: bool) -> Terms:
+    """Normalise each state's failures to ``rho``, and its other edges to the rest."""
+    log_a, order = terms
+    possible = log_a > -np.inf
+    if balanced:
+        log_a, order = np.where(failure & possible, 0.0, log_a), np.where(failure, 0.0, order)
+    group = 2 * graph.src + failure
+    log_a, order = normalised(group, (log_a, order), 2 * graph.size)
+    has_both = np.bincount(group, possible, 2 * graph.size).reshape(-1, 2).min(axis=1) > 0
+    share: Floats = np.where(failure, math.log(rho), math.log1p(-rho))
+    return log_a + np.where(has_both[graph.src], share, 0.0), order
+
+
+def _cancelling(chain: ChainData, level: ArrayLike | None) -> Floats:
+    """ln q for balanced likelihood ratios. A repair with no reverse edge undoes the worst failure into its state."""
+    graph, log_p = chain.graph, chain.log_p
+    src, dst = graph.src, graph.dst
+    failure = failures(graph, level) & (log_p > -np.inf)
+    options = np.maximum(np.bincount(src, failure, graph.size), 1)[src]
+    keys, reverse = graph.rows * graph.size + dst, dst * graph.size + src
+    order = np.argsort(keys)
+    undone = order[np.minimum(np.searchsorted(keys, reverse, sorter=order), len(keys) - 1)]
+    matched = (keys[undone] == reverse) & failure[undone]
+    log_q = -np.log(options)
+    for _ in range(ROUNDS):
+        log_ratio = log_p - np.where(failure, log_q, 0.0)
+        worst = np.full(graph.size, -np.inf)
+        np.maximum.at(worst, dst[failure], log_ratio[failure])
+        into = np.where(matched, log_ratio[undone], np.where(worst > -np.inf, worst, 0.0)[src])
+        repair = np.where(failure, -np.inf, log_p + into)
+        wanted = np.maximum(group_log_sum(src, repair, graph.size), LOG_TINY)[src]
+        given = np.minimum(wanted, math.log(MOST_FOR_REPAIRS))
+        log_q = np.where(failure, np.log(-np.expm1(given) / options), repair + given - wanted)
+    return group_normalise(src, log_q, graph.size)

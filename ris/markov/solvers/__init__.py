@@ -1,0 +1,1 @@
+"""Exact values of chains, and proofs of their orders in ε."""
