@@ -1,3 +1,5 @@
+"""``python -m ris`` is the command."""
+
 from ris.cli import main
 
 raise SystemExit(main())

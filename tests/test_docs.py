@@ -47,7 +47,7 @@ def test_the_examples(page, tmp_path, monkeypatch, request):
         elif language == "sh":  # these install the project or run its suites, so they are only looked up
             assert all(f"\n{goal}:" in (ROOT / "Makefile").read_text() for goal in re.findall(r"make (\w+)", body))
             assert all(find_spec(module) for module in re.findall(r"python -m ([\w.]+)", body))
-        elif not title:
+        elif not title and language != "text":
             assert language == "python"
             exec(compile(body, page.name, "exec"), names)
 

@@ -17,7 +17,7 @@ from ris.core.blocks import SamplerSource, Tree
 from ris.core.checks import between, unknown, whole
 from ris.core.logs import exp
 from ris.core.moments import Moments
-from ris.core.protocols import Sampler
+from ris.core.protocols import Hooks, Sampler
 from ris.core.results import Estimate, from_moments
 from ris.core.streams import choose_seed
 from ris.core.text import table
@@ -107,7 +107,7 @@ def compare(
         product = variance.times({"work": mean_work(moments), "time": seconds, "draws": Value(0.0)}[cost])
         y = math.inf if math.isnan(product.y) else product.y
         reach = z * product.spread(z)
-        doubt = getattr(samplers[name], "bias", None) or _doubt(moments, variance, anchors)
+        doubt = Hooks(samplers[name]).bias or _doubt(moments, variance, anchors)
         ranking.append(Ranked(name, exp(-y), (exp(-y - reach), exp(reach - y)), from_moments(moments, seed), doubt))
     return Ranking(sorted(ranking, key=lambda entry: (entry.doubt is not None, -entry.efficiency)))
 
@@ -133,7 +133,7 @@ def _timed(source: SamplerSource, n: int) -> tuple[Moments, Value]:
 
 
 def _exact_variance(sampler: Sampler) -> Value | None:
-    formula = getattr(sampler, "log_moment", lambda k: None)
+    formula = Hooks(sampler).log_moment
     mean, square = formula(1), formula(2)
     if mean is None or square is None or mean == -math.inf:
         return None

@@ -11,6 +11,7 @@ from ris.cli.output import emit, figures, progress
 from ris.cli.status import DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.core import job
 from ris.core.cluster import connected
+from ris.core.diagnostics import ENOUGH
 from ris.core.pool import Pool
 from ris.core.results import Estimate, from_moments, warned
 from ris.core.streams import choose_seed
@@ -19,6 +20,7 @@ from ris.core.text import label
 if TYPE_CHECKING:
     from ris.certificate import Certificate
 
+FAR_OFF, FALSE_ALARM = 4.5, 1e-6  # for `diagnose`: standard errors from the truth, and the rate for repeated rows
 CUT_SHORT = "Interrupted: this is what was known so far."
 
 
@@ -75,6 +77,7 @@ def _print_estimate(options: Namespace, result: Estimate, notes: list[str], *, i
 
 
 def certify(options: Namespace) -> int:
+    """Judge claims about a scheme on a parametric model, or about a table of draws."""
     from ris.certification.claims import parse_all
 
     claims = parse_all(part for given in options.claim for part in given.split(","))
@@ -89,10 +92,11 @@ def certify(options: Namespace) -> int:
     emit(options.json, asdict(certificate), certificate, [])
     if options.report:
         certificate.report(options.report)
-    outcomes = {verdict.outcome for verdict in certificate.values()}
-    return (
-        INTERRUPTED if CUT_SHORT in notes else FAILED if "fails" in outcomes else DONE if certificate else INCONCLUSIVE
-    )
+    if CUT_SHORT in notes:
+        return INTERRUPTED
+    if any(verdict.outcome == "fails" for verdict in certificate.values()):
+        return FAILED
+    return DONE if certificate else INCONCLUSIVE
 
 
 def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
@@ -102,7 +106,8 @@ def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list
 
     if options.sweep is None or options.scheme is None:
         raise ValueError("certifying a model takes both --sweep and --scheme")
-    name, (parameter, values) = scheme_name(options.scheme), assignment("--sweep", options.sweep)
+    name = scheme_name(options.scheme)
+    parameter, values = assignment("--sweep", options.sweep)
     with progress("Certifying") as show, connected(options.scheduler) as executor:
         pool = Pool(options.workers, executor, lambda run, done, total: show(done, total))
         plan = gathering.Plan(claims=claims, seed=choose_seed(options.seed), pool=pool)
@@ -128,7 +133,7 @@ def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list
     from ris.readers.tables import read_table
 
     refuse(options, CHAIN_OPTIONS, "a table; for a model, give --sweep and --scheme")
-    sums = replace(wanted(claims.values()), batch=BATCH * (Claim("coverage") in claims.values()))
+    sums = replace(wanted(claims.values()), batch=BATCH if Claim("coverage") in claims.values() else 0)
     with progress("Reading rows") as show:
         samples = read_table(options.file, sums, lambda rows: show(rows, None))
     if None in samples:
@@ -139,6 +144,7 @@ def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list
 
 
 def diagnose(options: Namespace) -> int:
+    """Give the estimate and the warnings of each run in a table."""
     from ris.certification.claims import wanted
     from ris.certification.evidence.gaps import Gap
     from ris.certification.evidence.points import Anchor
@@ -151,15 +157,16 @@ def diagnose(options: Namespace) -> int:
     for eps, sample in samples.items():
         moments = sample.finished()
         result = from_moments(moments, None)
-        if sample.log_truth is not None and moments.hits >= 30:
-            if (gap := Gap.between(moments, Anchor("truth", sample.log_truth))).misses(4.5):
+        if sample.log_truth is not None and moments.hits >= ENOUGH:
+            if (gap := Gap.between(moments, Anchor("truth", sample.log_truth))).misses(FAR_OFF):
                 result = warned(result, f"The estimate is {1 + gap.size:.4g} times the truth, beyond its error.")
-        if lag := repeat_lag(moments.head, 1e-6):
+        if lag := repeat_lag(moments.head, FALSE_ALARM):
             result = warned(result, f"Rows {lag:,} apart are alike: the draws are sorted, or not independent.")
         shape = "not assessable" if result.pareto_k is None else f"{result.pareto_k:.2f}"
         health = f"{result.hits:,} hits, effective size {result.effective_size:,.1f}"
         health += f", largest share {result.largest_share:.2%}"
-        texts.append(f"eps = {label(eps)}\n" * (len(samples) > 1) + f"{result}\n{health}, Pareto k-hat {shape}")
+        heading = f"eps = {label(eps)}\n" if len(samples) > 1 else ""
+        texts.append(f"{heading}{result}\n{health}, Pareto k-hat {shape}")
         points.append(figures(result) | {"eps": eps})
     emit(options.json, points[0] if len(points) == 1 else {"points": points}, "\n\n".join(texts), [])
     return DONE

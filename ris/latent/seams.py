@@ -65,7 +65,9 @@ def _seams(program: Program, part: slice, tries: int, finest: float, rng: Rng) -
     def draws(probe: list[int], u: Floats) -> list[tuple[float, ...]]:
         z = np.where(common[probe], special.ndtri(u)[:, None], base[probe])
         outcomes = program(z, np.array(probe))
-        lengths = outcomes.counts.sum(axis=1) * (not program.in_blocks)  # in a block they are the longest path's
+        lengths = (
+            np.zeros(len(z)) if program.in_blocks else outcomes.counts.sum(axis=1)
+        )  # a block shows only its longest
         log_y = np.where(np.isnan(outcomes.log_y), np.inf, outcomes.log_y.round(9))
         return [*zip(log_y.tolist(), lengths.tolist(), strict=True)]
 

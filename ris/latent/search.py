@@ -7,14 +7,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ris.core.blocks import BLOCK_SIZE
-from ris.core.protocols import Floats, Ints, Mask, Rng
+from ris.core.protocols import Floats, Hooks, Ints, Mask, Rng
 from ris.latent import shifts
+from ris.latent.finds import Goal, Region, Tries, Weighted
 from ris.latent.gaussians import Gaussian, Mixture, carriers
 from ris.latent.layout import Site
 from ris.latent.program import Program
@@ -38,66 +39,6 @@ NEGLIGIBLE = 18.0  # a summit whose score is this far below the sample's moment,
 UNREACHED = -1e9  # added to the score of a draw that the sample has seen the like of
 
 
-@dataclass(frozen=True)
-class Goal:
-    """What to look for: draws with ln|Y| above ``log_seen`` that carry E(|Y| - centre)^k, for each order k.
-
-    ``log_moments`` holds, for each order, ln of what the sample makes of that moment.
-    """
-
-    log_seen: float
-    log_centre: float
-    log_moments: dict[float, float]
-
-    def gain(self, log_y: Floats) -> Floats:
-        """ln(|Y| - centre) of the draws that are looked for, and -inf of the others."""
-        return np.where(log_y > self.log_seen, log_y + np.log1p(-np.exp(self.log_centre - log_y)), -np.inf)
-
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """A law around draws that carry the moment of this order, with a rough ln of their part in it."""
-
-    order: float
-    law: Gaussian
-    log_mass: float
-    summit: Floats  # the shift that the fit began from
-    score: float  # of that shift
-
-
-@dataclass(frozen=True, eq=False)
-class Tries:
-    """Draws at z = shift + spread·noise, a row for each."""
-
-    shift: Floats
-    spread: Floats
-    noise: Floats
-    seeds: Ints
-    log_y: Floats
-    counts: Ints
-    cost: Floats  # |shift|²/2, on the coordinates that were read
-    at_edge: Mask
-
-    def __getitem__(self, rows: Ints) -> "Tries":
-        return Tries(*(getattr(self, column.name)[rows] for column in fields(self)))
-
-    def __add__(self, other: "Tries") -> "Tries":
-        return Tries(*(np.concatenate([getattr(t, column.name) for t in (self, other)]) for column in fields(self)))
-
-
-@dataclass(frozen=True, eq=False)
-class Weighted:
-    """Draws from a law on z, a row for each, with the log of the standard normal density over that law's."""
-
-    z: Floats
-    aimed: Floats  # z before it was blurred within its cells
-    used: Mask
-    seeds: Ints
-    log_y: Floats
-    negative: Mask
-    log_ratio: Floats
-
-
 @dataclass(eq=False)
 class Search:
     """The search at one point of a sweep. `explore` can be called again, with other hints."""
@@ -119,7 +60,7 @@ class Search:
             affordable = BLOCK_NUMBERS / program.layout.dimension
         else:
             affordable = EFFORT / (program.usual_steps + 30)
-        cheapness = min(8 * int(getattr(program.sampler, "block_size", BLOCK_SIZE)) / BLOCK_SIZE, 1)
+        cheapness = min(8 * Hooks(program.sampler).block_size(BLOCK_SIZE) / BLOCK_SIZE, 1)
         return int(np.clip(affordable * (cheapness if program.in_blocks else 1), FEWEST_TRIES, MOST_TRIES))
 
     @property

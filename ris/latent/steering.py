@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from ris.core.blocks import BLOCK_SIZE
-from ris.core.protocols import Floats, Ints, Mask, Rng, Sampler
+from ris.core.protocols import Floats, Hooks, Ints, Mask, Rng, Sampler
 from ris.latent.generator import COUNTING_METHODS, Shape, Steered
 from ris.latent.layout import Layout, Room, Site
 from ris.latent.meter import caller
@@ -180,7 +180,7 @@ def _has_flat_calls(program: Program) -> bool:
 
 def _laws_differ(program: Program, rng: Rng) -> bool:
     """Do steered draws exceed some level more often than an ordinary block does, or less, by Chernoff's bound?"""
-    n = min(MANY, int(getattr(program.sampler, "block_size", BLOCK_SIZE)))
+    n = min(MANY, Hooks(program.sampler).block_size(BLOCK_SIZE))
     ordinary = program.call(n, rng, patience=n)[0]
     size = MANY // 4 if program.in_blocks else int(np.clip(CHECK_STEPS / (1 + program.usual_steps), FEW, MANY // 4))
     steered = program(rng.standard_normal((size, program.layout.dimension)), new_seeds(size, rng)).log_y

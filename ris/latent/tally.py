@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from ris.latent.finds import Region, Weighted
 from ris.latent.gaussians import Gaussian, Mixture
 from ris.latent.program import NUMBERS_AT_ONCE, quiet
-from ris.latent.search import NOTABLE, Region, Search, Weighted
+from ris.latent.search import NOTABLE, Search
 from ris.latent.steering import SAME
 from ris.latent.witness import Witness, whereabouts
 

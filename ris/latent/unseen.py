@@ -12,8 +12,8 @@ from ris.core.logs import exp, log, logs, show
 from ris.core.moments import TAIL, Moments
 from ris.core.protocols import Floats
 from ris.latent.bounds import log_floor
+from ris.latent.finds import Goal
 from ris.latent.gaussians import carriers
-from ris.latent.search import Goal
 from ris.latent.tally import Tally
 
 MATERIAL = 0.05  # the share of a moment that the sample must lack for the audit's figure to replace its own

@@ -137,15 +137,16 @@ def claim_count(share, claims):
     return Case(scheme, [60, 78, 102, 132, 168, 210], log_truth, *claims)
 
 
+def flood(b):
+    return 9 ** (-1.6 * b)
+
+
 def flooded_queue():
     """A queue of load 1/9 reaches b in a busy period, or a flood of chance 9^(-1.6b) a step fills it. In pure Python.
 
     Arrivals and services are swapped. A flood left to chance makes m_2 of order 9^(0.4b). The twin adds the flood's
     expected part at each step instead, and its m_2 tends to 9/8.
     """
-
-    def flood(b):
-        return 9 ** (-1.6 * b)
 
     def left_to_chance(b):
         chance = flood(b)
@@ -156,10 +157,9 @@ def flooded_queue():
                 u = rng.random()
                 if u < chance:
                     return weight
-                if u < chance + 0.9 * (1 - chance):
-                    length, weight = length + 1, weight / 9
-                else:
-                    length, weight = length - 1, weight * 9
+                length, weight = (
+                    (length + 1, weight / 9) if u < chance + 0.9 * (1 - chance) else (length - 1, weight * 9)
+                )
             return weight * (length == b)
 
         return one_at_a_time(draw)

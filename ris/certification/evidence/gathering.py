@@ -14,7 +14,7 @@ from ris.core.checks import between, whole
 from ris.core.draws import SamplerError
 from ris.core.moments import Wanted
 from ris.core.pool import Pool
-from ris.core.protocols import Learner, Sampler, Scheme
+from ris.core.protocols import Hooks, Learner, Sampler, Scheme
 from ris.core.streams import Purpose
 from ris.core.text import label
 
@@ -143,7 +143,7 @@ class Evidence:
 
     def _most(self, run: Run) -> int:
         """A sampler that asks for small blocks has costly draws, and gets fewer."""
-        fewest = int(getattr(getattr(run.source, "sampler", None), "min_draws", 0))
+        fewest = Hooks(run.source.sampler).min_draws if isinstance(run.source, SamplerSource) else 0
         affordable = self._plan.budget * min(run.source.block_size, BLOCK_SIZE) // BLOCK_SIZE
         return max(affordable, fewest * FIRST_SHARE, LEAST_BUDGET)
 

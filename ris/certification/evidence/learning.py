@@ -12,7 +12,7 @@ from ris.core.diagnostics import ENOUGH
 from ris.core.draws import SamplerError
 from ris.core.logs import exp
 from ris.core.moments import Moments, Wanted, summarise
-from ris.core.protocols import Learner, NoHitError, Rng, Sampler
+from ris.core.protocols import Hooks, Learner, NoHitError, Rng, Sampler
 from ris.core.streams import Purpose, stream
 
 DRAWS = 8192  # that measure a learned scheme which has no formula
@@ -61,7 +61,7 @@ class RunSource:
     def _row(self, sampler: Sampler, number: int) -> tuple[float, float, bool]:
         if not callable(sampler):
             raise SamplerError(f"the learner returned a {type(sampler).__name__} at point {self.label}, not a sampler")
-        formula = getattr(sampler, "log_moment", lambda k: None)
+        formula = Hooks(sampler).log_moment
         mean, square = formula(1), formula(2)
         if mean is not None and square is not None:
             error = math.sqrt(max(exp(square - 2 * mean) - 1, 0)) if mean > -math.inf else math.inf

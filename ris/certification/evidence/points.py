@@ -8,7 +8,7 @@ from typing import Any
 from ris.core.blocks import Run
 from ris.core.draws import SamplerError
 from ris.core.moments import Moments
-from ris.core.protocols import Sampler
+from ris.core.protocols import Hooks, Sampler
 from ris.latent.tally import Tally
 from ris.latent.unseen import MATERIAL, Joined
 
@@ -67,8 +67,7 @@ class Point:
     def exact(self, k: float) -> float | None:
         """ln E[Y^k], if the sampler knows it."""
         if k not in self._exact:
-            formula = getattr(self.sampler, "log_moment", None)
-            value = None if formula is None else called(f"log_moment({k:g})", self.label, formula, k)
+            value = called(f"log_moment({k:g})", self.label, Hooks(self.sampler).log_moment, k)
             if value is not None and math.isnan(value):
                 raise SamplerError(f"log_moment({k:g}) is NaN at point {self.label}")
             self._exact[k] = None if value is None else float(value)

@@ -14,7 +14,7 @@ from ris.certification.rules.findings import Finding, undecided
 from ris.core.diagnostics import ENOUGH
 from ris.core.logs import exp
 from ris.core.moments import Moments
-from ris.core.protocols import Floats
+from ris.core.protocols import Floats, Hooks
 
 EQUAL = 5e-7  # relative: the solver's accuracy, and a truth typed with seven digits
 RESOLUTION = 0.015  # how closely the mean is checked against its formula, where that is affordable
@@ -63,7 +63,7 @@ def repeats(points: Sequence[Point], alpha: float) -> Finding | None:
 def exact_agreement(points: Sequence[Point]) -> Finding | None:
     """E[Y] against the truth, where formulas give both."""
     for point in points:
-        if bias := getattr(point.sampler, "bias", None):
+        if bias := Hooks(point.sampler).bias:
             return Finding(FAILS, f"the scheme is biased at point {point.label}: {bias}", evidence=EXACT)
     means = [(point, point.exact(1)) for point in points]
     gaps = {p: mean - p.log_truth for p, mean in means if mean is not None and p.log_truth is not None}
