@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ris.core.checks import between, whole
-from ris.core.protocols import Ints
+
+if TYPE_CHECKING:  # it loads numpy.random
+    from ris.core.protocols import Ints
 
 Rate = float | tuple[float, float]
 State = tuple[int, ...]  # how many of each type have failed
@@ -105,7 +107,7 @@ class SystemData:
         return any(term(c.failure_rate)[1] or term(c.repair_rate)[1] for c in self.components)
 
     @cached_property
-    def counts(self) -> Ints:
+    def counts(self) -> "Ints":
         """How many components each type has."""
         return np.array([component.count for component in self.components])
 
