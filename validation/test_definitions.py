@@ -13,7 +13,7 @@ from ris.certification.evidence.sampled import centred_moment, relative_moment
 from ris.core.moments import Wanted, summarise
 from ris.core.protocols import equip
 from ris.markov import balanced_failure_biasing, simple_failure_biasing
-from validation.catalogue import DECADES
+from validation.catalogue.plain import DECADES
 from validation.models import black_box, example_1, example_1_truth, example_2_22
 
 source = pytest.mark.ris_source

@@ -92,7 +92,8 @@ def test_intervals_miss_on_the_two_state_chain(certify, ris_seed):
     assert m2 == pytest.approx([4.02839e8, 7.78603e15, 2.43636e23, 9.38378e30], rel=1e-5)
     certify(scheme, values, refutes=["coverage", "unbiased"], truth=values.get, n=200_000, audit=False)
     audited = ris.certify(scheme, values, "unbiased", truth=values.get, n=200_000, seed=ris_seed)["unbiased"]
-    assert "inefficient, not biased" in audited.reason
+    assert audited.outcome != "fails"
+    assert "inefficient" in audited.reason
 
 
 @source("GRT 2009, §4.5.3, Fig. 4.7")

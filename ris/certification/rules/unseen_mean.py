@@ -87,7 +87,7 @@ def shortfall_is_explained(mean: Mean) -> bool:
 
 def _inefficient(mean: Mean, completed: Finding) -> str:
     if completed.fails:
-        bias = "and more of its mean may lie where neither the sample nor the audit has been"
+        bias = "and not shown to be biased: more of its mean may lie where neither the sample nor the audit has been"
     else:
         bias = "not biased" if completed.holds else "not biased, as far as can be told"
     seen, whole = (show(value - mean.anchor.log_value, 3) for value in (mean.joined.sampled, mean.joined.total))
