@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 class Certificate(Record):
     """The result of `ris.certify`: a mapping from each claim, under any spelling of it, to its `Verdict`.
 
-    It is true only if every claim holds, so that ``assert ris.certify(...)`` cannot pass by accident.
+    It is true only if every claim holds and everything in ``refutes`` fails, so that ``assert ris.certify(...)`` cannot
+    pass by accident. The pytest fixture checks that itself, and its certificates are true only if every verdict holds.
 
     Attributes:
         verdicts: The verdicts, under the spellings that the claims were given in.

@@ -38,10 +38,14 @@ def caller(method: str) -> Site:
 def _judged(frame: FrameType) -> bool:
     """Is this the sampler's own code, and not a library's?"""
     file = frame.f_code.co_filename
-    if file not in _is_users:
+    if (verdict := _is_users.get(file)) is None:
         module = str(frame.f_globals.get("__name__"))
-        _is_users[file] = module.partition(".")[0] not in LIBRARIES and not module.startswith(f"{__package__}.")
-    return _is_users[file]
+        verdict = module.partition(".")[0] not in LIBRARIES and not module.startswith(
+            (f"{__package__}.", "namedtuple_")
+        )
+        if not file.startswith("<"):  # code from many places shares a name like <string>
+            _is_users[file] = verdict
+    return verdict
 
 
 class Meter:
@@ -70,7 +74,7 @@ class Meter:
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
         if _is_users.get(frame.f_code.co_filename, True) and _judged(frame):
             return self._on_line
-        if frame.f_back and _is_users.get(frame.f_back.f_code.co_filename):
+        if frame.f_back and _is_users.get(frame.f_back.f_code.co_filename, True) and _judged(frame.f_back):
             self.steps += CALL_STEPS
         return None
 

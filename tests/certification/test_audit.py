@@ -90,6 +90,15 @@ def test_the_reason_says_where_the_draw_lies(ris_seed, tmp_path):
     assert ris.read_certificates(tmp_path) == [certificate]
 
 
+@pytest.mark.parametrize(
+    ("claims", "refutes", "as_asked"), [("BRE", "VRE", True), ("VRE", (), False), ((), "BRE", False)]
+)
+def test_a_certificate_is_true_if_all_is_as_asked(ris_seed, claims, refutes, as_asked):
+    scheme = bounded(lambda n, rng: rng.random(n))
+    certificate = ris.certify(scheme, [1e-2, 1e-4, 1e-8], claims, refutes=refutes, seed=ris_seed, audit=False)
+    assert bool(certificate) == as_asked
+
+
 def test_a_sampler_that_cannot_make_one_draw_is_replayed_with_a_few(ris_seed):
     law = stats.multivariate_normal(np.zeros(2))
     scheme = two_sided(lambda m, n, rng: law.rvs(n, random_state=rng).sum(axis=1) * math.sqrt(m / 2))
