@@ -72,7 +72,7 @@ class Steered(np.random.Generator):
         super().__init__(np.random.PCG64(seed))
         self.supply = supply
 
-    def spawn(self, n_children: int) -> list[np.random.Generator]:
+    def spawn(self, n_children: int) -> list[Any]:
         return [np.random.Generator(bits) for bits in self.bit_generator.spawn(n_children)]
 
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:

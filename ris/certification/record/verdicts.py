@@ -159,7 +159,7 @@ class Record(Mapping[str, Verdict]):
         return len(self.verdicts)
 
     def __bool__(self) -> bool:
-        """Does every claim hold, and all in ``refutes`` fail? So ``assert ris.certify(...)`` cannot pass by accident."""
+        """Is every verdict as it was asked to be? So ``assert ris.certify(...)`` cannot pass by accident."""
         is_from_the_gate = "profile" in self.settings  # its released meaning is that every verdict holds
         refutes = () if is_from_the_gate else self.settings.get("refutes", ())
         return all(verdict.outcome == (FAILS if claim in refutes else HOLDS) for claim, verdict in self.items())

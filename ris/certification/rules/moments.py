@@ -39,8 +39,9 @@ def on_draws(claim: Claim, points: Sequence[Point], figures: Sampled) -> Finding
 
 def _with_tails(claim: Claim, points: Sequence[Point], figures: Sampled, found: Finding) -> Finding:
     k = claim.order
-    open_tails = [point for point in rarer_points(points) if not figures.tail_ends(point, k)]
-    if open_tails and (infinite := infinite_moment(points, k, figures.z)):
+    rare = rarer_points(points)
+    open_tails = [point for point in rare if not figures.tail_ends(point, k)]
+    if 2 * len(open_tails) > len(rare) and (infinite := infinite_moment(points, k, figures.z)):
         return infinite.showing(found).but(auditable=found.auditable)
     if found.holds and (weaker := _implied(claim)) and not (raw := on_draws(weaker, points, figures)).holds:
         return raw.showing(found) if raw.fails else found.doubted(raw.reason, raw.wants)

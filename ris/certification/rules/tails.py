@@ -21,6 +21,7 @@ FEWEST_DRAWS = 16  # behind an index
 PERSISTENT = 0.9  # a lognormal tail's index falls to about 0.75 of itself when the draws are multiplied by 32
 SMALL_SHARE, MANY_CARRIERS = 0.002, 20 * ENOUGH  # of the moment, in the largest draw: such a tail does not matter
 NEARLY_INFINITE = 0.85  # k times the Pareto shape; the moment is infinite from 1 on
+TAIL_INDEX = "tail index"  # the measure of a finding that a moment is infinite
 SUSPICION = 2  # standard errors, at which the milder points are consulted too
 
 
@@ -92,7 +93,7 @@ def _heavy(points: Sequence[Point], k: float, z: float) -> Finding | None:
         "long paths"
     )
     wants = frozenset(point.position for point in points)
-    return Finding(FAILS, reason, wants, measure="tail index", figure=1 / whole.heaviness, threshold=k, auditable=True)
+    return Finding(FAILS, reason, wants, measure=TAIL_INDEX, figure=1 / whole.heaviness, threshold=k, auditable=True)
 
 
 def _pooled(tails: Sequence[Hill]) -> Hill:

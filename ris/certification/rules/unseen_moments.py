@@ -13,6 +13,7 @@ from ris.certification.record.verdicts import FAILS, WITNESSED, Curve, finite
 from ris.certification.rules.findings import Finding
 from ris.certification.rules.moments import on_draws, sampled_series
 from ris.certification.rules.remarks import with_remark
+from ris.certification.rules.tails import TAIL_INDEX
 from ris.core.logs import show
 from ris.latent.unseen import Joined, described
 
@@ -59,8 +60,10 @@ def audited_moment(claim: Claim, points: Sequence[Point], sampled: Finding, alph
         return refuted
     if found.fails and not finds:
         return with_remark(found, points, "did not find its end") if found.auditable else found
-    if sampled.fails and (found.fails or sampled_series(claim, points, figures).can_lose_sight):
-        return sampled.showing(found)
+    # A refutation from the mild points stands unless the audit has measured all the others.
+    is_unanswered = sampled.measure != TAIL_INDEX and sampled_series(claim, points, figures).can_lose_sight
+    if sampled.fails and (found.fails or is_unanswered):
+        return sampled.showing(found).but(wants_tally=found.wants_tally)
     return _short_of_refutation(claim, points, found, finds)
 
 
@@ -84,7 +87,7 @@ def _refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: li
     if 2 * sum(find.point in rare and k in find.joined.tally.search.diverging for find in shown) > len(rare):
         reason = f"E[Y^{k:g}] is infinite: the further the audit pushes, the more of it the draws carry"
         return _witnessed(claim, Finding(FAILS, reason, curves=found.curves), shown[-1])
-    if found.fails and not search_may_be_uneven(claim, finds):
+    if found.fails and found.measure != TAIL_INDEX and not search_may_be_uneven(claim, finds):
         return _witnessed(claim, found, shown[-1])
     if rise := _towering(claim, points, finds):
         low, high = rise
