@@ -16,6 +16,20 @@ settings.register_profile(
 settings.load_profile("ris")
 
 
+def strict_approx(expected, rel=None, abs=None, nan_ok=False, plain=pytest.approx):
+    """pytest's absolute tolerance of 1e-12 would accept 0 for 1e-18, so it shrinks with the least expected value."""
+    import numpy as np  # only now, after the threads have been limited
+
+    if abs is None:
+        sizes = np.abs(np.asarray([*expected.values()] if isinstance(expected, dict) else expected, float))
+        rel = 1e-6 if rel is None else rel
+        abs = min(1e-12, rel * float(sizes[sizes > 0].min(initial=1e300)))
+    return plain(expected, rel=rel, abs=abs, nan_ok=nan_ok)
+
+
+pytest.approx = strict_approx
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     if not os.environ.get("RIS_REFERENCE_DATA"):

@@ -1,5 +1,6 @@
 from . import markov as markov
 from . import static as static
+from . import strategies as strategies
 from . import walks as walks
 from .certificate import Certificate as Certificate
 from .certificate import read_certificates as read_certificates

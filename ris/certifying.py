@@ -9,7 +9,7 @@ from typing import Any, cast
 
 from ris.certificate import Certificate
 from ris.certification.claims import LEARNED, STANDARDISED, Claim, parse_all
-from ris.certification.evidence.gathering import BUDGET, Evidence, Plan, Subject, Truth
+from ris.certification.evidence.gathering import ALPHA, BUDGET, Evidence, Plan, Subject, Truth
 from ris.certification.evidence.points import Point, listed
 from ris.certification.record.verdicts import INEFFICIENT, LIMIT, SAMPLED, Row, finite
 from ris.certification.rules import integrity
@@ -37,7 +37,7 @@ def certify(
     log_truth: Truth | None = None,
     reference: Scheme | None = None,
     n: int | None = None,
-    alpha: float = 1e-5,
+    alpha: float = ALPHA,
     seed: int | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -117,7 +117,7 @@ def stages(subject: Subject, plan: Plan) -> Iterator[Certificate]:
 
 
 def certify_recorded(
-    draws: Mapping[str, tuple[Moments, float | None]], claims: Mapping[str, Claim], alpha: float = 1e-5
+    draws: Mapping[str, tuple[Moments, float | None]], claims: Mapping[str, Claim], alpha: float = ALPHA
 ) -> Certificate:
     """Judge draws that were made elsewhere. ``draws`` holds the moments and ln γ under each point's label."""
     for claim in claims.values():

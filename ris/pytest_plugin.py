@@ -12,12 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 import pytest
 
+from ris.ledger import Ledger, adapt
+
 if TYPE_CHECKING:
     from ris.certificate import Certificate
 
 FULL_PROFILE = 8  # times the budget of the quick one
 SEED = pytest.StashKey[int]()
-ISSUED = pytest.StashKey[list["Certificate"]]()
+RUNNING = pytest.StashKey[pytest.Item]()
+LEDGER = pytest.StashKey[Ledger]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -59,8 +62,7 @@ def ris_profile(request: pytest.FixtureRequest) -> str:
 @pytest.fixture
 def ris_seed(request: pytest.FixtureRequest) -> int:
     """A seed that depends on --ris-seed and the test's name alone, not on the order of tests or on xdist."""
-    key = f"{request.config.stash[SEED]} {_plain_id(request.node)}"
-    return int.from_bytes(hashlib.sha256(key.encode(errors="replace")).digest()[:6], "big")
+    return _seed_of(request.node)
 
 
 @pytest.fixture(scope="session")
@@ -75,21 +77,19 @@ def _ris_executor(request: pytest.FixtureRequest) -> Iterator[Any]:
         yield executor
 
 
-@pytest.fixture
-def certify(
-    request: pytest.FixtureRequest, ris_seed: int, ris_profile: str, _ris_executor: Any
-) -> Iterator[Callable[..., "Certificate"]]:
-    """`ris.certify` as a gate: the test fails unless every claim holds and everything in ``refutes`` fails."""
+@pytest.fixture(scope="session")
+def certify(request: pytest.FixtureRequest, _ris_executor: Any) -> Callable[..., "Certificate"]:
+    """`ris.certify` as a gate: the test fails unless every claim holds and everything in ``refutes`` fails.
+
+    It keeps no state of its own, so one serves all the tests, and all the examples of a test under ``@given``.
+    """
     from dataclasses import replace
 
-    from threadpoolctl import threadpool_limits
-
     from ris import certifying
-    from ris.certification.evidence.gathering import BUDGET
+    from ris.certification.evidence.gathering import ALPHA, BUDGET
     from ris.report.gate import complaint
 
-    issued = request.node.stash.setdefault(ISSUED, [])
-    marker, first = request.node.get_closest_marker("ris_source"), len(issued)
+    config, profile = request.config, request.config.getoption("ris_profile")
 
     def gate(
         scheme: Any,
@@ -101,41 +101,61 @@ def certify(
         **options: Any,
     ) -> "Certificate":
         __tracebackhide__ = True
-        call = len(issued) - first
-        budget = options.pop("budget", BUDGET) * (FULL_PROFILE if ris_profile == "full" else 1)
+        item = config.stash[RUNNING]
+        ledger = item.stash[LEDGER]
+        call, marker = ledger.next_call(), item.get_closest_marker("ris_source")
         options.setdefault("executor", _ris_executor)
+        options["budget"] = options.get("budget", BUDGET) * (FULL_PROFILE if profile == "full" else 1)
         if options.get("seed") is None:
-            options["seed"] = ris_seed + (call << 48)
-        certificate = certifying.certify(scheme, sweep, claims, refutes=refutes, budget=budget, **options)
+            options["seed"] = _seed_of(item) + (call << 48)
+        notes = ledger.share_alpha(options, ALPHA)
+        certificate = certifying.certify(scheme, sweep, claims, refutes=refutes, **options)
         certificate = replace(
             certificate,
-            name=_plain_id(request.node) + (f" ({call + 1})" if call else ""),
+            name=_plain_id(item) + (f" ({call + 1})" if call else ""),
             source=str(marker.args[0]) if marker and marker.args else "",
-            replay=_replay(request.node),
-            settings={**certificate.settings, "profile": ris_profile, "anchored": anchored},
+            replay=_replay(item),
+            notes=(*notes, *certificate.notes),
+            settings={**certificate.settings, "profile": profile, "anchored": anchored},
         )
-        issued.append(certificate)
-        for claim, verdict in certificate.items():  # these reach JUnit XML
-            request.node.user_properties.append((f"ris {claim}", f"{verdict.outcome} ({verdict.evidence})"))
-        if message := complaint(certificate):
-            pytest.fail(message, pytrace=False)
+        ledger.enter(certificate, complaint(certificate))
         return certificate
 
+    return gate
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    """Note which test is running, and give it an empty ledger."""
+    item.config.stash[RUNNING] = item
+    item.stash[LEDGER] = Ledger()
+
+
+@pytest.hookimpl(hookwrapper=True, tryfirst=True)
+def pytest_runtest_call(item: pytest.Item) -> Generator[None, Any, None]:
+    """Prepare a test that uses the gate: for Hypothesis, and for xdist, which already runs a process a core."""
     with ExitStack() as stack:
-        if hasattr(request.config, "workerinput"):  # xdist already runs a process a core
-            stack.enter_context(threadpool_limits(1))
-        yield gate
+        if "certify" in getattr(item, "fixturenames", ()):
+            item.stash[LEDGER].most_examples = adapt(getattr(item, "function", None), _seed_of(item))
+            if hasattr(item.config, "workerinput"):
+                from threadpoolctl import threadpool_limits
+
+                stack.enter_context(threadpool_limits(1))
+        yield
 
 
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
     """Certificates travel on the report, as a string: xdist carries nothing richer, and a later crash loses nothing."""
     report = (yield).get_result()
-    if issued := item.stash.get(ISSUED, []):
+    if issued := item.stash.get(LEDGER, Ledger()).reported:
         from ris.certification.record.store import dumps
 
         report.ris_certificates = dumps(issued)
-    if report.failed and "ris_seed" in getattr(item, "fixturenames", ()) and "Replay: " not in report.longreprtext:
+        verdicts = [(claim, verdict) for certificate in issued for claim, verdict in certificate.items()]
+        report.user_properties += [(f"ris {claim}", f"{v.outcome} ({v.evidence})") for claim, v in verdicts]  # JUnit's
+    is_seeded = {"ris_seed", "certify"} & {*getattr(item, "fixturenames", ())}
+    if report.failed and is_seeded and "Replay: " not in report.longreprtext:
         report.sections.append(("ris replay", _replay(item)))
 
 
@@ -197,6 +217,11 @@ class Collector:
             terminalreporter.line(line, red=not as_expected)
         if self.page:
             terminalreporter.line(f"report: {self.page}")
+
+
+def _seed_of(item: pytest.Item) -> int:
+    key = f"{item.config.stash[SEED]} {_plain_id(item)}"
+    return int.from_bytes(hashlib.sha256(key.encode(errors="replace")).digest()[:6], "big")
 
 
 def _plain_id(item: pytest.Item) -> str:

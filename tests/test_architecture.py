@@ -18,7 +18,7 @@ FILES = {
 TREES = {module: ast.parse(file.read_text("utf-8")) for module, file in FILES.items()}
 PUBLIC = {
     f"{package.__name__}.{name}": getattr(package, name)
-    for package in (ris, ris.markov, ris.walks, ris.static)
+    for package in (ris, ris.markov, ris.walks, ris.static, ris.strategies)
     for name in package.__all__
     if not inspect.ismodule(getattr(package, name))
 }

@@ -5,6 +5,8 @@ import shlex
 
 import pytest
 
+import ris
+
 GATES = """
 import numpy as np, pytest
 
@@ -73,3 +75,38 @@ def test_other_runs_are_left_alone(pytester):
 def test_an_empty_gate_cannot_pass(certify):
     with pytest.raises(ValueError, match="claims is empty"):
         certify(lambda e: None, [1])
+
+
+PROPERTIES = """
+import time
+from hypothesis import given, settings, strategies as st
+
+SWEEP = [1e-2, 1e-4, 1e-6]
+
+def scheme(factor):
+    return lambda e: lambda n, rng: factor * e * rng.uniform(0.9, 1.1, n)
+
+@given(st.integers(0, 1000))
+def test_biased_from_37(certify, size):
+    certify(scheme(1 + (size >= 37)), SWEEP, ["unbiased"], truth=float, n=2000, audit=False)
+
+@settings(max_examples=4)
+@given(st.integers())
+def test_slow_and_sound(certify, size):
+    time.sleep(0.3)
+    seeds = [certify(scheme(1), SWEEP, ["unbiased"], truth=float, n=2000).seed for _ in range(2)]
+    assert seeds[1] - seeds[0] == 1 << 48
+    assert seeds[0] < 1 << 48
+"""
+
+
+def test_the_gate_under_hypothesis_and_xdist(pytester, monkeypatch):
+    monkeypatch.delenv("CI", raising=False)  # there Hypothesis would lift the deadline and fix the examples itself
+    pytester.makepyfile(test_properties=PROPERTIES)
+    result = pytester.runpytest_subprocess("-n", "2", "--ris-report", "report")
+    result.assert_outcomes(passed=1, failed=1)
+    result.stdout.fnmatch_lines_random(["*unbiased should hold*", "*size=37,*", "*Replay: pytest*"])
+    refuted, *sound = ris.read_certificates("report")
+    assert (refuted["unbiased"].outcome, len(sound)) == ("fails", 2)
+    assert sound[0].settings["alpha"] == 1e-5 / 4
+    assert "up to 4 examples" in sound[0].notes[0]

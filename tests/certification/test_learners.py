@@ -38,6 +38,12 @@ def test_a_tight_but_unbounded_error_is_never_strongly_bounded(ris_seed):
     assert strong != "holds"
 
 
+@pytest.mark.parametrize(("power", "wrong"), [(0.55, "holds"), (0.1, "fails")])
+def test_the_expected_error_is_that_of_its_square(ris_seed, power, wrong):
+    """E[RE] is finite for both powers, and E[RE²] only for the second."""
+    assert outcomes(learner(lambda e, rng: 0.1 * rng.random() ** -power), ris_seed, ["expected-BRE"]) != [wrong]
+
+
 def test_pilots_that_stop_hitting_refute(ris_seed):
     def error(e, rng):
         if not rng.binomial(1000, e):

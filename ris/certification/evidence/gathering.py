@@ -18,6 +18,7 @@ from ris.core.protocols import Hooks, Learner, Sampler, Scheme
 from ris.core.streams import Purpose
 from ris.core.text import label
 
+ALPHA = 1e-5
 BUDGET = 1 << 23  # draws a point
 LEAST_BUDGET = 256
 FIRST_SHARE = 64  # the first stage takes this fraction of the budget
@@ -59,7 +60,7 @@ class Plan:
     refutes: tuple[str, ...] = ()
     n: int | None = None
     budget: int = BUDGET
-    alpha: float = 1e-5
+    alpha: float = ALPHA
     audit: bool = True
 
     def __post_init__(self) -> None:

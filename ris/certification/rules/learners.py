@@ -13,21 +13,23 @@ from ris.certification.evidence.series import Series, Value, quantile
 from ris.certification.record.verdicts import EXACT, FAILS, SAMPLED, Curve
 from ris.certification.rules.bounded import bounded
 from ris.certification.rules.findings import Finding, curve
-from ris.certification.rules.fits import SHAPE_Z
 from ris.certification.rules.integrity import EQUAL
 from ris.certification.rules.mean import agreement
 from ris.certification.rules.shapes import along
 from ris.core.diagnostics import pareto_k
 from ris.core.protocols import Floats
 
-STATISTICS: dict[str, list[float | None]] = {  # quantiles of the error that must stay bounded; None is the mean
+STATISTICS: dict[
+    str, list[float | None]
+] = {  # quantiles of the error that must stay bounded; None is its root mean square
     "weak-P-BRE": [0.5, 0.9],
     "expected-BRE": [None],
     "strong-P-BRE": [None, 0.97],
 }
-HEAVIEST = {"expected-BRE": 1.0, "strong-P-BRE": 0.0}  # the Pareto shape that the error's tail must stay below
+HEAVIEST = {"expected-BRE": 0.5, "strong-P-BRE": 0.0}  # the Pareto shape that the error's tail must stay below
 LOST_SHARE = 0.1  # of the runs at the rarest point: more that find no scheme refute every claim
 HARDLY_VARIES, VARIES_WIDELY = 1.5, 4  # the largest error over the 90% quantile
+NO_ERROR = 1e-6  # errors below this are rounding, and have no tail
 PLOTTED = 41  # points of a distribution function
 
 Errors = dict[Point, Floats]  # each run's relative error, in increasing order
@@ -90,12 +92,14 @@ def _lost_runs(rare: Errors, z: float) -> Finding | None:
 
 
 def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tuple[Curve, ...]) -> Finding:
-    """A bounded mean or maximum also needs the error's tail over the runs to be light enough."""
-    scaled = np.concatenate([np.hypot(1, own) / np.hypot(1, np.quantile(own, 0.9)) for own in rare.values()])
+    """A bounded E[r²], or a bounded r, also needs a light enough tail over the runs, however small r usually is."""
+    scaled = np.concatenate(
+        [np.hypot(NO_ERROR, own) / np.hypot(NO_ERROR, np.quantile(own, 0.9)) for own in rare.values()]
+    )
     tail = len(scaled) // 8
     shape = pareto_k(scaled, tail) or 0.0
     spread = (1 + max(shape, 0)) / math.sqrt(tail)
-    if scaled.max() < HARDLY_VARIES or shape + SHAPE_Z * spread < limit:
+    if scaled.max() < HARDLY_VARIES or shape + z * spread < limit:
         return found
     everywhere = frozenset(point.position for point in rare)
     reason = f"the relative error has a tail of shape {shape:.2g} over the runs, against {limit:g}"
@@ -105,7 +109,7 @@ def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tup
 
 
 def _series(errors: Errors, share: float | None) -> Series:
-    """1 + r² for the mean r of the relative error, or a quantile: the m_2 of a scheme that has that error."""
+    """The mean or a quantile of 1 + r², which is the m_2 of a scheme with the relative error r."""
     name = "mean" if share is None else f"{share:.0%} quantile of"
     return Series.of(f"(1 + {name} error²)", [*errors], lambda point: _statistic(errors[point], share))
 
@@ -116,7 +120,8 @@ def _statistic(sample: Floats, share: float | None) -> Value:
     if share is None:
         if sample[-1] == math.inf:
             return unknown
-        ends = sample.mean() + two_errors * sample.std() / math.sqrt(n)
+        squares = sample**2
+        ends = np.sqrt(np.maximum(squares.mean() + two_errors * squares.std() / math.sqrt(n), 0))
     else:
         places = n * share + two_errors * math.sqrt(n * share * (1 - share))
         ends = sample[np.clip(np.round(places).astype(int), 0, n - 1)]
