@@ -51,6 +51,7 @@ def test_the_approximation_and_the_shifts():
     )
     shifts = [tables.least_shift(k, delta) for delta in (0.5, 0.9) for k in (2, 3, 4)]
     assert shifts == pytest.approx([33.87, 58.00, 81.96, 10.40, 25.38, 39.00], abs=0.006)
+    assert blanchet_glynn(ruin(100)).shift == pytest.approx(10.40, abs=0.006)  # the default: k = 2 and δ = 0.9
 
 
 @source("LBTG 2010, Thm. 4.8")

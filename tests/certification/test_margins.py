@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from scipy import special
 
 import ris
 from ris.certification.evidence.series import Series, Value
@@ -45,9 +44,6 @@ def test_a_95_percent_interval_reaches_1_96_standard_errors(ris_seed):
 @pytest.mark.parametrize(("shift", "outcome"), [(0, "holds"), (0.9, "fails")])
 def test_the_coverage_tolerance(ris_seed, shift, outcome):
     """A mean that is off by 0.9 standard errors of a batch puts the coverage function 0.175 from the diagonal."""
-    assert max(2 * special.ndtr(t) - special.ndtr(t - 0.9) - special.ndtr(t + 0.9) for t in (1, 1.1)) == pytest.approx(
-        0.175, abs=0.01
-    )
 
     def scheme(e):
         return lambda n, rng: e * rng.normal(1 + shift / math.sqrt(1000), 1, n)

@@ -114,3 +114,19 @@ def test_a_process_with_a_horizon_and_one_that_never_ends(ris_seed):
 
     agrees(Process([0, 0], step, lambda x: x.min(axis=1) == 2, horizon=2), 1 / 16, ris_seed)
     assert "step cap" in ris.estimate(Process(0, step, lambda x: x < 0, max_steps=50)).warnings[0]
+
+
+def test_a_lyapunov_check_weighs_h_at_the_next_state():
+    """0 → 1 → 2, each step with the chance 1/2. The true v makes w/v = 1, so h may not rise along a step."""
+    chain = ris.Chain([[0, 0.5, 0, 0.5], [0, 0, 0.5, 0.5], [0] * 4, [0] * 4], 0, 2)
+    rising, falling = (markov.check_lyapunov(chain, [0.25, 0.5, 1, 0], h) for h in ([1, 3, 3, 1], [3, 1, 1, 1]))
+    assert (rising.holds, rising.worst_state, rising.ratio) == (False, 0, pytest.approx(3))
+    assert (falling.holds, falling.log_bound) == (True, pytest.approx(math.log(3 * 0.25**2)))
+
+
+@pytest.mark.parametrize(("name", "share"), [("simple_failure_biasing", 0.1), ("balanced_failure_biasing", 0.5)])
+def test_a_systems_failures_are_shared_by_rate_or_equally(ris_seed, name, share):
+    """The first failure is of the single component, which ends the cycle at once, with this chance."""
+    system = System([Component("single", 1, 2e-3, 1), Component("pair", 2, 9e-3, 1)])
+    draws = getattr(markov, name)(system)(40_000, np.random.default_rng(ris_seed))
+    assert np.mean(draws.work == 1) == pytest.approx(share, abs=0.015)  # 6 standard errors

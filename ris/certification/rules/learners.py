@@ -19,9 +19,8 @@ from ris.certification.rules.shapes import along
 from ris.core.diagnostics import pareto_k
 from ris.core.protocols import Floats
 
-STATISTICS: dict[
-    str, list[float | None]
-] = {  # quantiles of the error that must stay bounded; None is its root mean square
+# The quantiles of the error that must stay bounded. None is its root mean square.
+STATISTICS: dict[str, list[float | None]] = {
     "weak-P-BRE": [0.5, 0.9],
     "expected-BRE": [None],
     "strong-P-BRE": [None, 0.97],
