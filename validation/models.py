@@ -25,6 +25,12 @@ def relative_moment(sampler, k):
     return math.exp(sampler.log_moment(k) - k * sampler.log_truth)
 
 
+def steered_by(matrix, v):
+    """The law q ∝ p·v. Unlike `zero_variance`, it keeps the given v at the states where a path stops."""
+    q = matrix * v
+    return q / np.maximum(q.sum(axis=1, keepdims=True), 1e-300)
+
+
 def two_types(rows):
     """A matrix over (0,0), (0,1), (1,0), (1,1) and system failure, from each row's entries; None takes the rest."""
     matrix = np.zeros((5, 5))

@@ -10,8 +10,10 @@ import pytest
 from scipy import special, stats
 
 import ris
+from ris.markov import check_lyapunov, zero_variance
 from ris.walks import asmussen_kroese, blanchet_glynn, siegmund
 from ris.walks.schemes.big_jump_tables import Tables
+from validation.models import relative_moment, steered_by
 
 source = pytest.mark.ris_source
 GAMMA = {
@@ -110,3 +112,48 @@ def test_an_approximation_that_is_only_pointwise_right_fails(ris_seed, beta, at_
     small, middle, large = map(bound, (100, 300, 1000))
     assert small < middle < large
     assert at_1000 / 10 < large < 1.3 * at_1000
+
+
+def exceeds(t):
+    """P[D > t] for a step D on the integers from -1 up. Its tail has the index 2.5."""
+    return np.where(t < -1, 1, (np.maximum(t, -1) + 2.5) ** -2.5)
+
+
+def lattice_matrix(top):
+    """State z + 1 is the distance z from ruin, up to ``top``. State 0 is ruin, and the last one ends a path."""
+    z = np.arange(top + 1)[:, None]
+    steps = z - np.arange(top + 2)
+    matrix = np.zeros((top + 3, top + 3))
+    matrix[1:-1] = np.hstack([exceeds(z), exceeds(steps - 1) - exceeds(steps)])
+    return matrix
+
+
+@source("LBTG 2010, Thm. 4.8")
+@pytest.mark.parametrize("k", [2, 3, 4])
+def test_the_big_jump_bound_holds_on_a_lattice(k):
+    """On the integers the moments are exact. v is the integrated tail over the drift, and h is that of the proof."""
+    delta, top, drift = 0.5, 300, 1 - special.zeta(2.5, 1.5)
+    p, z = lattice_matrix(top), np.arange(top + 1)
+    v = np.append(1, np.minimum(special.zeta(2.5, np.arange(top + 2) + 2.5) / drift, 1))
+    h = np.append(1 - delta, np.ones(top + 2))
+    w = p[1:-1] @ v
+    shift = 1 + z[(w**k - v[1:-1] ** k) / (exceeds(z) * w ** (k - 1)) > delta].max()
+    for b in (5, 50):
+        chain, start = ris.Chain(p, shift + b + 1, range(shift + 1), top + 2), v[shift + b + 1]
+        found = check_lyapunov(chain, v, h, k)
+        assert found.log_bound == pytest.approx(math.log((start / v[shift]) ** k / (1 - delta)))
+        assert chain.under(steered_by(p, v)).log_moment(k) < found.log_bound
+    assert not check_lyapunov(ris.Chain(p, shift + b, range(shift), top + 2), v, h, k).holds
+
+
+@source("LBTG 2010, Ex. 4.9")
+@pytest.mark.parametrize("b", [16, 36, 100])
+def test_the_pointwise_approximation_is_not_efficient_on_a_lattice(b):
+    """v is γ until the walk has risen by √b, and 1 beyond. E[Y²] sums the powers of p²/q, which do not die away."""
+    p = lattice_matrix(2 * b)
+    gamma = np.concatenate([[1], np.linalg.solve(np.eye(2 * b + 1) - p[1:-1, 1:-1], p[1:-1, 0]), [0]])
+    chain = ris.Chain(p, b + 1, 0, 2 * b + 2)
+    assert relative_moment(zero_variance(chain, gamma), 2) == pytest.approx(1)
+    v = np.where(np.arange(len(p)) < b + 1 - math.isqrt(b), 1, gamma)
+    assert np.abs(np.linalg.eigvals((p @ v)[1:-1, None] * p[1:-1, 1:-1] / v[1:-1])).max() > 1
+    assert zero_variance(chain, v).log_moment(2) == math.inf

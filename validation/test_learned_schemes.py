@@ -1,5 +1,6 @@
 """Cross-entropy and probabilistic bounded error: Ridder and Tuffin (2012)."""
 
+import itertools
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import optimize, special, stats
 
 import ris
 from ris.core.protocols import equip
-from ris.markov import cross_entropy, zero_variance
+from ris.markov import balanced_failure_biasing, cross_entropy, zero_variance
 from ris.static import tune
 from validation.models import queue, queue_truth, relative_moment, walk
 
@@ -105,6 +106,74 @@ def test_a_bounded_density_ratio_gives_probabilistic_bounded_error(certify):
         return queue(5, e).under(walk(5, (1 - e) * rng.uniform(0.95, 1)))
 
     certify(learn, [0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-5], P_BRE, truth=lambda e: queue_truth(5, e))
+
+
+RARITIES = [0.1, 1e-2, 1e-4, 1e-8, 1e-16]
+BALANCED = (1 / 0.4 + 1 / (0.4 * 0.8)) / 4  # m_2 of balanced failure biasing on two_routes, at every ε
+
+
+def two_routes(e):
+    """State 2 is reached in one step or in two, each way with probability ε²."""
+    return ris.Chain([[0, e, e * e, 1 - e - e * e], [0, 0, e, 1 - e], [0] * 4, [0] * 4], 0, 2, 3)
+
+
+def density_ratio(e, sampler):
+    """The most by which balanced failure biasing makes a path that hits likelier than the sampler does."""
+    best, q = balanced_failure_biasing(two_routes(e)).matrix.toarray(), sampler.matrix.toarray()
+    return max(best[0, 2] / q[0, 2], best[0, 1] * best[1, 2] / (q[0, 1] * q[1, 2]))
+
+
+@source("RT 2012, Prop. 1")
+@pytest.mark.parametrize("alpha", [0.5, 0.9, 0.999])
+def test_a_ratio_bounded_in_probability_gives_weak_bounded_error(alpha):
+    """At each ε afresh, the learner finds 0.8·U for the probability of a failure, with U uniform.
+
+    U exceeds 1 - alpha with probability alpha. No bound holds surely, since m_2 grows like 1/U².
+    """
+    bound = (1 - alpha) ** -2
+    for e, u in itertools.product(RARITIES, np.linspace(1 - alpha, 1, 5)):
+        sampler = balanced_failure_biasing(two_routes(e), 0.8 * u)
+        assert density_ratio(e, sampler) == pytest.approx(u**-2)
+        assert relative_moment(sampler, 2) == pytest.approx((1 + 0.8 * u) / (2 * (0.8 * u) ** 2))
+        assert relative_moment(sampler, 2) < bound * BALANCED
+
+
+@source("RT 2012, Prop. 2")
+@pytest.mark.parametrize("alpha", [0.5, 0.9, 0.999])
+def test_a_ratio_bounded_at_all_rarities_at_once_gives_strong_bounded_error(alpha):
+    """One uniform U serves every ε: the learner gives the direct route 0.4·U^(1 - ε), and the other the rest of 0.8."""
+
+    def learned(e, u):
+        direct = 0.4 * u ** (1 - e)
+        return two_routes(e).under([[0, 0.8 - direct, direct, 0.2], [0, 0, 0.8, 0.2], [0] * 4, [0] * 4])
+
+    for u in np.linspace(1 - alpha, 1, 4, endpoint=False):
+        samplers = {e: learned(e, u) for e in RARITIES}
+        assert max(itertools.starmap(density_ratio, samplers.items())) == pytest.approx(1 / u)
+        moments = [relative_moment(sampler, 2) for sampler in samplers.values()]
+        assert moments[-1] == pytest.approx((1 / u + 1 / (0.8 * (2 - u))) / 1.6)
+        assert max(moments) < BALANCED / (1 - alpha)
+
+
+@source("RT 2012, Prop. 3")
+def test_transitions_near_the_zero_variance_ones_give_bounded_error_if_cycles_are_rare(rng):
+    """The learner misses each zero-variance transition of a queue by a factor of 2 at most.
+
+    Then m_2 ≤ E[2^T] under the zero-variance law, where a path takes T = 4 steps and two more for each rare cycle.
+    """
+    for e in RARITIES[1:]:
+        values = np.array([0, *(queue_truth(5, e) / queue_truth(y, e) for y in range(1, 6))])
+        best = np.zeros((6, 6))
+        best[1:5] = walk(5, e).toarray()[1:5] * values / values[1:5, None]
+        bound = np.linalg.solve(np.eye(4) - 2 * best[1:5, 1:5], 2 * best[1:5, 5])[0]
+        assert 16 - 1e-9 < bound < 16 * (1 + 12 * e) + 1e-9
+        for kept in rng.uniform(0.5, 0.99, (5, 6, 6)):
+            q = best * kept
+            q[1, 0] = 1 - q[1, 2]  # a step that the zero-variance law never takes
+            q[2:5] /= q[2:5].sum(axis=1, keepdims=True)
+            assert 1 / kept[1, 2] - 1e-9 < relative_moment(queue(5, e).under(q), 2) < bound
+    likely_cycle = ris.Chain([[0.98, 0.01, 0.01], [0] * 3, [0] * 3], 0, 1, 2)  # the zero-variance row is 0.98, 0.02, 0
+    assert likely_cycle.under([[0.96, 0.04, 0], [0] * 3, [0] * 3]).log_moment(2) == math.inf
 
 
 @source("RT 2012, Prop. 4, §6.2")

@@ -1,6 +1,7 @@
 """Lam (2012), with μ(x) = 1.5x + 0.4 sin x, the level 1.5n, and standard normal increments and noise."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -62,6 +63,31 @@ def test_the_error_of_the_two_stages(rng, n):
     assert 3000 * np.mean(np.expm1(log_tail(roots(model(n), 3000, 5000, rng), n) - log_gamma) ** 2) == pytest.approx(
         c, rel=0.15
     )
+
+
+MEAN_FUNCTIONS = [  # their slopes lie in [1.1, 1.9], and the first two put the root at the ends of the bracket
+    lambda x: 1.1 * x,
+    lambda x: 1.9 * x,
+    lambda x: 1.5 * x - 0.4 * np.sin(x),
+    lambda x: 1.5 * x + 0.4 * (np.hypot(x - 50, 1) - math.hypot(50, 1)),
+]
+
+
+@source("Lam 2012, Thm. 1")
+@pytest.mark.parametrize("n", [25, 100, 400])
+def test_one_bound_on_the_error_serves_several_mean_functions(rng, n):
+    """The error lies between V/m and V/m + 2/t, since C = h²/(2μ' - 1) is below 2 throughout the class.
+
+    The errors are nearly normal. By Chernoff's bound for χ², the mean of 600 squares is off by a factor of 1.5 with
+    a probability below 1e-9, and there are 12 such means.
+    """
+    t, m = round(n**1.5), 4 * n
+    for f in MEAN_FUNCTIONS:
+        xi = optimize.brentq(lambda x, f=f: f(x) - 1.5 * n, 0, 2 * n)
+        v = math.expm1(xi**2 / n + log_tail(2 * xi, n) - 2 * log_tail(xi, n))
+        noisy = replace(model(n), black_box=lambda x, rng, f=f: f(x) + rng.standard_normal(len(x)))
+        error = np.mean(np.expm1(two_stage(noisy, t, m)(600, rng).log_y - log_tail(xi, n)) ** 2)
+        assert v / m / 1.5 < error < 1.5 * (v / m + 2 / t) < 3 * (math.sqrt(n) / m + n / t)
 
 
 @source("Lam 2012, Thm. 2")

@@ -9,7 +9,17 @@ from hypothesis import strategies as st
 
 import ris
 from ris.markov import EpsChain, balanced_failure_biasing, check_lyapunov, simple_failure_biasing
-from validation.models import DECADES, EXAMPLE_1, TABLE_I, black_box, queue, queue_truth, relative_moment, walk
+from validation.models import (
+    DECADES,
+    EXAMPLE_1,
+    TABLE_I,
+    black_box,
+    queue,
+    queue_truth,
+    relative_moment,
+    steered_by,
+    walk,
+)
 
 source = pytest.mark.ris_source
 SWEEP = [0.1, 0.03, 0.01, 0.003, 0.001]
@@ -154,3 +164,40 @@ def test_the_true_values_give_a_bound_of_one_and_a_bad_state_is_named():
     result = check_lyapunov(queue(10, 0.4), v, np.ones(11))
     assert (result.holds, result.worst_state, result.log_bound) == (False, 6, math.inf)
     assert result.ratio == pytest.approx(4)
+
+
+def ladder(n, excess):
+    """State j is j steps from the target, each of probability 1/2, and n + j is its dead end.
+
+    v is exact but for the dead ends, whose values make w/v = 1 + excess(j, n) at state j.
+    """
+    j = np.arange(1, n + 1)
+    matrix = np.zeros((2 * n + 1, 2 * n + 1))
+    matrix[j, j - 1] = matrix[j, n + j] = 0.5
+    v = np.concatenate([[1], 0.5**j, 2 * 0.5**j * excess(j, n)])
+    return ris.Chain(matrix, n, 0, n + j), steered_by(matrix, v), v, np.cumprod(1 + excess(j, n))
+
+
+@source("LBTG 2010, Thm. 3.2")
+@pytest.mark.parametrize("k", [2, 4])
+@pytest.mark.parametrize(
+    ("excess", "product", "holds", "fails"),
+    [
+        (lambda j, n: 1 / j, lambda n: n + 1, "LE", "BRM"),
+        (lambda j, n: 1 / (j * (j + 2)), lambda n: 2 * (n + 1) / (n + 2), "BRM", "VRCM"),
+        (lambda j, n: 1 / (n * n + j - 1), lambda n: 1 + 1 / n, "VRCM", None),
+    ],
+    ids=["i", "ii", "iii"],
+)
+def test_a_lyapunov_function_that_varies_gives_each_property(certify, k, excess, product, holds, fails):
+    """h is a power of the product of w/v over the steps that are left. The products telescope, and the bound is met."""
+    samplers = {}
+    for n in (10, 20, 40, 80, 160, 320):
+        chain, q, v, products = ladder(n, excess)
+        h = 5 * np.concatenate([[1], products ** (k - 1), np.zeros(n)])  # κ_2 = 5
+        found, samplers[n] = check_lyapunov(chain, v, h, k), chain.under(q)
+        assert found.log_bound + k * n * math.log(2) == pytest.approx((k - 1) * math.log(product(n)), abs=1e-9)
+        assert samplers[n].log_moment(k) == pytest.approx(found.log_bound, abs=1e-9)
+        assert not check_lyapunov(chain, v, np.ones(len(v)), k).holds
+    refutes = [f"{fails}-{k}"] if fails else []
+    certify(samplers.get, samplers, [f"{holds}-{k}"], refutes=refutes, n=500, alpha=1e-7, audit=False)

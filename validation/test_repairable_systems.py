@@ -73,6 +73,24 @@ def test_the_chain_of_implications(system, biasing):
     assert all(holds) or biasing is simple_failure_biasing
 
 
+@source("LBTG 2010, Prop. 5.4")
+@pytest.mark.parametrize(
+    ("count", "order", "strongest"), [(5, 3, "AGEM"), (4, 3, "BRE"), (5, 5, "AGEV")], ids=["AGEM", "BRE", "AGEV"]
+)
+def test_no_implication_of_the_chain_can_be_reversed(count, order, strongest):
+    """The path b, b is rarer than γ by ε^d, and simple biasing draws it with a probability of order ε^l.
+
+    It adds ε^(kd - (k - 1)l) to m_k. So AGEM needs d > 0, BRE l ≤ 2d, AGEV l < 2d and BNA l ≤ 3d/2.
+    """
+    system = System([Component("a", count, (1, 1), 1), Component("b", 2, (1, order), 1)])
+    scheme, names = simple_failure_biasing(system.chain()), ["AGEM", "BRE", "AGEV", "BNA"]
+    d, under = 2 * order - count, 2 * (order - 1)
+    for k in (2, 3):
+        assert slope(scheme, k) - k * (count - 1) == pytest.approx(min(k * d - (k - 1) * under, 0), abs=1e-6)
+    held = names.index(strongest) + 1
+    assert [prove(scheme, parse(name)).outcome for name in names] == ["holds"] * held + ["fails"] * (4 - held)
+
+
 @source("LT 2008, Ex. 3")
 @pytest.mark.parametrize("scheme", [balanced_failure_biasing, ris.markov.balanced_likelihood_ratios, zero_variance])
 def test_the_kernel_that_lists_no_states_has_bounded_error(certify, scheme):

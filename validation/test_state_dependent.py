@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import ris
 from ris.core.protocols import equip
 from ris.walks import HalfSpaces, fixed_twist, retwist, subsolution
+from validation.models import relative_moment
 
 source = pytest.mark.ris_source
 STEPS = [10, 20, 40, 80, 160]
@@ -89,6 +90,36 @@ def test_the_two_piece_law_has_bounded_moments(certify, ris_seed):
     scheme = gaussian_steps(two_piece)
     has_moments(scheme(10), log_tail(10), [1.591, 3.856], ris_seed)
     certify(scheme, [10, 20, 50, 150], ["unbiased", "BRM-2", "BRM-3"], log_truth=log_tail, n=100_000)
+
+
+def two_piece_on_a_grid(n):
+    """The walk as a chain over the steps and the distance that are left, sampled from the law of `two_piece`."""
+    spacing = n / (2 * n + 0.5)  # n is on the grid, and 0, where the law jumps, is midway between two points
+    d, moves = spacing * (np.arange(-16, 2 * n + 30) + 0.5), np.arange(-14, 19)
+    size = len(d)
+    there = np.clip(np.arange(size)[:, None] - moves, 0, size - 1)
+    left = np.arange(1, n)[:, None, None]  # after the step
+    log_p = np.broadcast_to(-((moves * spacing) ** 2) / 2, (n - 1, size, len(moves)))
+    log_v = -(np.maximum(d[there], 0) ** 2) / (2 * left) * (d[:, None] > 0)
+    states, target = np.arange(n * size + 2), n * size
+    src = np.concatenate([np.repeat(states[:size], 2), np.repeat(states[size:target], len(moves))])
+    dst = np.append(np.tile([target, target + 1], size), (left - 1) * size + there)
+
+    def matrix(last, log_weights):
+        entries = np.append(last, special.softmax(log_weights, axis=2))
+        return sparse.csr_array((entries, (src, dst)), shape=(len(states),) * 2)
+
+    start = (n - 1) * size + int(np.abs(d - n).argmin())
+    chain = ris.Chain(matrix(special.ndtr(np.column_stack([-d, d])), log_p), start, target, target + 1)
+    return chain.under(matrix(np.tile([1.0, 0.0], size), log_p + log_v))
+
+
+@source("LBTG 2010, Prop. 4.5")
+@pytest.mark.parametrize(("n", "moments"), [(10, [1.591, 3.856, 12.27]), (100, [1.797, 5.345, 21.47])])
+def test_the_two_piece_law_keeps_a_small_fourth_moment(n, moments):
+    sampler = two_piece_on_a_grid(n)
+    assert sampler.log_truth == pytest.approx(log_tail(n), abs=1e-4)
+    assert [relative_moment(sampler, k) for k in (2, 3, 4)] == pytest.approx(moments, rel=0.01)
 
 
 def first_infinite(k, mean, variance, most=20_000):
