@@ -25,9 +25,10 @@ class Lyapunov:
 
 
 def check_lyapunov(chain: Chain, v: ArrayLike, h: ArrayLike, k: float = 2, *, log: bool = False) -> Lyapunov:
-    """Check (w/v)^k·E[h(X_1)] ≤ h at every state, under the law q ∝ p·v of `zero_variance`, where w = Σ p·v.
+    """Check (w/v)^k·E[h(X_1)] ≤ h at every state, under the law q ∝ p·v, where w = Σ p·v.
 
-    If so, E[Y^k] ≤ v^k·h at the start, over the least v^k and the least h in the target.
+    If so, E[Y^k] ≤ v^k·h at the start, over the least v^k and the least h in the target. That law is the one of
+    `zero_variance` if v is 1 in the target, and 0 wherever the target cannot be reached.
 
     Args:
         chain: A `ris.Chain`.
