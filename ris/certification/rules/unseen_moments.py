@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ris.certification.claims import EFFICIENT, STANDARDISED, Claim
-from ris.certification.evidence.figures import Completed
+from ris.certification.evidence.figures import Completed, Sampled
 from ris.certification.evidence.points import Point, listed, rarer_points
 from ris.certification.evidence.sampled import centred_moment, relative_moment
+from ris.certification.evidence.series import Series
 from ris.certification.guards import guard
 from ris.certification.record.verdicts import FAILS, WITNESSED, Curve, finite
 from ris.certification.rules.findings import Finding
 from ris.certification.rules.moments import on_draws, sampled_series
 from ris.certification.rules.remarks import with_remark
+from ris.certification.rules.shapes import rise_and_drop, visible
 from ris.certification.rules.tails import TAIL_INDEX
 from ris.core.logs import show
 from ris.latent.unseen import Joined, described
@@ -56,13 +58,39 @@ def audited_moment(claim: Claim, points: Sequence[Point], sampled: Finding, alph
     found = _asking_the_audit(found, finds)
     if finds:
         found = found.but(curves=(*sampled.curves, _floors(claim, finds, figures)), fitted=())
-    if refuted := _refutation(claim, points, found, finds):
-        return refuted
+    refuted = _refutation(claim, points, found, finds)
+    series = sampled_series(claim, points, figures)
+    # A refutation may come from the milder points alone: on the completed series, or else on the sample's own.
+    if found.fails:
+        seen = len(series) if figures.lost else len(visible(series, figures.z))
+    elif sampled.fails and not refuted and sampled.measure != TAIL_INDEX and series.can_lose_sight:
+        seen = len(visible(sampled_series(claim, points, Sampled(alpha)), figures.z))
+    else:
+        return refuted or _short_of_refutation(claim, points, found, finds)
+    result = refuted or _unwitnessed(claim, points, sampled, found, finds)
+    if seen == len(series):
+        return result
+    unmeasured = {at for at, value in zip(series.positions, series.values, strict=True) if not value.searched}
+    if _is_followed_down(series, seen, finds):
+        result = found.doubted(rise_and_drop(series))
+    return result.but(wants_tally=unmeasured)
+
+
+def _is_followed_down(series: Series, seen: int, finds: list[Find]) -> bool:
+    """Does the audit still find the rare draws beyond the points that were seen, and do they carry less there?"""
+    later = [
+        y
+        for y, at in zip(series.y[seen:], series.positions[seen:], strict=True)
+        if any(f.point.position == at for f in finds)
+    ]
+    return bool(later) and max(later) < max(series.y[:seen], default=-math.inf)
+
+
+def _unwitnessed(claim: Claim, points: Sequence[Point], sampled: Finding, found: Finding, finds: list[Find]) -> Finding:
+    """One of the two findings fails, on the draws alone or on the completed series, but there is no draw to show."""
     if found.fails and not finds:
         return with_remark(found, points, "did not find its end") if found.auditable else found
-    # A refutation from the mild points stands unless the audit has measured all the others.
-    is_unanswered = sampled.measure != TAIL_INDEX and sampled_series(claim, points, figures).can_lose_sight
-    if sampled.fails and (found.fails or is_unanswered):
+    if sampled.fails:
         return sampled.showing(found).but(wants_tally=found.wants_tally)
     return _short_of_refutation(claim, points, found, finds)
 
