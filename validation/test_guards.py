@@ -157,6 +157,13 @@ TRAPS = {
         with_jump(uniform(lambda x: 1e-3), lambda x: math.exp(-x - 25), lambda x: 2e-7 * math.exp(x + 25)),
         n=1_000_000,
     ),
+    "rebounds": evenly(
+        "VRE",
+        "holds",
+        with_jump(
+            uniform(lambda x: math.exp(-x / 2)), lambda x: 1e-9 if 15 < x < 17 else 0.01, lambda x: math.exp(-x / 2)
+        ),
+    ),
     "tail_may_be_heavy": evenly("BRE", "fails", lambda x, u: 1 + 1e-4 * (u ** (-1 / 1.5) - 3)),
     "tail_lightens": evenly("BRE", "holds", lambda x, u: np.exp(2 * special.ndtri(u) - 2)),
     "shortfall_is_explained": two_sided("unbiased", "holds", 1, [4, 6, 8]),

@@ -35,6 +35,8 @@ def vanishing(series: Series, z: float, order: float) -> Finding:
     if last.high > margin and (line.low > margin or last.low > NEARLY_FLAT * margin):
         if decay_is_setting_in(slopes, margin):
             return found.objecting("it is steepening. Extend the sweep")
+        if rebounds(slopes, margin):
+            return found.objecting("it jumps back up at its end. Draw more", slopes.half.positions)
         reason = f"{found.reason}, and {last.slope:.3g} at its end: the relative error does not vanish"
         return found.but(outcome=FAILS, reason=reason, wants=blind[:1])
     if line.high > margin or last.high > GENTLE * margin:
@@ -77,6 +79,12 @@ def zero_may_be_blindness(series: Series, first_zero: int) -> bool:
 def decay_is_setting_in(slopes: Slopes, margin: float) -> bool:
     """A moment like 1/(1 + x/c) decays slowly at first, but ever faster."""
     return clearly_below(slopes.last, slopes.first, STEEPENING, SHAPE_Z) and slopes.last.high < NEARLY_FLAT * margin
+
+
+@guard
+def rebounds(slopes: Slopes, margin: float) -> bool:
+    """A sampled moment that decays on the whole, but rises steeply at its end, lost its rare draws just before."""
+    return slopes.half.can_lose_sight and slopes.line.high < margin and slopes.last.low > -STEEP * margin
 
 
 @guard
