@@ -84,13 +84,23 @@ def hidden(claim, right, part):
     def scheme(e):
         return lambda n, rng: e * (rng.uniform(0, 2, n) + part(-math.log(e), rng.standard_normal(n)))
 
-    return Trap(claim, right, scheme, DECADES, audit=True)
+    return Trap(claim, right, scheme, DECADES, n=20_000, audit=True)
 
 
 def band(x, z):
     """It adds 10 to m_2 at every point. At the last it is a whole tail, and before that too narrow to be found."""
     top = 7 + 1e-9 if x < 18 else math.inf
     return ((z > 7) & (z < top)) * math.sqrt(10 / (special.ndtr(-7) - special.ndtr(-top)))
+
+
+def growing_but_hidden(is_hidden):
+    """It adds e^(x/2 + 8) to m_2. It is a whole tail, but for the points at which it is too narrow to be found."""
+
+    def part(x, z):
+        top = 9 + 1e-9 if is_hidden(x) else math.inf
+        return ((z > 9) & (z < top)) * math.sqrt(math.exp(x / 2 + 8) / (special.ndtr(-9) - special.ndtr(-top)))
+
+    return part
 
 
 def flat_tail(x, z):
@@ -125,6 +135,7 @@ TRAPS = {
     "is_steepening": exact("BRE", "fails", lambda x: 200 + x),
     "keeps_rising": exact("BRE", "fails", lambda x: 2 * x**0.15),
     "takes_off": exact("LE", "fails", lambda x: 2 + math.exp((x - 90) / 10), DEEP),
+    "curve_does_not_fit": exact("LE", "fails", lambda x: 2 + (x > 10) * x**2 * math.exp(x / 20 + 10), DECADES[3:]),
     "a_slow_curve_explains_it": exact("LE", "holds", lambda x: math.exp(math.sqrt(x) / 2)),
     "rate_is_fading": exact("LE", "holds", lambda x: 2 + 30 * special.expit(x - 14)),
     "decay_is_setting_in": exact("VRE", "holds", lambda x: 1 + math.exp(-x / 50)),
@@ -169,6 +180,7 @@ TRAPS = {
     "shortfall_is_explained": two_sided("unbiased", "holds", 1, [4, 6, 8]),
     "passes_out_of_reach": two_sided("LE", "fails", 1.2, [5, 8, 11, 22, 24, 26]),
     "search_may_be_uneven": hidden("BRE", "holds", band),
+    "is_lost_at_its_height": hidden("BRE", "fails", growing_but_hidden(lambda x: x > 5)),
     "never_dies_away": hidden("BRE", "fails", flat_tail),
 }
 
@@ -179,3 +191,7 @@ def test_a_scheme_goes_wrong_without_the_guard(ris_seed, guard):
     assert trap.outcome(ris_seed) in (trap.right, "inconclusive")
     with switched_off(guard):
         assert trap.outcome(ris_seed) not in (trap.right, "inconclusive")
+
+
+def test_a_point_that_the_search_misses_does_not_hide_the_growth(ris_seed):
+    assert hidden("LE", "fails", growing_but_hidden(lambda x: 13 < x < 15)).outcome(ris_seed) == "fails"

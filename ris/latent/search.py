@@ -37,6 +37,18 @@ EDGE = 33.0  # a shift this long is at the edge of what floats can show
 FARTHEST_SHIFT = 300.0  # of one coordinate: further out, a sampler's own rounding could pass for a fault
 NEGLIGIBLE = 18.0  # a summit whose score is this far below the sample's moment, or the best summit, is left
 UNREACHED = -1e9  # added to the score of a draw that the sample has seen the like of
+OWN_STEPS = 30  # what the search's own work on one draw counts for
+CHEAP_STEPS = EFFORT // 200  # a block that takes fewer steps is cheap
+FEWEST_BLOCKS = 100  # that a search in blocks can pay for, however long the paths
+FULL_BLOCK = BLOCK_SIZE // 8  # a sampler that asks for smaller blocks gets fewer tries, in proportion
+HINT_COPIES = 3  # each with other noise, where draws are cheap
+PLAIN_DRAWS = 4  # that show how long an ordinary path is
+FEWEST_TO_FIT = 12  # draws, in each step of a fit
+AT_CEILING = 0.01  # a z as near as this to its ceiling is at the edge
+UNREACHED_COST = 1 / 4  # the weight of the cost in the score of such a draw, which should still move outward
+TIE_BREAK = 1e-9  # the weight of the cost among draws of the same Y
+RAY = np.array([[0.4], [0.6], [0.8], [1.0], [1.2]])  # multiples of a summit at which divergence is looked for
+NARROWING, NARROWED_AT_ONCE = 0.3, 4  # a law that hits nothing shrinks by this factor in so many coordinates
 
 
 @dataclass(eq=False)
@@ -59,14 +71,14 @@ class Search:
         if program.in_blocks:
             affordable = BLOCK_NUMBERS / program.layout.dimension
         else:
-            affordable = EFFORT / (program.usual_steps + 30)
-        cheapness = min(8 * Hooks(program.sampler).block_size(BLOCK_SIZE) / BLOCK_SIZE, 1)
+            affordable = EFFORT / (program.usual_steps + OWN_STEPS)
+        cheapness = min(Hooks(program.sampler).block_size(BLOCK_SIZE) / FULL_BLOCK, 1)
         return int(np.clip(affordable * (cheapness if program.in_blocks else 1), FEWEST_TRIES, MOST_TRIES))
 
     @property
     def is_cheap(self) -> bool:
         """Do its draws come in blocks, each of which takes few steps?"""
-        return self.program.in_blocks and self.program.usual_steps < EFFORT / 200
+        return self.program.in_blocks and self.program.usual_steps < CHEAP_STEPS
 
     def explore(self, hints: Sequence[dict[Site, Floats]], afresh: bool = True) -> None:
         """Add the regions found from the hints, which are shifts that served elsewhere, and from fresh starts."""
@@ -95,8 +107,8 @@ class Search:
 
     @property
     def _planned_steps(self) -> int:
-        program = self.program
-        return max(EFFORT, 100 * program.usual_steps) if program.in_blocks else self.tries * (program.usual_steps + 30)
+        steps = self.program.usual_steps
+        return max(EFFORT, FEWEST_BLOCKS * steps) if self.program.in_blocks else self.tries * (steps + OWN_STEPS)
 
     @property
     def has_found_much(self) -> bool:
@@ -175,7 +187,8 @@ class Search:
         used = layout.used(outcomes.counts)
         log_ratio, ran = law.log_ratio(layout, z, used), used.any(axis=1) | ~np.isnan(outcomes.log_y)
         surprise = np.where(used, z * z - 1, 0.0).sum(axis=1) / 2
-        self._note(outcomes.log_y, log_ratio, self._is_at_edge(z, used, surprise))
+        at_edge = self._is_at_edge(z, used, surprise)
+        self._note(outcomes.log_y, at_edge, log_ratio[at_edge])
         columns: tuple[Any, ...] = z, aimed, used, seeds, outcomes.log_y, outcomes.negative, log_ratio
         return Weighted(*(column[ran] for column in columns))
 
@@ -187,31 +200,32 @@ class Search:
         cost = layout.cost(shift, spread, used)
         at_edge = self._is_at_edge(z, used, cost)
         log_ratio = layout.log_ratio(z[at_edge], used[at_edge], shift[at_edge], spread[at_edge])
-        self._note(outcomes.log_y[at_edge], log_ratio, np.ones(len(log_ratio), bool))
-        self.largest = float(np.fmax.reduce(outcomes.log_y, initial=self.largest))
+        self._note(outcomes.log_y, at_edge, log_ratio)
         return Tries(shift, spread, noise, seeds, outcomes.log_y, outcomes.counts, cost, at_edge)
 
     def _is_at_edge(self, z: Floats, used: Mask, cost: Floats) -> Mask:
-        return (cost > EDGE**2 / 2) | (used & (z > self.program.layout.ceiling - 0.01)).any(axis=1)
+        return (cost > EDGE**2 / 2) | (used & (z > self.program.layout.ceiling - AT_CEILING)).any(axis=1)
 
-    def _note(self, log_y: Floats, log_ratio: Floats, at_edge: Mask) -> None:
+    def _note(self, log_y: Floats, at_edge: Mask, log_ratio: Floats) -> None:
+        """Keep the largest draw, and the heaviest at the edge. ``log_ratio`` is that of the draws at the edge."""
         self.largest = float(np.fmax.reduce(log_y, initial=self.largest))
-        gain = self.goal.gain(log_y)
+        gain = self.goal.gain(log_y[at_edge])
         for k in self.goal.log_moments:
-            self.at_edge[k] = float((k * gain + log_ratio)[at_edge].max(initial=self.at_edge.get(k, -math.inf)))
+            self.at_edge[k] = float((k * gain + log_ratio).max(initial=self.at_edge.get(k, -math.inf)))
 
     def _scores(self, tries: Tries, orders: Floats | float) -> Floats:
         """A draw that is not yet beyond the sample ranks below all that are, by its Y."""
         gain = self.goal.gain(tries.log_y)
-        scores = np.where(gain > -np.inf, orders * gain - tries.cost, UNREACHED + orders * tries.log_y - tries.cost / 4)
+        short = UNREACHED + orders * tries.log_y - UNREACHED_COST * tries.cost
+        scores = np.where(gain > -np.inf, orders * gain - tries.cost, short)
         return np.where(np.isnan(scores), -np.inf, scores)
 
     def _started(self, hints: Sequence[dict[Site, Floats]], afresh: bool) -> Tries:
         layout, rng, n = self.program.layout, self.rng, int(self.tries * START_SHARE)
         self.allow(n)
-        rows = [shifts.carried(layout, hint) for hint in hints] * (3 if self.program.in_blocks else 1)
+        rows = [shifts.carried(layout, hint) for hint in hints] * (HINT_COPIES if self.program.in_blocks else 1)
         if afresh:
-            plain = self.program(rng.standard_normal((4, layout.dimension)), new_seeds(4, rng))
+            plain = self.program(rng.standard_normal((PLAIN_DRAWS, layout.dimension)), new_seeds(PLAIN_DRAWS, rng))
             rows.append(shifts.starts(layout, plain.counts.max(axis=0), n, rng))
         centres, spreads = shifts.narrowed(layout)
         shift = np.vstack([centres, *rows])
@@ -239,7 +253,7 @@ class Search:
             if k > 1 and not self.regions:
                 options.append((np.where(beyond & begun.at_edge, scores, -np.inf), True))
             if k in (min(self.goal.log_moments), max(self.goal.log_moments)):
-                options.append((np.where(beyond, begun.log_y - 1e-9 * begun.cost, -np.inf), False))
+                options.append((np.where(beyond, begun.log_y - TIE_BREAK * begun.cost, -np.inf), False))
             chosen += [(int(ranks.argmax()), k, stay_out) for ranks, stay_out in options if ranks.max() > -np.inf]
         table = np.array([*dict.fromkeys(chosen)], float).reshape(-1, 3)
         return table[:, 0].astype(int), table[:, 1], table[:, 2] > 0
@@ -273,15 +287,15 @@ class Search:
         """Along the ray to a summit at the edge, does the score rise ever faster, and not fall beyond it?"""
         if not summit.at_edge[0] or k <= 1:
             return False
-        ray = summit[np.zeros(5, int)]
-        ray = self._try(ray.shift * np.array([[0.4], [0.6], [0.8], [1.0], [1.2]]), ray.spread, ray.noise, ray.seeds)
+        ray = summit[np.zeros(len(RAY), int)]
+        ray = self._try(ray.shift * RAY, ray.spread, ray.noise, ray.seeds)
         scores = self._scores(ray, k)
         rises = np.diff(scores[:-1])
         goes_on = np.isnan(ray.log_y[-1]) or scores[-1] >= scores[-2] or ray.log_y[-1] == ray.log_y[-2]
         return bool(scores[0] > UNREACHED / 2 and rises[0] > 0 and (np.diff(rises) > 0).all() and goes_on)
 
     def _fitted(self, summit: Tries, k: float, tries: int) -> Region:
-        layout, n = self.program.layout, max(tries // FITS, 12)
+        layout, n = self.program.layout, max(tries // FITS, FEWEST_TO_FIT)
         law, log_mass = Gaussian(summit.shift[0], summit.spread[0]), -math.inf
         for _ in range(FITS):
             drawn = self.sample(Mixture.of([law], [1.0], [(1.0, 1.0)]), n)
@@ -297,13 +311,9 @@ class Search:
             else:
                 law = _closer(law, summit.shift[0] + summit.spread[0] * summit.noise[0])
         score = float(self._scores(summit, k)[0])
-        return Region(
-            k,
-            law,
-            log_mass if log_mass > -math.inf else score - NOTABLE,
-            summit.shift[0] * layout.used(summit.counts[0]),
-            score,
-        )
+        if log_mass == -math.inf:  # the score may be owed to lucky noise, so it must not pass for a find
+            log_mass = min(score, self._bar(k)) - NOTABLE
+        return Region(k, law, log_mass, summit.shift[0] * layout.used(summit.counts[0]), score)
 
 
 def _is_towards(shifts_: Floats, other: Floats) -> Mask:
@@ -312,8 +322,11 @@ def _is_towards(shifts_: Floats, other: Floats) -> Mask:
 
 
 def _closer(law: Gaussian, z: Floats) -> Gaussian:
-    """A law that draws next to nothing from its region closes in on a z that is known to lie there."""
+    """A law that draws next to nothing from its region closes in on a z that is known to lie there.
+
+    Its mean closes in faster than its spread shrinks, or z would stay as many standard deviations away.
+    """
     few = len(z) <= FEW_COORDINATES
     moves = np.ones(len(z), bool) if few else law.mean != 0
-    spread = np.where(moves, law.spread * 0.3 ** min(1, 4 / max(moves.sum(), 1)), law.spread)
-    return Gaussian(np.where(moves, z + (law.mean - z) * spread / law.spread, law.mean), spread)
+    factor = np.where(moves, NARROWING ** min(1, NARROWED_AT_ONCE / max(moves.sum(), 1)), 1.0)
+    return Gaussian(z + (law.mean - z) * factor**2, law.spread * factor)

@@ -23,6 +23,11 @@ MOST_VARIATES = 100_000  # of one draw
 LEAST_NS = (1, 7)  # SciPy's multivariate laws drop the axis of a single draw, which breaks many samplers
 SPARE_ROOM, LEAST_ROOM = 4, 128  # where paths vary in length: times the longest seen, and at least
 PATIENCE, LEAST_LIMIT = 20, 5000  # steps that a draw may take: times the most seen, and at least
+LEVEL_TRIALS = 3  # of the check that the rows of a block are independent
+FAR_OUT = 3  # times an ordinary z, where blocks are compared with single draws again
+MOST_STEERED = MANY // 4  # draws, in the comparison of laws
+FAR_MOVE, MOST_MOVED = 0.1, 3  # a nudge may move so many draws by that share of their standard deviation
+LEAST_MOVE = 100 * SAME  # in ln Y: a smooth sampler can make that much of a nudge
 
 OWN_GENERATOR = "it seeds a generator of its own, or keeps a state between calls"
 DEPENDENT = "its draws are not independent within a block"
@@ -118,8 +123,8 @@ def _agree(a: Floats, b: Floats, tolerance: float = SAME) -> Mask:
 def _is_scrambled(before: Floats, after: Floats) -> bool:
     """Does a tiny change of z move many draws as far as a fresh start would?"""
     finite = before[np.isfinite(before)]
-    tolerance = max(float(finite.std()) / 10 if len(finite) else 0.0, 100 * SAME)
-    return bool(np.count_nonzero(~_agree(before, after, tolerance)) > FEW / 6)
+    tolerance = max(FAR_MOVE * float(finite.std()) if len(finite) else 0.0, LEAST_MOVE)
+    return bool(np.count_nonzero(~_agree(before, after, tolerance)) > MOST_MOVED)
 
 
 def _check_rows(program: Program, rng: Rng) -> None:
@@ -129,7 +134,7 @@ def _check_rows(program: Program, rng: Rng) -> None:
     that the block has in common. A sampler that draws how many rows get each treatment is let through.
     """
     rows = 2 * FEW
-    for _ in range(FEW // 6):
+    for _ in range(LEVEL_TRIALS):
         levels: dict[Site, float] = defaultdict(rng.standard_normal)
         alone = _at_levels(program, program.least_n, levels)[0][0]
         if np.isnan(alone):  # constant numbers can make a path endless
@@ -161,7 +166,7 @@ def _choose_blocks(program: Program, z: Floats, seeds: Ints, singles: Floats) ->
     """Use blocks if each row of one gives what it gives alone, also far out, where rare branches are taken."""
     if program.bypassed or program.block(z, 0) is None:
         return
-    wide = 3 * z[: FEW // 2]
+    wide = FAR_OUT * z[: FEW // 2]
     wide_singles = program(wide, seeds)
     fits = (wide_singles.counts <= program.layout.lengths).all(axis=1) & ~np.isnan(wide_singles.log_y)
     rows, expected = np.vstack([z, wide[fits]]), np.concatenate([singles, wide_singles.log_y[fits]])
@@ -182,7 +187,8 @@ def _laws_differ(program: Program, rng: Rng) -> bool:
     """Do steered draws exceed some level more often than an ordinary block does, or less, by Chernoff's bound?"""
     n = min(MANY, Hooks(program.sampler).block_size(BLOCK_SIZE))
     ordinary = program.call(n, rng, patience=n)[0]
-    size = MANY // 4 if program.in_blocks else int(np.clip(CHECK_STEPS / (1 + program.usual_steps), FEW, MANY // 4))
+    affordable = MOST_STEERED if program.in_blocks else CHECK_STEPS / (1 + program.usual_steps)
+    size = int(np.clip(affordable, FEW, MOST_STEERED))
     steered = program(rng.standard_normal((size, program.layout.dimension)), new_seeds(size, rng)).log_y
     samples = [np.sort(np.where(np.isnan(log_y), -np.inf, log_y)) for log_y in (ordinary, steered)]
     surprise = 0.0

@@ -18,6 +18,7 @@ MARGIN = 0.005  # that of a Gaussian twist which is 10% off; a long sweep resolv
 LONG_SWEEP = 5  # with more points, the mildest quarter is left out of the fits
 OWN_SHARE = 0.7  # of the last slope, that must be left beside ln x for the rare end to be exponential
 HALVED = 0.5
+BAD_MISS = 1.0  # in ln m_k, for each order above the first: a curve that is so far from a point does not describe it
 SLOW_CURVES: list[Callable[[Floats], Floats]] = [  # ln x comes first
     *(partial(lambda shift, x: np.log(x + shift), shift) for shift in (0, 1, 2, 5, 10, 20)),
     np.sqrt,
@@ -56,6 +57,8 @@ def subexponential(series: Series, z: float, order: float) -> Finding:
             return found.doubted(rise_and_drop(series))
         if not wobbles and takes_off(rates, holds_below):
             return found.objecting("it grows at the rare end. Extend the sweep")
+        if not wobbles and curve_does_not_fit(rates, holds_below, order):
+            return found.objecting("that curve misses the points, and they still rise at the end. Extend the sweep")
         return found.but(outcome=HOLDS)
     if min(rates.plain.low, rates.beside[0].low) > fails_above and not (
         a_slow_curve_explains_it(rates, fails_above) or rate_is_fading(rates, fails_above) or was_as_high_before(series)
@@ -86,6 +89,13 @@ def takes_off(rates: Rates, margin: float) -> bool:
     """Exponential growth that overtakes the rest only at the last points is averaged away by the longer fits."""
     last, beside = rates.last, rates.last_beside
     return last.low > margin and beside.low > margin and beside.slope > OWN_SHARE * last.slope
+
+
+@guard
+def curve_does_not_fit(rates: Rates, margin: float, order: float) -> bool:
+    """A jump at the mild end bends the curve in ln x so much that it hides a steady rate further on."""
+    rests_on_curve = rates.plain.high >= margin
+    return rests_on_curve and rates.last.low > margin and rates.beside[0].worst_miss > BAD_MISS * (order - 1)
 
 
 @guard

@@ -25,6 +25,7 @@ class Fit:
     misfit: float  # χ²
     level: float  # the mean of the values
     line: tuple[float, ...]  # the first and last x, and the fitted values there
+    worst_miss: float = 0.0  # the farthest that a value lies from the fit, beyond z of its own errors
 
     @property
     def low(self) -> float:
@@ -81,7 +82,8 @@ def fit(series: Series, z: float, *regressors: Callable[[Floats], Floats], scatt
     if scatter:
         error = max(error, SHAPE_Z / z * float(result.bse[0] / scale[0]))
     line = tuple(map(float, (*x[[0, -1]], *design[[0, -1]] @ result.params)))
-    return Fit(float(result.params[0] / scale[0]), error, z, float(result.ssr), float(y.mean()), line)
+    worst_miss = float(np.max(np.abs(result.resid) - z * spread))
+    return Fit(float(result.params[0] / scale[0]), error, z, float(result.ssr), float(y.mean()), line, worst_miss)
 
 
 def rarer_half(series: Series) -> Series:

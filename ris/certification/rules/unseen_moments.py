@@ -47,11 +47,7 @@ def audited_moment(claim: Claim, points: Sequence[Point], sampled: Finding, alph
     if not any(point.tally for point in points):
         return with_remark(sampled, points, "")
     figures = Completed(points, alpha)
-    found = on_draws(claim, points, figures)
-    last = max((place for place, point in enumerate(points) if point in figures.replaced), default=len(points))
-    if last + 1 < len(points) and passes_out_of_reach(figures.replaced[points[last]], points[last:], claim.order):
-        figures.lost.update(points[last + 1 :])
-        found = on_draws(claim, points, figures)
+    points, found = _judged_again(claim, points, figures)
     finds = [
         Find(p, figures.replaced[p], figures.estimate(p), figures.floor(p)) for p in points if p in figures.replaced
     ]
@@ -70,19 +66,31 @@ def audited_moment(claim: Claim, points: Sequence[Point], sampled: Finding, alph
     result = refuted or _unwitnessed(claim, points, sampled, found, finds)
     if seen == len(series):
         return result
-    unmeasured = {at for at, value in zip(series.positions, series.values, strict=True) if not value.searched}
     if _is_followed_down(series, seen, finds):
         result = found.doubted(rise_and_drop(series))
+    unmeasured = {at for at, value in zip(series.positions, series.values, strict=True) if not value.searched}
     return result.but(wants_tally=unmeasured)
+
+
+def _judged_again(claim: Claim, points: Sequence[Point], figures: Completed) -> tuple[Sequence[Point], Finding]:
+    """The points at which the search can be believed, and the finding on their completed series."""
+    found = on_draws(claim, points, figures)
+    places = [place for place, point in enumerate(points) if point in figures.replaced]
+    if not places:
+        return points, found
+    last = places[-1]
+    if last + 1 < len(points) and passes_out_of_reach(figures.replaced[points[last]], points[last:], claim.order):
+        figures.lost.update(points[last + 1 :])
+    kept = [point for place, point in enumerate(points) if not _was_missed(place, points, figures)]
+    if figures.lost or len(kept) < len(points):
+        found = on_draws(claim, kept, figures)
+    return kept, found
 
 
 def _is_followed_down(series: Series, seen: int, finds: list[Find]) -> bool:
     """Does the audit still find the rare draws beyond the points that were seen, and do they carry less there?"""
-    later = [
-        y
-        for y, at in zip(series.y[seen:], series.positions[seen:], strict=True)
-        if any(f.point.position == at for f in finds)
-    ]
+    found_at = {find.point.position for find in finds}
+    later = [y for y, at in zip(series.y[seen:], series.positions[seen:], strict=True) if at in found_at]
     return bool(later) and max(later) < max(series.y[:seen], default=-math.inf)
 
 
@@ -135,6 +143,11 @@ def _short_of_refutation(claim: Claim, points: Sequence[Point], found: Finding, 
             return found.doubted(reason, found.wants).but(wants_tally=[find.point.position for find in finds])
     if found.fails or (found.holds and is_rough):
         return found.objecting("that rests on draws of the audit that are too few")
+    if found.holds and is_lost_at_its_height(points, finds):
+        return found.doubted(
+            f"{_bound(claim, finds[-1]) if finds[-1] in shown else 'unseen mass grows'}. It was not found after point "
+            f"{finds[-1].point.label}, where it was greatest. Add points just beyond that one"
+        )
     if found.holds and (endless := [point for point in points[1:] if never_dies_away(point, k)]):
         return found.doubted(
             f"E[Y^{k:g}] may be infinite: at point {listed(endless)}, draws at the very edge of the audit's search "
@@ -155,6 +168,24 @@ def passes_out_of_reach(last_find: Joined, points: Sequence[Point], k: float) ->
     further = points[1].rarity / points[0].rarity
     is_beyond = example.reach * math.sqrt(further) > 1 or abs(example.witness.log_y) * further > LARGEST_LOG
     return is_beyond and last_find.exceeds_sample(AS_MUCH_AGAIN)
+
+
+def _was_missed(place: int, points: Sequence[Point], figures: Completed) -> bool:
+    """A point with no find, between two with large ones, tells of the search's luck and not of the moment."""
+
+    def has_large(side: Sequence[Point]) -> bool:
+        return any(figures.replaced[p].exceeds_sample(AS_MUCH_AGAIN) for p in side if p in figures.replaced)
+
+    return points[place] not in figures.replaced and has_large(points[:place]) and has_large(points[place + 1 :])
+
+
+@guard
+def is_lost_at_its_height(points: Sequence[Point], finds: list[Find]) -> bool:
+    """Huge unseen mass that was still growing when it was last found has more likely been missed than gone away."""
+    if len(finds) <= 1 or finds[-1].point is points[-1]:
+        return False
+    *_, before, last = finds
+    return last.floor > before.estimate and last.joined.exceeds_sample(math.exp(ROUGH_RISE))
 
 
 @guard
