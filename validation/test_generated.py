@@ -17,10 +17,9 @@ from ris.strategies import chains, eps_chains, sum_tails, sweeps, systems
 from ris.walks import fixed_twist
 from validation.models import queue, queue_truth, relative_moment, walk
 
-pytestmark = pytest.mark.usefixtures("certify")  # with that fixture, the examples follow --ris-seed
 source = pytest.mark.ris_source
 FALSE_ALARM = 1e-9
-fresh = settings(max_examples=20, derandomize=False)
+fresh = settings(max_examples=20)
 few = settings(fresh, max_examples=6)
 orders = st.sampled_from([2, 3, 4])
 queues = st.tuples(st.integers(2, 40), st.floats(0.01, 0.45))
