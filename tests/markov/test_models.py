@@ -130,3 +130,11 @@ def test_a_systems_failures_are_shared_by_rate_or_equally(ris_seed, name, share)
     system = System([Component("single", 1, 2e-3, 1), Component("pair", 2, 9e-3, 1)])
     draws = getattr(markov, name)(system)(40_000, np.random.default_rng(ris_seed))
     assert np.mean(draws.work == 1) == pytest.approx(share, abs=0.015)  # 6 standard errors
+
+
+@pytest.mark.parametrize(
+    ("model", "name"), [(TimedChain([[0, 1], [0, 0]], 0, 1, 1), "TimedChain"), (SYSTEMS["needs"], "System")]
+)
+def test_a_model_that_takes_no_values_is_named(model, name):
+    with pytest.raises(ValueError, match=f"^a {name} is steered"):
+        markov.zero_variance(model, [0.5, 1])

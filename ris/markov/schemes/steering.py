@@ -12,6 +12,7 @@ from ris.core.protocols import Floats
 from ris.markov.chains import inputs
 from ris.markov.chains.data import ChainData
 from ris.markov.chains.terms import EpsData, normalised
+from ris.markov.models.timed import TimedChain
 from ris.markov.repairable.system import STEERED
 from ris.markov.samplers.weighted import run, steered, with_stopping_cost
 from ris.markov.schemes.simulated import Simulated, simulated
@@ -55,6 +56,8 @@ def zero_variance(model: Any, v: Any = None, *, log: bool = False, delta: float 
         L'Ecuyer and Tuffin (2008), Example 3.
     """
     if isinstance(model, Simulated):
+        if v is not None and isinstance(model, TimedChain):
+            raise ValueError("a TimedChain is steered by an approximation of its own, and takes no v")
         if v is not None:
             raise ValueError("a System is steered by its own cuts; use its chain() to give v")
         return simulated(model, STEERED)
