@@ -126,3 +126,22 @@ def test_two_independent_estimators_agree(ris_seed, claim, reserve):
 def test_a_bracket_that_misses_the_root():
     with pytest.raises(ValueError, match="enclose the root"):
         ris.estimate(NoisyTail(lambda x, rng: x + rng.normal(size=len(x)), stats.norm(), 10, 50, (0, 20)))
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [lambda model: ris.walks.two_stage(model, 1, 50), lambda model: ris.walks.mixed_twist(model, lambda x: x, 8)],
+    ids=["two_stage", "mixed_twist"],
+)
+@pytest.mark.parametrize(("root", "truth"), [(12, 0), (10, 0.3**10), (-3, 1)])
+def test_a_root_at_or_beyond_an_end_of_the_support(ris_seed, scheme, root, truth):
+    """The bracket reaches past both ends. The draws are bounded, so their mean is nearly normal."""
+    sampler = scheme(NoisyTail(lambda x, rng: x, stats.bernoulli(0.3), 10, root, (-5, 15)))
+    y = np.exp(sampler(2000, np.random.default_rng(ris_seed)).log_y)
+    assert abs(y.mean() - truth) <= 6.5 * stats.sem(y) + 1e-12 * truth
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_a_mollifier_of_zero_is_refused(gradient):
+    with pytest.raises(ValueError, match="delta must be a finite number above 0, not 0"):
+        ris.walks.subsolution(HalfSpaces(stats.norm(), 5, [[1]], [5]), 0, gradient=gradient)

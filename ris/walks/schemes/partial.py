@@ -12,9 +12,11 @@ from ris.core.draws import Draws
 from ris.core.protocols import Floats, Rng, Sampler, equip
 from ris.walks.laws.families import Family
 from ris.walks.laws.steps import Law, searched_twist, twistable
+from ris.walks.laws.twisting import Twistable
 from ris.walks.models.noisy import NoisyTail, misses
 
 TWO_STAGE_BLOCK = 512  # replications; each is a whole run
+TOP_ROOM = 8  # a mean that is out of reach stays below the top of the support by 1/(this·steps) of the room there is
 
 
 def two_stage(model: NoisyTail, iterations: int, paths: int, gain: float = 1.0) -> Sampler:
@@ -44,11 +46,12 @@ def two_stage(model: NoisyTail, iterations: int, paths: int, gain: float = 1.0) 
     paths = whole("paths", paths)
     law = twistable("increment", model.increment)
     steps = model.steps
+    twist_for = _twists(model, law)
 
     def sample(n: int, rng: Rng) -> Draws:
         log_y = np.empty(n)
         for at, root in enumerate(roots(model, iterations, n, rng, gain)):
-            total, log_l = law.twisted(_twist(law, root / steps))(steps, paths, rng)
+            total, log_l = law.twisted(twist_for(root / steps))(steps, paths, rng)
             log_y[at] = np.logaddexp.reduce(log_l[total >= root], initial=-np.inf) - math.log(paths)
         return Draws(log_y, work=iterations * model.call_cost + paths * steps)
 
@@ -89,7 +92,7 @@ def mixed_twist(model: NoisyTail, mean_function: Callable[[Floats], Any], count:
     steps = model.steps
     count = math.ceil(math.sqrt(steps)) if count is None else whole("count", count)
     edges = np.linspace(*model.bracket, count + 1) / steps
-    thetas = np.array([_twist(law, mean) for mean in (edges[1:] + edges[:-1]) / 2])
+    thetas = np.array([*map(_twists(model, law), (edges[1:] + edges[:-1]) / 2)])
     draws = [law.twisted(theta) for theta in thetas]
     psi = np.array([law.cumulant(theta) for theta in thetas])
 
@@ -106,6 +109,21 @@ def mixed_twist(model: NoisyTail, mean_function: Callable[[Floats], Any], count:
         return Draws(np.where(hit, log_l, -np.inf), log_l, steps)
 
     return sample
+
+
+def _twists(model: NoisyTail, law: Law) -> Callable[[float], float]:
+    """The twist for each mean. None has a mean outside the support, but any twist leaves the draws unbiased."""
+    if isinstance(model.increment, Twistable):
+        return lambda mean: searched_twist(law, mean)
+    own, top = float(model.increment.mean()), float(model.increment.support()[1])
+    room = top - own if math.isfinite(own) else 1.0
+
+    def twist_for(mean: float) -> float:
+        if mean >= top:
+            mean = top - room / (TOP_ROOM * model.steps)
+        return 0.0 if math.isfinite(own) and mean <= own else _twist(law, mean)
+
+    return twist_for
 
 
 def _twist(law: Law, mean: float) -> float:

@@ -14,8 +14,8 @@ def subsolution(model: HalfSpaces, delta: float | None = None, *, gradient: bool
 
     Args:
         model: The walk and its half-spaces.
-        delta: The mollifier δ. With the default of 1/steps the mixture is LE-k for all k, and the same as choosing
-            one twist at the start, so the sum is drawn in one go.
+        delta: The mollifier δ > 0. With the default of 1/steps the mixture is LE-k for all k, and the same as
+            choosing one twist at the start, so the sum is drawn in one go.
         gradient: Draw each step from the single averaged twist, and not from the mixture. This needs δ → 0 and
             steps·δ → ∞.
 
@@ -43,7 +43,7 @@ def subsolution(model: HalfSpaces, delta: float | None = None, *, gradient: bool
         sharpness = 1.0
     else:
         stride = 1
-        sharpness = 1 / form.steps / between("delta", delta or 1 / form.steps, 0)
+        sharpness = 1 / form.steps / between("delta", 1 / form.steps if delta is None else delta, 0)
 
     def log_shares(total: Floats, done: int) -> Floats:
         """The weight of each twist, a row for each path."""
