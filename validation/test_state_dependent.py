@@ -50,19 +50,6 @@ def normal_step(mean, variance):
     return step
 
 
-def two_piece(d, m, rng):
-    """Proportional to φ(x)·exp(-max(d - x, 0)²/(2(m - 1))): a bridge step below d, and a plain one above."""
-    spread = math.sqrt(1 - 1 / m)
-    edge = (d - d / m) / spread
-    below, above = math.log(spread) - d * d / (2 * m) + special.log_ndtr(edge), special.log_ndtr(-d)
-    total, u = np.logaddexp(below, above), np.log(rng.random(len(d)))
-    low = np.log(rng.random(len(d))) < below - total
-    z = special.ndtri_exp(u + np.where(low, special.log_ndtr(edge), above))
-    x = np.where(low, d / m + spread * z, -z)
-    x = np.where(d > 0, x, special.ndtri_exp(u))  # no twist once the level is passed
-    return x, -x * x / 2 - (d > 0) * (np.maximum(d - x, 0) ** 2 / (2 * (m - 1)) + total)
-
-
 PRINTED = (lambda m: 1 / (m - 1), lambda m: 1 + 1 / (m - 1))
 BRIDGE = (lambda m: 1 / m, lambda m: 1 - 1 / m)
 
@@ -86,14 +73,20 @@ def test_retwisting_the_mean_has_bounded_moments(certify, ris_seed, law, level, 
 
 
 @source("LBTG 2010, Prop. 4.5")
-def test_the_two_piece_law_has_bounded_moments(certify, ris_seed):
-    scheme = gaussian_steps(two_piece)
-    has_moments(scheme(10), log_tail(10), [1.591, 3.856], ris_seed)
-    certify(scheme, [10, 20, 50, 150], ["unbiased", "BRM-2", "BRM-3"], log_truth=log_tail, n=100_000)
+def test_the_two_piece_law_has_bounded_moments(certify, ris_seed, ris_profile):
+    """The moments are from quadrature of their recursion. The steps have the mean -1 and the deviation 2."""
+
+    def scheme(n):
+        return retwist(ris.SumTail(stats.norm(-1, 2), n, n), two_piece=True)
+
+    has_moments(scheme(10), log_tail(10), [1.591, 3.856, 12.27], ris_seed)
+    has_moments(scheme(100), log_tail(100), [1.797, 5.345, 21.47], ris_seed)
+    claims = ["unbiased", "BRM-2", "BRM-3", "BRM-4"]
+    certify(scheme, [10, 20, 50, 150], claims, log_truth=log_tail, n=100_000, audit=ris_profile == "full")
 
 
 def two_piece_on_a_grid(n):
-    """The walk as a chain over the steps and the distance that are left, sampled from the law of `two_piece`."""
+    """The walk as a chain over the steps and the distance that are left, sampled from the two-piece law."""
     spacing = n / (2 * n + 0.5)  # n is on the grid, and 0, where the law jumps, is midway between two points
     d, moves = spacing * (np.arange(-16, 2 * n + 30) + 0.5), np.arange(-14, 19)
     size = len(d)

@@ -145,3 +145,10 @@ def test_a_root_at_or_beyond_an_end_of_the_support(ris_seed, scheme, root, truth
 def test_a_mollifier_of_zero_is_refused(gradient):
     with pytest.raises(ValueError, match="delta must be a finite number above 0, not 0"):
         ris.walks.subsolution(HalfSpaces(stats.norm(), 5, [[1]], [5]), 0, gradient=gradient)
+
+
+def test_the_two_piece_law_is_for_normal_steps_and_exact_for_one():
+    draws = retwist(ris.SumTail(stats.norm(1, 2), 1, 7), two_piece=True)(3, np.random.default_rng(0))
+    assert draws.log_y == pytest.approx(stats.norm.logsf(3))
+    with pytest.raises(ValueError, match="two_piece needs normal increments"):
+        retwist(ris.SumTail(stats.expon(), 5, 20), two_piece=True)

@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from ris.core.checks import between
 from ris.core.draws import Draws
 from ris.core.logs import logs
 from ris.core.protocols import Floats, Rng, Sampler, equip
 from ris.walks.laws.families import Family
-from ris.walks.laws.twisting import LOG_NEAR_UNDERFLOW, Twistable, is_discrete
+from ris.walks.laws.twisting import LOG_NEAR_UNDERFLOW, Twistable, is_discrete, name_of
 from ris.walks.models.sums import SumTail, central_twist, hit_level, log_probability, settled
 
 RETWIST_BLOCK = 2048  # paths that are advanced together
@@ -68,11 +69,14 @@ def fixed_twist(model: SumTail, theta: float | None = None) -> Sampler:
     return sample
 
 
-def retwist(model: SumTail) -> Sampler:
+def retwist(model: SumTail, *, two_piece: bool = False) -> Sampler:
     """Twist each step towards the distance that is left, and take the last step's tail exactly. It is BRM-k.
 
     Args:
         model: A sum whose increment is a scipy.stats distribution.
+        two_piece: For normal increments, draw from the law of Proposition 4.5 in place of twisting the mean. In
+            standard units, with m steps and the distance d left, its density is proportional to
+            φ(x)·exp(-max(d - x, 0)²/(2(m - 1))). The single normal law that the paper prints is not BRM-4.
 
     Returns:
         A sampler. It is that of `fixed_twist` if the threshold is not above the mean, or the answer is certain.
@@ -90,8 +94,12 @@ def retwist(model: SumTail) -> Sampler:
     law = model.step.law
     if isinstance(law, Twistable):
         raise ValueError("re-twisting needs the increment's tail function, so it takes a scipy.stats distribution")
+    if two_piece and name_of(model.increment) != "norm":
+        raise ValueError(f"two_piece needs normal increments, as from stats.norm(), not {name_of(model.increment)}")
     if settled(model) or not central_twist(model):
         return fixed_twist(model)
+    if two_piece:
+        return _two_piece(model)
     step = law.stepper(central_twist(model))
     floor, ceiling = _range_of_means(model)
     level = hit_level(model)
@@ -106,6 +114,35 @@ def retwist(model: SumTail) -> Sampler:
         return Draws(log_l + _log_reaches(model, distance), log_l, model.steps)
 
     return equip(sample, block_size=RETWIST_BLOCK)
+
+
+def _two_piece(model: SumTail) -> Sampler:
+    level = float((model.threshold - model.steps * model.increment.mean()) / model.increment.std())
+
+    def sample(n: int, rng: Rng) -> Draws:
+        distance = np.full(n, level)
+        log_l = np.zeros(n)
+        for steps_left in range(model.steps, 1, -1):
+            x, log_ratio = _two_piece_step(distance, steps_left, rng)
+            distance -= x
+            log_l += log_ratio
+        return Draws(log_l + special.log_ndtr(-distance), log_l, model.steps)
+
+    return equip(sample, block_size=RETWIST_BLOCK)
+
+
+def _two_piece_step(distance: Floats, steps_left: int, rng: Rng) -> tuple[Floats, Floats]:
+    """A bridge's step short of the level or a plain one beyond it, and its ln(p/q). Past the level, all are plain."""
+    spread = math.sqrt(1 - 1 / steps_left)
+    edge = distance * spread  # the level, in the standard units of the bridge's step
+    log_cut, log_beyond = special.log_ndtr(edge), special.log_ndtr(-distance)
+    log_short = math.log(spread) - distance**2 / (2 * steps_left) + log_cut
+    is_short = rng.random(len(distance)) < special.expit(log_short - log_beyond)
+    plain = rng.standard_normal(len(distance))
+    z = special.ndtri_exp(special.log_ndtr(plain) + np.where(is_short, log_cut, log_beyond))
+    x = np.where(is_short, distance / steps_left + spread * np.minimum(z, edge), -z)
+    log_ratio = np.maximum(distance - x, 0) ** 2 / (2 * (steps_left - 1)) + np.logaddexp(log_short, log_beyond)
+    return np.where(distance > 0, x, plain), np.where(distance > 0, log_ratio, 0.0)
 
 
 def retwisting_is_quicker(model: SumTail, rel_error: float | None) -> bool:
