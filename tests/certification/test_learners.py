@@ -38,10 +38,20 @@ def test_a_tight_but_unbounded_error_is_never_strongly_bounded(ris_seed):
     assert strong != "holds"
 
 
+def test_a_faint_power_tail_is_not_taken_for_a_bounded_error(ris_seed):
+    """Among the first runs, the largest error is seldom 1.5 times the 90% quantile."""
+    assert outcomes(learner(lambda e, rng: 0.1 * rng.random() ** -0.11), ris_seed, ["strong-P-BRE"]) != ["holds"]
+
+
 @pytest.mark.parametrize(("power", "wrong"), [(0.55, "holds"), (0.1, "fails")])
 def test_the_expected_error_is_that_of_its_square(ris_seed, power, wrong):
     """E[RE] is finite for both powers, and E[RE²] only for the second."""
     assert outcomes(learner(lambda e, rng: 0.1 * rng.random() ** -power), ris_seed, ["expected-BRE"]) != [wrong]
+
+
+def test_a_learner_with_a_few_very_bad_runs_is_not_called_biased(ris_seed):
+    """A block of draws from such a run has no hit, so the mean falls short by many of its standard errors."""
+    assert outcomes(learner(lambda e, rng: rng.random() ** -1.5), ris_seed, ["weak-P-BRE"]) != ["fails"]
 
 
 def test_pilots_that_stop_hitting_refute(ris_seed):

@@ -28,6 +28,8 @@ STATISTICS: dict[str, list[float | None]] = {
 HEAVIEST = {"expected-BRE": 0.5, "strong-P-BRE": 0.0}  # the Pareto shape that the error's tail must stay below
 LOST_SHARE = 0.1  # of the runs at the rarest point: more that find no scheme refute every claim
 HARDLY_VARIES, VARIES_WIDELY = 1.5, 4  # the largest error over the 90% quantile
+FAINTEST_TAIL = 0.1  # a power tail of a smaller shape may pass for a bounded error
+TAIL_SHARE = 8  # the tail is one run in this many
 NO_ERROR = 1e-6  # errors below this are rounding, and have no tail
 PLOTTED = 41  # points of a distribution function
 
@@ -44,7 +46,19 @@ def findings(points: Sequence[Point], claims: Collection[Claim], alpha: float) -
     mean = agreement(points, alpha)
     errors = {point: np.sort(runs[point][:, ERROR]) for point in sorted(runs, key=lambda point: point.rarity)}
     found = {claim: _judged(claim, errors, quantile(alpha)) for claim in claims if claim.family in LEARNED}
+    if _bad_runs_explain(mean, errors, quantile(alpha)):
+        reason = "the mean falls short, as it also does when a few runs learn a very bad scheme. Steady the learner"
+        mean = mean.doubted(reason, [point.position for point in errors])
+        found |= {claim: mean for claim in claims if claim.family == "unbiased"}
+        return {claim: own if own.fails else mean.showing(own) for claim, own in found.items()}
     return {claim: mean if mean.fails and not own.fails else own for claim, own in found.items()}
+
+
+def _bad_runs_explain(mean: Finding, errors: Errors, z: float) -> bool:
+    """One run serves a whole block of draws. If E[r²] may be infinite, a sound learner has blocks with no hit."""
+    is_short = mean.fails and (mean.figure or 0) < 0
+    is_measured = all(own[-1] < math.inf for own in errors.values())
+    return is_short and is_measured and _heaviest_power(errors, z) > HEAVIEST["expected-BRE"]
 
 
 def _exact_bias(runs: dict[Point, Floats]) -> Finding | None:
@@ -95,16 +109,26 @@ def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tup
     scaled = np.concatenate(
         [np.hypot(NO_ERROR, own) / np.hypot(NO_ERROR, np.quantile(own, 0.9)) for own in rare.values()]
     )
-    tail = len(scaled) // 8
+    tail = len(scaled) // TAIL_SHARE
     shape = pareto_k(scaled, tail) or 0.0
     spread = (1 + max(shape, 0)) / math.sqrt(tail)
-    if scaled.max() < HARDLY_VARIES or shape + z * spread < limit:
+    hardly_varies = scaled.max() < HARDLY_VARIES and _heaviest_power(rare, z) < max(limit, FAINTEST_TAIL)
+    if hardly_varies or shape + z * spread < limit:
         return found
     everywhere = frozenset(point.position for point in rare)
     reason = f"the relative error has a tail of shape {shape:.2g} over the runs, against {limit:g}"
     if shape - z * spread > limit and scaled.max() > VARIES_WIDELY:
         return Finding(FAILS, reason, everywhere, measure="shape", figure=shape, threshold=limit, curves=curves)
     return found.doubted(f"{reason}. More runs would settle it", everywhere)
+
+
+def _heaviest_power(errors: Errors, z: float) -> float:
+    """An upper bound on a, if the errors are c·U^-a. Hill's sum of k log excesses is then a times a Gamma(k)."""
+    from scipy import special
+
+    tops = [np.log(np.hypot(NO_ERROR, own[-(len(own) // TAIL_SHARE) - 1 :])) for own in errors.values()]
+    excesses = np.concatenate([top[1:] - top[0] for top in tops])
+    return float(excesses.sum() / special.gammaincinv(len(excesses), special.ndtr(-z)))
 
 
 def _series(errors: Errors, share: float | None) -> Series:
