@@ -1,0 +1,16 @@
+"""The catalogue that measures the verdicts leaves out no claim."""
+
+import pytest
+
+from ris.certification.claims import LEAST_ORDER, SHORT, parse
+from validation.catalogue import CASES
+
+FAMILIES = sorted({*LEAST_ORDER, *(parse(name).family for name in SHORT)})
+SEVERAL = 2
+
+
+@pytest.mark.parametrize("side", ["holds", "fails"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_catalogue_has_each_claim_on_both_sides(family, side):
+    sides = ({(parse(claim).family, right) for claim, right in case.expected.items()} for case in CASES.values())
+    assert sum((family, side) in own for own in sides) >= SEVERAL
