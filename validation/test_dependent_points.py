@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+from ris.markov import CostChain, crude, zero_variance
 from ris.static import antithetic, digital_net, shifted_lattice
+from validation.models import relative_moment
 
 source = pytest.mark.ris_source
 
@@ -74,32 +76,19 @@ def bumps(x, variance=WIDTH):
 
 
 @source("LT 2008, Ex. 5")
-def test_a_bermudan_put_steered_by_its_regressed_value(rng):
-    def holding(x, weights):
-        return DISCOUNT * bumps(x + DRIFT, WIDTH + VARIANCE) @ weights
-
-    fits = [np.zeros(len(CENTRES))]
+def test_a_bermudan_put_steered_by_its_regressed_value():
+    """A state is a date and a log price on a grid. One regression gives both the rule to exercise and the steering."""
+    x = math.log(SPOT) + np.linspace(-0.9, 0.5, 141)
+    holding = [np.zeros(len(x))]
     for _ in range(DATES):
-        x = rng.uniform(CENTRES[0], CENTRES[-1], 2000)
-        fits.insert(0, optimize.nnls(bumps(x), np.maximum(payoff(x), holding(x, fits[0])) + 0.02)[0])
-
-    def prices(n, steered):
-        x, weight, y = np.full(n, math.log(SPOT)), np.ones(n), np.zeros(n)
-        for now, later in zip(fits, fits[1:], strict=False):  # noqa: RUF007
-            if steered:  # the step's density times the fitted value is a mixture of lognormal laws
-                chosen = (
-                    special.softmax(np.log(bumps(x + DRIFT, WIDTH + VARIANCE) * now + 1e-300), axis=1).cumsum(axis=1)
-                    < rng.random((n, 1))
-                ).sum(axis=1)
-                mean = ((x + DRIFT) * WIDTH + CENTRES[chosen] * VARIANCE) / (WIDTH + VARIANCE)
-                weight, x = weight * holding(x, now), rng.normal(mean, math.sqrt(WIDTH * VARIANCE / (WIDTH + VARIANCE)))
-                weight /= bumps(x) @ now
-            else:
-                weight, x = weight * DISCOUNT, rng.normal(x + DRIFT, math.sqrt(VARIANCE))
-            stop = (y == 0) & (payoff(x) > holding(x, later))
-            y[stop] = (weight * payoff(x))[stop]
-        return y
-
-    plain, steered = prices(50_000, False), prices(50_000, True)
-    assert steered.mean() == pytest.approx(by_tree(), abs=6 * stats.sem(steered) + 0.005)  # the rule is nearly the best
-    assert plain.var() / steered.var() > 5
+        weights = optimize.nnls(bumps(x), np.maximum(payoff(x), holding[0]) + 0.02)[0]
+        holding.insert(0, DISCOUNT * bumps(x + DRIFT, WIDTH + VARIANCE) @ weights)
+    date, price = np.repeat(np.arange(DATES + 1), len(x)), np.tile(x, DATES + 1)
+    stops = (date == DATES) | ((date > 0) & (payoff(price) > np.concatenate(holding)))
+    step = special.softmax(-((x - x[:, None] - DRIFT) ** 2) / (2 * VARIANCE), axis=1)
+    p = np.kron(np.eye(DATES + 1, k=1), step) * ~stops[:, None]
+    start = int(np.abs(x - math.log(SPOT)).argmin())
+    option = CostChain(p, start, stops, (p > 0) * stops * DISCOUNT**date * payoff(price))
+    plain, steered = crude(option), zero_variance(option, ~stops * DISCOUNT**date * np.concatenate(holding))
+    assert math.exp(steered.log_moment(1)) == pytest.approx(by_tree(), abs=0.005)  # the rule is nearly the best
+    assert 0 < 5 * (relative_moment(steered, 2) - 1) < relative_moment(plain, 2) - 1

@@ -70,6 +70,27 @@ def test_the_big_jump_sampler_has_bounded_error(ris_seed):
     assert [math.exp(row.log_m2) for row in result.points] == pytest.approx([7.0493, 7.5010, 4.3122], rel=0.25)
 
 
+@source("LBTG 2010, Thm. 4.8")
+def test_the_big_jump_sampler_keeps_to_the_theorems_bound(ris_seed):
+    """The shift 11 meets (25) for k = 2 and δ = 0.9. The bound over γ² tends to 1/((1 - δ)κ²), since v/γ tends to 1.
+
+    It is above 5,000, and the exact m_4 is below 4,000. So Chebyshev's inequality puts a false alarm below 1e-7.
+    """
+    tables, shift, rng = Tables.of(ruin(100)), 11, np.random.default_rng(ris_seed)
+    assert tables.least_shift(2, 0.9) < shift
+
+    def v(distance):
+        return float(np.exp(tables.log_v(np.log1p(np.array([shift + distance]) / tables.unit)))[0])
+
+    limit = 1 / (0.1 * v(0) ** 2)
+    bounds = {b: limit * (v(b) / gamma) ** 2 for b, gamma in GAMMA.items()}
+    assert [*bounds.values()] == sorted(bounds.values())
+    assert bounds[10_000] == pytest.approx(limit, rel=0.01)
+    for b in (30, 100):
+        y = np.exp(blanchet_glynn(ruin(b), shift=shift)(4000, rng).log_y) / GAMMA[b]
+        assert np.mean(y**2) < 5000 < bounds[b]
+
+
 @source("LBTG 2010, §4.5")
 def test_no_shift_has_the_least_variance_and_paths_of_three_times_the_reserve(ris_seed):
     draws = blanchet_glynn(ruin(10), shift=0)(200_000, np.random.default_rng(ris_seed))
