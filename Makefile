@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: certify test lint types
+.PHONY: certify test lint types mutate
 
 certify: .venv/ready
 	$(BIN)/pytest validation/ $(ARGS)
@@ -16,6 +16,10 @@ lint: .venv/ready
 
 types: .venv/ready
 	$(BIN)/mypy
+
+mutate: .venv/ready
+	$(BIN)/pip install --quiet --editable ".[mutate]"
+	$(BIN)/python tools/mutate.py $(ARGS)
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
