@@ -38,7 +38,11 @@ PARTS = {
 }
 USUAL_PARTS = ["rules", "intervals", "markov", "walks"]
 TESTS = {
-    "rules": ["tests/certification/rules", "tests/certification/test_margins.py"],
+    "rules": [
+        "tests/certification/rules",
+        "tests/certification/test_margins.py",
+        "tests/certification/test_audit.py::test_a_sampler_that_cannot_make_one_draw_is_replayed_with_a_few",
+    ],
     "intervals": ["tests/core/test_intervals.py", "tests/core/test_moments.py"],
     "markov": ["tests/markov/test_schemes.py"],
     "walks": ["tests/walks/test_schemes.py"],
@@ -164,6 +168,9 @@ def tests_for(mutant: Mutant, source: str, baseline: dict) -> list[str]:
     functions = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.FunctionDef))
     in_body = any(node.body[0].lineno <= mutant.line <= node.end_lineno for node in functions)
     tests = (in_body and lines.get(str(mutant.line))) or [test for own in lines.values() for test in own]
+    if not in_body:  # a test that runs no line at all looks at what importing has left, such as the list of guards
+        busy = {test for file in baseline["lines"].values() for own in file.values() for test in own}
+        tests = [*tests, *(baseline["seconds"].keys() - busy)]
     return sorted({*tests} & baseline["seconds"].keys(), key=lambda test: (baseline["seconds"][test], test))
 
 

@@ -219,3 +219,11 @@ def test_warnings(moments, shape, expected):
     found = diagnostics.warnings(moments, shape)
     assert len(found) == len(expected), found
     assert all(words in warning for words, warning in zip(expected, found, strict=True))
+
+
+def test_an_effective_size_of_exactly_30_is_enough():
+    assert diagnostics.warnings(sums(some(30, 64)), None) == []
+
+
+def test_a_block_with_no_batches_merges_with_one_that_has_them():
+    assert summarise(np.ones(4), Wanted()).merge(summarise(np.ones(4), Wanted(batch=2))).rows.shape == (2, 3)

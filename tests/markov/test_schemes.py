@@ -254,3 +254,14 @@ def test_the_lyapunov_inequality_at_its_edges():
     for start, log_bound in ((3, 0), (4, -math.inf)):
         found = markov.check_lyapunov(ris.Chain(P, start, 3), VALUES, np.ones(5))
         assert (found.holds, found.worst_state, found.ratio, found.log_bound) == (True, start, 0, log_bound)
+
+
+def test_balanced_likelihood_ratios_allow_a_state_with_no_failure():
+    p = P.copy()
+    p[2] = [0.3, 0, 0, 0, 0.7]
+    assert law(markov.balanced_likelihood_ratios(ris.Chain(p, 0, 3), [0, 1, 2, 3, -1]))[1, 0] == pytest.approx(0.255)
+
+
+def test_the_pilots_default_seed_is_0():
+    default, zero = (law(markov.zero_variance(CHAIN, "interpolated", **options)) for options in ({}, {"seed": 0}))
+    assert np.array_equal(default, zero)

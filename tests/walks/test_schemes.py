@@ -306,3 +306,34 @@ def test_an_error_that_is_asked_for_includes_the_roots(ris_seed):
 def test_a_bad_bracket_or_budget_is_named(model, words):
     with pytest.raises(ValueError, match=words):
         ris.estimate(model)
+
+
+def test_a_certain_sum_is_sampled_only_if_a_twist_is_given(rng):
+    certain = ris.SumTail(stats.expon(), 3, -1)
+    assert walks.fixed_twist(certain)(2, rng).work is None
+    assert walks.fixed_twist(certain, 0.5).log_moment(2) == pytest.approx(3 * math.log(4 / 3))
+    assert walks.fixed_twist(certain, 0.5)(9, rng).log_y.std() > 0
+
+
+@pytest.mark.parametrize(("threshold", "quicker"), [(3, False), (30, True)])
+def test_the_choice_of_retwisting_weighs_the_variance_against_the_steps(threshold, quicker):
+    """Four retwisted steps cost 1.3·4 sums, and the fixed twist's variance is 2.9 or 19.8."""
+    assert retwisting_is_quicker(ris.SumTail(NORMAL, 4, threshold), 0.001) == quicker
+
+
+def test_a_users_own_law_is_not_retwisted():
+    law = walks.Twistable(lambda theta: theta**2 / 2, lambda theta, n, rng: rng.normal(theta, 1, n))
+    assert not retwisting_is_quicker(ris.SumTail(law, 4, 60), None)
+    with pytest.raises(ValueError, match="tail function"):
+        walks.retwist(ris.SumTail(law, 4, 60))
+
+
+def test_the_weights_of_a_stepwise_mixture_telescope(rng):
+    """They leave L = exp(1/2)/cosh(S/2), which is largest on the edges S = ±2."""
+    draws = walks.subsolution(walks.HalfSpaces(NORMAL, 4, [[1], [-1]], [2, 2]), 0.25)(5000, rng)
+    assert 0.95 < np.exp(draws.log_y.max()) * math.cosh(1) / math.exp(0.5) < 1 + 1e-6
+
+
+def test_v_is_at_most_1():
+    """With a drift of -2/15, the integrated tail over the drift is 2.07 at 0."""
+    assert Tables.of(ruin(10, 0.8)).log_v(0) == pytest.approx(0, abs=1e-12)

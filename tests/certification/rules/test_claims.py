@@ -409,3 +409,15 @@ def test_a_remark_names_the_points_that_were_searched():
     assert remark("why", "why") == "so. The scheme was not audited: why"
     assert remark(False, "why") == "so. The audit of point p0 ran. The scheme was not audited at point p1: why"
     assert "could not be steered" in remark(False, True)
+
+
+@pytest.mark.parametrize(("ties", "heaviness"), [(1, 10), (2, 1 / math.log(1 + 1 / 8.5))])
+def test_it_takes_two_ties_with_the_threshold_to_show_a_lattice(ties, heaviness):
+    assert hill(np.exp(np.append(np.zeros(ties), np.arange(21.0 - ties))), 20).heaviness == pytest.approx(heaviness)
+
+
+def test_a_learners_tail_is_the_largest_eighth_of_its_runs():
+    """Only the top eighth lies above the rest, so a longer tail would begin at a gap."""
+    errors = 1e-5 * np.where(RUNS < 0.126, RUNS**-1.2, 0)
+    found = learners.findings(learning(lambda x: errors), LEARNED, beyond(Z))[LEARNED[1]]
+    assert (found.outcome, found.figure) == ("fails", pytest.approx(1.2, abs=0.06))

@@ -355,3 +355,8 @@ def test_vanishing(made, outcome, words, wants):
 @pytest.mark.parametrize(("order", "margin"), [(1, -0.2), (1.5, -0.3), (2, -0.4), (6, -0.4)])
 def test_the_margin_of_a_decay_shrinks_below_the_second_order(order, margin):
     assert vanishing(bent(-1, -1), Z, order).threshold == pytest.approx(margin)
+
+
+def test_the_last_point_that_is_seen_is_not_held_against_itself():
+    """However large the logarithms, where adding 1 to them is lost in rounding."""
+    assert vanishing(series(lambda x: -1e17 * x), Z, 2).holds

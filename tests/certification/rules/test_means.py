@@ -286,3 +286,13 @@ def test_more_draws_are_asked_where_they_would_resolve_the_mean_or_it_is_uneasy(
     """The bound is 1.5% at m2 = 1.098. At 12.64 it would take 2^20 draws to get there, and at 20 it is 0.196."""
     found = against(hits(m2, mean=mean), m2)
     assert (found.outcome, bool(found.wants)) == ("holds", more)
+
+
+def test_a_batch_with_no_error_that_is_nearly_right_is_still_a_miss_and_one_with_no_mean_is_too():
+    assert least_levels(np.array([[0, 0, 5.0], [1e-3, 1, 0]]), 0).tolist() == [1, 1]
+
+
+def test_an_excess_of_a_higher_moment_is_weighed_by_its_own_carriers():
+    """One draw carries the second moment, so only Markov's bound applies to it, though 4,500 carry the mean."""
+    draws = np.append(np.full(9999, 9890 / 9999), 110)
+    assert against(draws, 1.1, [2]).holds

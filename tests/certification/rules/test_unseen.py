@@ -93,3 +93,19 @@ def test_an_excess_is_witnessed(ris_seed):
     verdict = certify("BRE", ris_seed, adding_mean(1))
     assert (verdict.outcome, verdict.evidence, verdict.witness.position) == ("fails", "witnessed", 3)
     assert 1.3 < figure("its mean is at least #", verdict) < 2.1
+
+
+def test_growth_by_more_than_a_factor_e_refutes(ris_seed):
+    verdict = certify("BRE", ris_seed, adding(lambda x: 10 * x**0.8))
+    assert (verdict.outcome, verdict.evidence) == ("fails", "witnessed")
+
+
+def test_mass_as_large_as_the_samples_moment_is_large(ris_seed):
+    assert "whether that part grows" in certify("BRE", ris_seed, adding(lambda x: 1.6 * (x == 32))).reason
+
+
+@pytest.mark.parametrize(("body", "outcome"), [(0.9, "holds"), (0.5, "inconclusive")])
+def test_a_moment_holds_only_once_the_whole_mean_is_found(ris_seed, body, outcome):
+    """A tenth of the mean is hidden, by the density of N(8, 0.3²) over that of z. So m_2 is constant."""
+    verdict = certify("BRE", ris_seed, lambda x, z: np.exp(z * z / 2 - (z - 8) ** 2 / 0.18) / 3, body)
+    assert (verdict.outcome, "inefficient" in verdict.reason) == (outcome, outcome != "holds")
