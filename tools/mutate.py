@@ -168,8 +168,9 @@ def tests_for(mutant: Mutant, source: str, baseline: dict) -> list[str]:
     functions = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.FunctionDef))
     in_body = any(node.body[0].lineno <= mutant.line <= node.end_lineno for node in functions)
     tests = (in_body and lines.get(str(mutant.line))) or [test for own in lines.values() for test in own]
-    if not in_body:  # a test that runs no line at all looks at what importing has left, such as the list of guards
-        busy = {test for file in baseline["lines"].values() for own in file.values() for test in own}
+    if not in_body:  # a test that runs none of the parts looks at what importing has left, such as the guards
+        files = [str(path) for patterns in PARTS.values() for pattern in patterns for path in Path().glob(pattern)]
+        busy = {test for file in files for own in baseline["lines"].get(file, {}).values() for test in own}
         tests = [*tests, *(baseline["seconds"].keys() - busy)]
     return sorted({*tests} & baseline["seconds"].keys(), key=lambda test: (baseline["seconds"][test], test))
 

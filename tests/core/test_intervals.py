@@ -227,3 +227,11 @@ def test_an_effective_size_of_exactly_30_is_enough():
 
 def test_a_block_with_no_batches_merges_with_one_that_has_them():
     assert summarise(np.ones(4), Wanted()).merge(summarise(np.ones(4), Wanted(batch=2))).rows.shape == (2, 3)
+
+
+def test_one_draw_has_no_variance_to_estimate():
+    assert sums([2]).relative_variance == INF
+
+
+def test_a_positive_value_is_printed_with_no_sign():
+    assert repr(estimate([1, 3] * 200)).startswith("2 ± 2.5%")

@@ -265,3 +265,7 @@ def test_balanced_likelihood_ratios_allow_a_state_with_no_failure():
 def test_the_pilots_default_seed_is_0():
     default, zero = (law(markov.zero_variance(CHAIN, "interpolated", **options)) for options in ({}, {"seed": 0}))
     assert np.array_equal(default, zero)
+
+
+def test_adaptive_monte_carlo_with_no_design_state_steers_by_the_best_path(rng):
+    assert law(markov.adaptive_monte_carlo(CHAIN, np.ones((5, 1)), rng, design=3)) == pytest.approx(steered(BEST))

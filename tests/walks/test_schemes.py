@@ -337,3 +337,14 @@ def test_the_weights_of_a_stepwise_mixture_telescope(rng):
 def test_v_is_at_most_1():
     """With a drift of -2/15, the integrated tail over the drift is 2.07 at 0."""
     assert Tables.of(ruin(10, 0.8)).log_v(0) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_walk_that_returns_to_a_reserve_of_0_is_not_ruined(rng):
+    draws = walks.siegmund(ris.Ruin(stats.bernoulli(0.25), stats.bernoulli(0.5), 0))(99, rng)
+    assert np.exp(draws.log_y) == pytest.approx([1 / 3] * 99)
+
+
+def test_the_big_jump_tables_depend_on_claim_less_premium_alone():
+    """Pareto claims are Lomax claims plus 1. With the premium 3, they have the a*_2 of those with the premium 2."""
+    moved = Tables.of(ris.Ruin(stats.pareto(2.5), 3, 10))
+    assert moved.least_shift(2, 0.5) == pytest.approx(Tables.of(ruin(10, 2)).least_shift(2, 0.5), rel=0.01)

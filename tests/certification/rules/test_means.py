@@ -296,3 +296,8 @@ def test_an_excess_of_a_higher_moment_is_weighed_by_its_own_carriers():
     """One draw carries the second moment, so only Markov's bound applies to it, though 4,500 carry the mean."""
     draws = np.append(np.full(9999, 9890 / 9999), 110)
     assert against(draws, 1.1, [2]).holds
+
+
+@pytest.mark.parametrize(("lag", "found"), [(6999, 6999), (7000, None)])
+def test_repeats_are_sought_up_to_seven_eighths_of_the_draws(ris_seed, lag, found):
+    assert repeat_lag(np.resize(np.random.default_rng(ris_seed).random(lag), 8000), 1e-9) == found
