@@ -178,7 +178,6 @@ TRAPS = {
     "tail_may_be_heavy": evenly("BRE", "fails", lambda x, u: 1 + 1e-4 * (u ** (-1 / 1.5) - 3)),
     "tail_lightens": evenly("BRE", "holds", lambda x, u: np.exp(2 * special.ndtri(u) - 2)),
     "shortfall_is_explained": two_sided("unbiased", "holds", 1, [4, 6, 8]),
-    "passes_out_of_reach": two_sided("LE", "fails", 1.2, [5, 8, 11, 22, 24, 26]),
     "search_may_be_uneven": hidden("BRE", "holds", band),
     "is_lost_at_its_height": hidden("BRE", "fails", growing_but_hidden(lambda x: x > 5)),
     "never_dies_away": hidden("BRE", "fails", flat_tail),
@@ -195,3 +194,20 @@ def test_a_scheme_goes_wrong_without_the_guard(ris_seed, guard):
 
 def test_a_point_that_the_search_misses_does_not_hide_the_growth(ris_seed):
     assert hidden("LE", "fails", growing_but_hidden(lambda x: 13 < x < 15)).outcome(ris_seed) == "fails"
+
+
+def test_a_region_that_passes_out_of_reach_has_not_gone_away(ris_seed):
+    assert two_sided("LE", "fails", 1.2, [5, 8, 11, 22, 24, 26]).outcome(ris_seed) == "fails"
+
+
+def test_a_hidden_step_beyond_a_mild_slope_is_found(ris_seed):
+    """It adds 100 to m_2 at the last point. The slope draws a fit away from the step."""
+
+    def scheme(e):
+        def sample(n, rng):
+            z = rng.standard_normal(n)
+            return e * np.where((z > 7) & (e < 2e-8), 8.8e6, 1 + np.tanh(z) / 100)
+
+        return sample
+
+    assert Trap("BRE", "fails", scheme, DECADES, n=20_000, audit=True).outcome(ris_seed) != "holds"

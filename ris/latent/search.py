@@ -7,7 +7,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -139,7 +139,7 @@ class Search:
                 continue
             if self._diverges(summit, k):
                 self.diverging.add(k)
-            region = self._fitted(summit, k, int(self.tries * FIT_SHARE / len(worthy)))
+            region = self._region(summit, k, int(self.tries * FIT_SHARE / len(worthy)))
             self.regions += [region, *self._siblings(summit, region)]
 
     def _is_known(self, tries: Tries, k: float) -> Mask:
@@ -293,6 +293,23 @@ class Search:
         rises = np.diff(scores[:-1])
         goes_on = np.isnan(ray.log_y[-1]) or scores[-1] >= scores[-2] or ray.log_y[-1] == ray.log_y[-2]
         return bool(scores[0] > UNREACHED / 2 and rises[0] > 0 and (np.diff(rises) > 0).all() and goes_on)
+
+    def _region(self, summit: Tries, k: float, tries: int) -> Region:
+        """Fit a law at a summit. One that lucky noise carried over a step is lost by that fit, and gets another."""
+        region, centred = self._fitted(summit, k, tries), self._without_luck(summit)
+        promised = self._scores(centred, k)[0]
+        if promised < max(region.log_mass + 2 * NOTABLE, self._bar(k) - NOTABLE):
+            return region
+        return max(region, self._fitted(centred, k, tries), key=lambda one: one.log_mass)
+
+    def _without_luck(self, summit: Tries) -> Tries:
+        """The same z, with the part of its noise that lies along the shift counted as shift."""
+        used = self.program.layout.used(summit.counts)
+        along = summit.shift * used
+        luck = along * (summit.spread * summit.noise * along).sum() / ((along * along).sum() or 1.0)
+        shift = summit.shift + luck
+        cost = self.program.layout.cost(shift, summit.spread, used)
+        return replace(summit, shift=shift, noise=summit.noise - luck / summit.spread, cost=cost)
 
     def _fitted(self, summit: Tries, k: float, tries: int) -> Region:
         layout, n = self.program.layout, max(tries // FITS, FEWEST_TO_FIT)

@@ -79,7 +79,7 @@ def _judged_again(claim: Claim, points: Sequence[Point], figures: Completed) -> 
     if not places:
         return points, found
     last = places[-1]
-    if last + 1 < len(points) and passes_out_of_reach(figures.replaced[points[last]], points[last:], claim.order):
+    if last + 1 < len(points) and _passes_out_of_reach(figures.replaced[points[last]], points[last:], claim.order):
         figures.lost.update(points[last + 1 :])
     kept = [point for place, point in enumerate(points) if not _was_missed(place, points, figures)]
     if figures.lost or len(kept) < len(points):
@@ -160,8 +160,7 @@ def _short_of_refutation(claim: Claim, points: Sequence[Point], found: Finding, 
     return with_remark(found, points, "found no unseen mass that matters")
 
 
-@guard
-def passes_out_of_reach(last_find: Joined, points: Sequence[Point], k: float) -> bool:
+def _passes_out_of_reach(last_find: Joined, points: Sequence[Point], k: float) -> bool:
     """A region that moves out beyond what floats can show has not gone away. ``points`` begin at the last find."""
     if not (example := last_find.tally.examples.get(k)):
         return False
