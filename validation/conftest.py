@@ -1,4 +1,4 @@
-"""Every generated example of the validation follows --ris-seed, so each run tries new ones and can be replayed."""
+"""What the profiles leave out. Generated examples follow --ris-seed, so each run tries new ones and can be replayed."""
 
 import pytest
 from hypothesis import settings
@@ -10,3 +10,15 @@ settings.load_profile("validation")
 @pytest.fixture(scope="session", autouse=True)
 def _seeded_examples(certify):
     """The plugin seeds the examples of every test that has this fixture."""
+
+
+@pytest.fixture
+def audit(ris_profile):
+    """Searching long paths takes most of a test's time, so some tests leave the audit to the full profile."""
+    return ris_profile == "full"
+
+
+@pytest.fixture
+def _full_only(ris_profile):
+    if ris_profile != "full":
+        pytest.skip("it is costly, and left to the full profile")

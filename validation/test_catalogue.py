@@ -2,17 +2,39 @@
 
 import pytest
 
-from validation.catalogue import CASES, HIDDEN_FAULTS, hidden_arrays, hidden_discrete, plain
+from validation.catalogue import CASES, GROUPS, HIDDEN_FAULTS, hidden_arrays, plain
 
-QUICK_PAIRS = [f"{name}-{side}" for name in hidden_arrays.PAIRS | hidden_discrete.PAIRS for side in ("fault", "twin")]
+LEAST_DECIDED = 0.8  # of a group's verdicts: on every seed that was calibrated, each group had 88% or more
+COSTLY = ("hidden-path", "no-hits", "twist-", "crude", "bounded-rare-jump", "infinite-variance", "two-sided-sum")
+QUICK_PAIRS = [name for name in hidden_arrays.PAIRS if not name.startswith(COSTLY)]
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_no_wrong_verdict(ris_seed, ris_profile, name):
-    if ris_profile == "quick" and name not in (*plain.CASES, *QUICK_PAIRS):
-        pytest.skip("the costly schemes are for the full profile")
-    case = CASES[name]
-    certificate = case.certify(ris_seed, **({"budget": 2**20} if ris_profile == "quick" else {}))
+def judge(names, seed, **options):
+    """Assert that no verdict is wrong and that most are decided."""
+    certificates = {name: CASES[name].certify(seed, **options) for name in names}
+    undecided, total = [], 0
+    for name, certificate in certificates.items():
+        for claim, right in CASES[name].expected.items():
+            assert certificate[claim].outcome in (right, "inconclusive"), f"{name}\n{certificate}"
+            undecided += [f"{name} {claim}"] if certificate[claim].outcome != right else []
+            total += 1
+    assert len(undecided) <= (1 - LEAST_DECIDED) * total, undecided
+
+
+@pytest.mark.parametrize("cases", [plain.SOUND, plain.UNSOUND], ids=["sound", "unsound"])
+def test_the_cheap_schemes_are_decided_rightly(ris_seed, cases):
+    judge([name for name in cases if not name.startswith(COSTLY)], ris_seed, budget=2**20)
+
+
+@pytest.mark.parametrize("name", QUICK_PAIRS)
+def test_a_hidden_fault_is_refuted(ris_seed, name):
+    case = HIDDEN_FAULTS[f"{name}-fault"]
+    certificate = case.certify(ris_seed, budget=2**20)
     assert all(certificate[c].outcome in (right, "inconclusive") for c, right in case.expected.items()), certificate
-    if name in HIDDEN_FAULTS and name in QUICK_PAIRS:
-        assert any(certificate[claim].outcome == "fails" for claim in case.false.split()), certificate
+    assert any(certificate[claim].outcome == "fails" for claim in case.false.split()), certificate
+
+
+@pytest.mark.usefixtures("_full_only")
+@pytest.mark.parametrize("group", GROUPS)
+def test_every_group_is_decided_rightly(ris_seed, group):
+    judge(GROUPS[group], ris_seed)

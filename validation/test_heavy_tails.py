@@ -39,8 +39,8 @@ def test_light_claims_have_bounded_moments(certify):
 
 
 @source("Asmussen and Kroese 2006")
-def test_the_ladder_estimator_has_bounded_error(certify):
-    certify(lambda b: asmussen_kroese(ruin(b)), GAMMA, ["unbiased", "BRE"], truth=GAMMA.get, n=1 << 19)
+def test_the_ladder_estimator_has_bounded_error(certify, audit):
+    certify(lambda b: asmussen_kroese(ruin(b)), GAMMA, ["unbiased", "BRE"], truth=GAMMA.get, n=1 << 19, audit=audit)
 
 
 @source("LBTG 2010, eqs. (22)-(25), Prop. 4.7")
@@ -57,6 +57,7 @@ def test_the_approximation_and_the_shifts():
 
 
 @source("LBTG 2010, Thm. 4.8")
+@pytest.mark.usefixtures("_full_only")
 def test_the_big_jump_sampler_has_bounded_error(ris_seed):
     """The true m_2 peaks near b = 30. A sample cannot tell that from a path that is lost, so the harness may withhold
     its verdict; the moments are compared with their exact values instead, all below 8.

@@ -84,16 +84,17 @@ MEMORYLESS = [[0.2, 0.8], [0.2, 0.8]], [[0.5, 0.5], [0.5, 0.5]]
 
 
 @source("GRT 2009, Ex. 5, Tables 4.3, 4.4")
-def test_intervals_miss_on_the_two_state_chain(certify, ris_seed):
+def test_intervals_miss_on_the_two_state_chain(certify, ris_seed, audit):
     scheme, moment = occupation(*STICKY)
     values = {30: 0.067134518, 50: 0.076241712, 70: 0.080404428, 90: 0.082736683}
     assert [moment(steps, 1) for steps in values] == pytest.approx([*values.values()], rel=1e-7)
     m2 = [moment(steps, 2) / moment(steps, 1) ** 2 for steps in values]
     assert m2 == pytest.approx([4.02839e8, 7.78603e15, 2.43636e23, 9.38378e30], rel=1e-5)
     certify(scheme, values, refutes=["coverage", "unbiased"], truth=values.get, n=200_000, audit=False)
-    audited = ris.certify(scheme, values, "unbiased", truth=values.get, n=200_000, seed=ris_seed)["unbiased"]
-    assert audited.outcome != "fails"
-    assert "inefficient" in audited.reason
+    if audit:
+        audited = ris.certify(scheme, values, "unbiased", truth=values.get, n=200_000, seed=ris_seed)["unbiased"]
+        assert audited.outcome != "fails"
+        assert "inefficient" in audited.reason
 
 
 @source("GRT 2009, §4.5.3, Fig. 4.7")

@@ -63,17 +63,18 @@ BRIDGE = (lambda m: 1 / m, lambda m: 1 - 1 / m)
     ],
     ids=["normal", "exponential"],
 )
-def test_retwisting_the_mean_has_bounded_moments(certify, ris_seed, law, level, log_truth, at_10, at_100):
+def test_retwisting_the_mean_has_bounded_moments(certify, ris_seed, audit, law, level, log_truth, at_10, at_100):
     def scheme(n):
         return retwist(ris.SumTail(law, n, level * n))
 
     has_moments(scheme(10), log_truth(10), at_10, ris_seed)
     has_moments(scheme(100), log_truth(100), at_100, ris_seed)
-    certify(scheme, [10, 25, 60, 150, 400], ["unbiased", "BRM-2", "BRM-3", "BRM-4"], log_truth=log_truth, n=200_000)
+    claims = ["unbiased", "BRM-2", "BRM-3", "BRM-4"]
+    certify(scheme, [10, 25, 60, 150, 400], claims, log_truth=log_truth, n=200_000, audit=audit)
 
 
 @source("LBTG 2010, Prop. 4.5")
-def test_the_two_piece_law_has_bounded_moments(certify, ris_seed, ris_profile):
+def test_the_two_piece_law_has_bounded_moments(certify, ris_seed, audit):
     """The moments are from quadrature of their recursion. The steps have the mean -1 and the deviation 2."""
 
     def scheme(n):
@@ -82,7 +83,7 @@ def test_the_two_piece_law_has_bounded_moments(certify, ris_seed, ris_profile):
     has_moments(scheme(10), log_tail(10), [1.591, 3.856, 12.27], ris_seed)
     has_moments(scheme(100), log_tail(100), [1.797, 5.345, 21.47], ris_seed)
     claims = ["unbiased", "BRM-2", "BRM-3", "BRM-4"]
-    certify(scheme, [10, 20, 50, 150], claims, log_truth=log_tail, n=100_000, audit=ris_profile == "full")
+    certify(scheme, [10, 20, 50, 150], claims, log_truth=log_tail, n=100_000, audit=audit)
 
 
 def two_piece_on_a_grid(n):

@@ -14,7 +14,7 @@ PAIRS = hidden_arrays.PAIRS | hidden_discrete.PAIRS | hidden_paths.PAIRS | hidde
 HIDDEN_FAULTS = {f"{name}-fault": fault for name, (fault, _) in PAIRS.items()}
 TWINS = {f"{name}-twin": twin for name, (_, twin) in PAIRS.items()}
 # The audit is known to miss this one, as the manual says. It is left out of the rates, which would only count seeds.
-KNOWN_MISS = HIDDEN_FAULTS.pop("narrow-band-fault")
+del HIDDEN_FAULTS["narrow-band-fault"]
 
 GROUPS = {
     "plain": plain.CASES,
