@@ -1,12 +1,13 @@
 """A request for an estimate, and how many draws it takes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from ris.core.blocks import Run, SamplerSource
 from ris.core.checks import between, whole
-from ris.core.diagnostics import ENOUGH
+from ris.core.diagnostics import ENOUGH, ROUNDING
+from ris.core.logs import show
 from ris.core.moments import Moments, Wanted
 from ris.core.pool import Pool
 from ris.core.protocols import Hooks, Rng, Sampler
@@ -26,10 +27,26 @@ DOUBT_Z = 3  # standard errors by which the variance may have been underestimate
 LEAST_MARGIN = 1.02  # the draws taken over those that seem needed, at least
 MOST_MARGIN = 2  # and at most
 
+# Choosing among schemes.
+TRIAL_BLOCKS = 2  # of first draws, on which each is tried
+TRIAL_PARTS = 8  # a trial takes at most one part in this many of the budget
+MOST_CANDIDATES = 16  # each job has so many streams for trials
+QUICK_VARIANCE = 100  # a sound scheme of at most this relative variance is taken without trying the next
+DISAGREEMENT_Z = 5  # standard errors by which a trial must exceed the answer to cast doubt on it
+
 # Called with the draws done, the draws asked, and a way to get the estimate so far where there is one.
 Watch = Callable[[int, int, Callable[[], Estimate] | None], None]
 # Called with a sampler, its draws and a stream of its own. Returns warnings.
 Review = Callable[[Sampler, Moments, Rng], list[str]]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A scheme that a model could be estimated with. Its fields are as for `Job.run`."""
+
+    sampler: Sampler
+    name: str
+    shared_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -109,6 +126,33 @@ class Job:
             answer = warned(answer, *self.review(sampler, moments, stream(self.seed, Purpose.AUDIT, self.position)))
         return answer
 
+    def run_best(self, candidates: Iterable[Candidate]) -> Estimate:
+        """Try the schemes in turn until one is sound and quick, and run the best. The trials' draws are not used."""
+        trials: list[tuple[Candidate, Estimate]] = []
+        for number, candidate in zip(range(MOST_CANDIDATES), candidates, strict=False):
+            trials.append((candidate, trial := self._trial(candidate.sampler, number)))
+            if not trial.warnings and trial.relative_error**2 * trial.n <= QUICK_VARIANCE:
+                break
+
+        def flaws(pair: tuple[Candidate, Estimate]) -> tuple[bool, bool, float]:
+            trial = pair[1]
+            is_short = any(_exceeds(other, trial) for _, other in trials)
+            return is_short, bool(trial.warnings), trial.relative_error**2 * trial.n
+
+        best, _ = min(trials, key=flaws)
+        answer = self.run(best.sampler, best.name, best.shared_error)
+        for other, trial in trials:
+            if other is not best and _exceeds(widened(trial, other.shared_error), answer):
+                answer = warned(answer, f"Another scheme ({other.name}) gave the higher value {show(trial.log_value)}.")
+        return answer
+
+    def _trial(self, sampler: Sampler, number: int) -> Estimate:
+        run = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.TRIAL, self.position * MOST_CANDIDATES + number))
+        affordable = max((self.n or DEFAULT_BUDGET) // TRIAL_PARTS, FIRST_DRAWS[0])
+        self.pool.watch = None
+        self.pool.extend([(run, min(TRIAL_BLOCKS * _first_draws(run), affordable))])
+        return from_moments(run.moments, self.seed)
+
     def _extend(self, run: Run, n: int, so_far: Callable[[], Estimate]) -> Moments:
         """Add n draws to a run, under watch. A side job's estimate is not the answer, so it is not shown."""
         watch = self.watch
@@ -130,6 +174,19 @@ class Job:
         return answer
 
 
+def _exceeds(trial: Estimate, other: Estimate) -> bool:
+    """A poor scheme errs on the low side, so of two values that disagree the lower is the doubtful one."""
+    if not DISAGREEMENT_Z * trial.relative_error < 1:
+        return False
+    least = trial.log_value + math.log1p(-DISAGREEMENT_Z * trial.relative_error)
+    return least > other.log_value + math.log1p(DISAGREEMENT_Z * min(other.relative_error, 1)) + ROUNDING
+
+
+def _first_draws(run: Run) -> int:
+    least, most = FIRST_DRAWS
+    return min(max(run.source.block_size, least), most)
+
+
 def _own_error(asked: float, shared: float) -> float:
     """The relative error left for the draws beside the shared one. It is at least half of what was asked."""
     return math.sqrt(max(asked**2 - shared**2, asked**2 / 4))
@@ -143,8 +200,7 @@ def _to_error(
     Stopping when the running error looks small enough would favour lucky samples. Here the size is fixed before
     the first draw that counts, with room to spare, so that only an occasional run has to be extended.
     """
-    least, most = FIRST_DRAWS
-    first = min(max(main.source.block_size, least), most)
+    first = _first_draws(main)
     seen = draw(pilot, max(min(first, budget // PILOT_PARTS), 1))
     while not seen.capped and 2 * seen.n * PILOT_PARTS <= budget and not _can_size_the_run(seen, target):
         seen = draw(pilot, seen.n)

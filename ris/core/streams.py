@@ -18,6 +18,7 @@ class Purpose(IntEnum):
     COVERAGE = 3
     LEARNING = 4
     AUDIT = 5
+    TRIAL = 6
 
 
 def choose_seed(seed: int | None) -> int:
