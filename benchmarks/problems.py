@@ -68,3 +68,34 @@ PROBLEMS = {
     "an even chance": (lambda x: x[:, 0] - x[:, 1], [stats.gumbel_r()] * 2, 0.5),
     "50 exponentials": (lambda x: 150 - x.sum(axis=1), [stats.expon()] * 50, stats.gamma(50).sf(150)),
 }
+
+
+def kth_largest(k):
+    return lambda x: np.partition(x, -k, axis=1)[:, -k]
+
+
+def any_of(count, chances):
+    """The probability that at least ``count`` independent events happen."""
+    law = np.ones(1)
+    for chance in chances:
+        law = np.convolve(law, [1 - chance, chance])
+    return law[count:].sum()
+
+
+LIMITS = np.linspace(4.5, 6, 100)
+
+# Failure through any one of many inputs, or any few. The lognormal sum's value is from conditional Monte Carlo.
+MANY_REGIONS = {
+    "the largest of 30": (lambda x: 5 - x.max(axis=1), [Z] * 30, any_of(1, [Q(5)] * 30)),
+    "100 lognormals": (lambda x: 800 - x.sum(axis=1), [stats.lognorm(1)] * 100, 5.529e-9),
+    "any of 100, either way, unequal": (lambda x: (LIMITS - abs(x)).min(axis=1), [Z] * 100, any_of(1, 2 * Q(LIMITS))),
+    "any 2 of 100": (lambda x: 4.5 - kth_largest(2)(x), [Z] * 100, any_of(2, [Q(4.5)] * 100)),
+    "any 3 of 40, counted": (lambda x: 2.5 - (x > 3.5).sum(axis=1), [Z] * 40, any_of(3, [Q(3.5)] * 40)),
+    "any 2 of 12, unequal": (lambda x: -kth_largest(2)(x - LIMITS[::9]), [Z] * 12, any_of(2, Q(LIMITS[::9]))),
+    "a sum, or any of 50 others": (
+        lambda x: np.minimum(5 - x[:, :10].sum(axis=1) / np.sqrt(10), np.where(x[:, 10:].max(axis=1) > 5.7, -1, 9)),
+        [Z] * 60,
+        any_of(1, [Q(5)] + [Q(5.7)] * 50),
+    ),
+}
+PROBLEMS |= MANY_REGIONS

@@ -1,17 +1,21 @@
 """The scheme that `ris.estimate` chooses for each model of this package, and the solver of `ris.exact`."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 from ris.core.job import DEFAULT_BUDGET, Job
-from ris.core.results import Estimate, warned
+from ris.core.results import Estimate, warned, without_interval
+from ris.static.event import Event
 from ris.static.limit_state import LimitState
-from ris.static.schemes.learning import crude_sampler, learn, mixture_sampler, nothing_found
+from ris.static.schemes.exploration import Explorer
+from ris.static.schemes.learning import learn
+from ris.static.schemes.samplers import crude_sampler, weighted_sampler
 
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
     """Run the job with the subject's default scheme. Returns None if it is no model of this package."""
-    return _limit_state(subject, job) if isinstance(subject, LimitState) else None
+    return _event(subject, job) if isinstance(subject, LimitState) else None
 
 
 def log_exact(subject: Any) -> float | None:
@@ -19,16 +23,26 @@ def log_exact(subject: Any) -> float | None:
     return None
 
 
-def _limit_state(model: LimitState, job: Job) -> Estimate:
-    lesson, search = learn(model, job.rng())
+def _event(event: Event, job: Job) -> Estimate:
+    lesson, search = learn(event, job.rng())
     if not lesson.found_failure:
-        return warned(nothing_found(search, job.seed), *lesson.warnings)
-    if model.budget:
-        job = replace(job, n=min(job.n or DEFAULT_BUDGET, model.budget - search.calls))
-    if lesson.mixture is None:
-        sampler = crude_sampler(model)
+        return warned(_nothing_found(search, job.seed), *lesson.warnings)
+    if event.budget:
+        job = replace(job, n=min(job.n or DEFAULT_BUDGET, event.budget - search.calls))
+    if lesson.law is None:
+        sampler = crude_sampler(event)
         name = "crude"
     else:
-        sampler = mixture_sampler(model, lesson.mixture, lesson.log_scale)
-        name = str(lesson.mixture)
+        sampler = weighted_sampler(event, lesson.law, lesson.log_scale)
+        name = str(lesson.law)
     return warned(job.run(sampler, name, calls=search.calls), *lesson.warnings)
+
+
+def _nothing_found(search: Explorer, seed: int) -> Estimate:
+    """The answer when a search finds no failure: 0, with an interval from 0 to 1 and a warning."""
+    where = f"g = {search.lowest:.6g}"
+    if search.levels:
+        where += f", whose level has a probability of about e^{search.log_share:.3g}"
+    blank = Estimate(log_value=-math.inf, relative_error=math.inf, n=0, seed=seed, calls=search.calls)
+    stalled = f"No failure was found: the search stalled at {where}. No upper bound follows."
+    return warned(without_interval(blank, log_most=0.0), stalled)

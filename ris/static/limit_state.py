@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ris.core.checks import whole
-from ris.core.protocols import Floats, Mask
+from ris.core.protocols import Floats
+from ris.static.calling import leniently, strictly
 from ris.static.transforms import to_inputs
 
 LEAST_BUDGET = 500  # calls; with fewer, not even the smallest search leaves draws for an estimate
@@ -45,31 +46,15 @@ class LimitState:
         self.budget = None if budget is None else whole("budget", budget, LEAST_BUDGET)
         self.transform = to_inputs(self.inputs)  # from standard normal coordinates, for the schemes
 
+    @property
+    def dimension(self) -> int:
+        """The number of inputs."""
+        return len(self.inputs)
 
-def everywhere(u: Floats) -> Mask:
-    """Every point matters, as among draws from the inputs' own law."""
-    return np.ones(len(u), bool)
+    def margins(self, u: Floats) -> Floats:
+        """g at standard normal coordinates. Where it raises or is NaN, the error gives the input."""
+        return strictly(self.g, self.transform(u))
 
-
-def nowhere(u: Floats) -> Mask:
-    """No point matters, as in a search that goes very far out."""
-    return np.zeros(len(u), bool)
-
-
-def evaluate(model: LimitState, u: Floats, matters: Callable[[Floats], Mask] = everywhere) -> Floats:
-    """g at standard normal coordinates. A NaN is an error at a point that ``matters``, and elsewhere no failure."""
-    with np.errstate(all="ignore"):
-        values = np.asarray(model.g(model.transform(u)))
-    if values.shape not in ((len(u),), (len(u), 1)) or values.dtype.kind not in "iuf":
-        raise ValueError(
-            f"g must return a real number for each of the {len(u)} rows, not {values.dtype} {values.shape}"
-        )
-    values = values.ravel().astype(float, copy=False)
-    undefined = np.isnan(values)
-    if not undefined.any():
-        return values
-    culprits = u[undefined][matters(u[undefined])]
-    if len(culprits):
-        x = model.transform(culprits[:1])[0]
-        raise ValueError(f"g is NaN at x = {np.array2string(x, precision=4, threshold=8)}")
-    return np.where(undefined, np.inf, values)
+    def margins_or_nan(self, u: Floats) -> Floats:
+        """g at standard normal coordinates, and NaN where it raises."""
+        return leniently(self.g, self.transform(u))

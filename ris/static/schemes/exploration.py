@@ -1,8 +1,9 @@
 """Finds points in every failure region, in standard normal coordinates.
 
-Two searches make up for each other. Subset simulation (Au and Beck, 2001) follows g downhill, and finds regions
+The searches make up for each other. Subset simulation (Au and Beck, 2001) follows g downhill, and finds regions
 however narrow, but loses one whose g falls late or not at all. Draws with an inflated spread ignore the values of g,
-and hit any region that fills a fair angle. Markov chains then carry those draws in to their regions' likely parts.
+and hit any region that fills a fair angle. Sending one input or a few far out hits the regions of heavy tails and of
+weakest links. Markov chains then carry those draws in to their regions' likely parts.
 """
 
 import math
@@ -30,7 +31,15 @@ ENOUGH_ONE_IN = 20  # until the failures number one in this many of a batch
 # Otherwise two are tried. Each puts the known failures so many deviations out, and has a least value.
 AIMED_SPREADS = ((2.4, 1.3), (1.5, 2))
 
+# Sending a few inputs far out.
+BLIND_DISTANCES = (3, 5, 8, 13, 21, 34)  # tried where no failure is known;
+AIMED_DISTANCES = (0.6, 0.8, 1, 1.3)  # otherwise these multiples of the known failures' distance,
+BEYOND = 1.5  # and this much more, since many regions that are each farther away can still outweigh them
+MOST_TOGETHER = 6  # inputs
+
 # Settling.
+TURNS_PER_SWAP = 5  # now and then a chain tries to exchange two inputs, which takes it to a region like its own
+SWAP_POWER = 6  # the first of the two is chosen in proportion to this power of its size
 FIRST_SETTLING_STEP = 0.3  # of each chain, before it adapts
 GROWTH, SHRINKAGE = 1.4, 0.87  # after an accepted and a refused move; they balance when three in ten are accepted
 
@@ -51,14 +60,18 @@ class Explorer:
     lowest: float = math.inf  # the least g seen
     levels: list[tuple[float, float]] = field(default_factory=list)  # each with the step that suited it
     log_share: float = 0.0  # ln P[g ≤ the last level]
+    undefined: list[Floats] = field(default_factory=list)  # the points at which g was NaN
 
     def __call__(self, u: Floats) -> Floats:
-        """g at these points, if the allowance covers them all."""
+        """g at these points, if the allowance covers them all. Where it is NaN, it counts as far from failure."""
         if self.calls + len(u) > self.allowance:
             raise Spent
         values = self.g(u)
         self.calls += len(u)
         self.lowest = float(np.fmin.reduce(values, initial=self.lowest))
+        if (is_nan := np.isnan(values)).any():
+            self.undefined.append(u[is_nan])
+            return np.where(is_nan, np.inf, values)
         return values
 
     @property
@@ -73,6 +86,8 @@ class Explorer:
         length = round(1 / share)  # of each chain
         step = FIRST_STEP
         stuck = 0
+        self.levels = []
+        self.log_share = 0.0
         while np.count_nonzero(values < 0) < passing and len(self.levels) < MOST_LEVELS and stuck < PATIENCE:
             level = float(np.partition(values, int(passing))[int(passing)])
             below = values < level  # on a plateau, only what has got off it goes on
@@ -115,15 +130,58 @@ class Explorer:
                 break
         return np.concatenate(found)
 
+    def each_alone(self, radius: float | None) -> Floats:
+        """For each input and direction, the nearest failing point found with the other inputs at their medians."""
+        axes = np.vstack([np.eye(self.dimension), -np.eye(self.dimension)])
+        found = []
+        for distance in _distances(radius):
+            if len(axes):
+                failed = self(distance * axes) < 0
+                found.append(distance * axes[failed])
+                axes = axes[~failed]
+        return np.concatenate(found)
+
+    def few_together(self, size: int, radius: float | None) -> Floats:
+        """Failing points among ordinary draws in which a few inputs share the distance, mostly in one direction."""
+        u = self.rng.standard_normal((size, self.dimension))
+        counts = self.rng.integers(1, min(MOST_TOGETHER, self.dimension) + 1, size)
+        distances = self.rng.choice(_distances(radius), size) / np.sqrt(counts)
+        upwards = self.rng.choice([0, 0.5, 1], size)  # the chance that each goes up
+        for nth in range(counts.max()):
+            rows = np.flatnonzero(counts > nth)
+            signs = np.where(self.rng.random(len(rows)) < upwards[rows], 1, -1)
+            u[rows, self.rng.integers(self.dimension, size=len(rows))] = signs * distances[rows]
+        return u[self(u) < 0]
+
     def settle(self, u: Floats, turns: int) -> Floats:
         """Run a chain from each failing point, within the failure region and with a step size of its own."""
         steps = np.full((len(u), 1), FIRST_SETTLING_STEP)
         values = np.full(len(u), -1.0)  # only their sign matters here
         with suppress(Spent):
-            for _ in range(turns):
+            for turn in range(1, turns + 1):
+                if turn % TURNS_PER_SWAP == 0:
+                    swapped = _swapped(u, self.rng)
+                    u = np.where((self(swapped) < 0)[:, None], swapped, u)
+                    continue
                 u, values, accepted = move(self, u, values, level=0.0, step=steps, rng=self.rng)
                 steps = np.minimum(steps * np.where(accepted, GROWTH, SHRINKAGE)[:, None], LONGEST_STEP)
         return u
+
+
+def _distances(radius: float | None) -> Floats:
+    return np.array(BLIND_DISTANCES, float) if radius is None else (radius + BEYOND) * np.array(AIMED_DISTANCES)
+
+
+def _swapped(u: Floats, rng: Rng) -> Floats:
+    """The points with a large entry moved to a random place and side. That keeps the normal law."""
+    rows = np.arange(len(u))
+    sizes = np.cumsum(np.square(u) ** (SWAP_POWER // 2), axis=1)
+    large = (sizes < rng.random((len(u), 1)) * sizes[:, -1:]).sum(axis=1)
+    other = rng.integers(u.shape[1], size=len(u))
+    swapped = u.copy()
+    swapped[rows, large] = u[rows, other]
+    swapped[rows, other] = u[rows, large] * rng.choice([-1, 1], len(u))
+    return swapped
 
 
 def move(

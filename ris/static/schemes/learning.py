@@ -1,18 +1,17 @@
-"""Learns a sampling law for a limit state: find failing points, fit a mixture around them, and refine it."""
+"""Learns a sampling law for the event g(u) < 0: find failing points, fit a law, refine it, and look for what it lacks."""
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ris.core.draws import Draws
-from ris.core.protocols import Floats, Mask, Rng, Sampler, equip
-from ris.core.results import Estimate, warned, without_interval
-from ris.static.limit_state import LimitState, evaluate, nowhere
+from ris.core.protocols import Floats, Mask, Rng
+from ris.static.event import Event
+from ris.static.schemes.blend import Blend
 from ris.static.schemes.exploration import Explorer, Spent
-from ris.static.schemes.mixture import Mixture
-from ris.static.schemes.regions import separate
+from ris.static.schemes.regions import covered
 
 # The size of the search.
 SEARCH_SHARE = 0.7  # of a budget
@@ -24,7 +23,7 @@ COMMON = 0.1  # an event this likely is sampled crudely
 
 # The chains that carry failing points in to the likely parts of their regions.
 LAST_LEVEL = 2.3  # about -ln of the share of a descent's last particles that fail
-PARTICLES_PER_CHAIN = 4  # each of the two searches starts at most one chain for so many particles
+PARTICLES_PER_CHAIN = 4  # each way of searching starts at most one chain for so many particles
 FEWEST_TURNS, MOST_TURNS = 30, 600  # between these, turns grow with the square of the failures' distance
 
 # The rounds of cross-entropy.
@@ -38,14 +37,17 @@ ENOUGH, ENOUGH_PER_DIMENSION = 100, 3  # effective draws that make a round good,
 ENOUGH_ONE_IN = 8  # as does one effective draw in this many
 LOG_LARGEST = 700  # keeps the variance of crude sampling from overflowing
 
-# The final sampler.
-NEGLIGIBLE = math.log(1e-6)  # g may be NaN at a draw whose weight is below this share of γ
-NUMBERS_PER_BLOCK = 2**18  # sets the draws in a block, within the next two bounds
-SMALLEST_BLOCK, LARGEST_BLOCK = 256, 8192
-MISS_LOG_RATIO = -1.0  # stands in for the ratios of misses, which are not worth computing
+# Looking for what the law lacks.
+MOST_CHECKS = 3  # independent searches, after which a law that still lacks mass is reported
+CHECK_SHARE = 0.5  # of the first search's particles, in each
+OUT_OF_REACH = 100  # a failing point is all but never drawn if it weighs so many times a typical failing point
+LACKING = 0.003  # the share of γ that may be out of reach: a third of the default error
+UNDEFINED = 0.001  # the share of γ on which g may be undefined
 
 SPENT = "The budget ended before the search did."
+UNCHECKED = "The budget was too small to look for other failure regions."
 UNSETTLED = "The search did not settle on a sampling law, so part of the failure region may have been missed."
+STILL_LACKING = "Each new search found failures that the sampling law does not reach, so the value may be too low."
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Lesson:
     """What a search has learned."""
 
     log_scale: float  # a rough ln γ; -inf if no failure was found
-    mixture: Mixture | None = None  # None where crude sampling is better
+    law: Blend | None = None  # None where crude sampling is better
+    variance: float = math.inf  # roughly the relative second moment of a draw from the law
     warnings: tuple[str, ...] = ()
 
     @property
@@ -62,110 +65,137 @@ class Lesson:
         return self.log_scale != -math.inf
 
 
-def learn(model: LimitState, rng: Rng) -> tuple[Lesson, Explorer]:
-    """Search within the model's budget. The explorer that comes back knows the calls made and the levels reached."""
-    budget = model.budget or math.inf
-    dimension = len(model.inputs)
+def learn(event: Event, rng: Rng) -> tuple[Lesson, Explorer]:
+    """Search within the event's budget. The explorer that comes back knows the calls made and the levels reached."""
+    budget = event.budget or math.inf
     effort = min(budget / ROOMY, 1.0)
-    size = max(int((PARTICLES + PARTICLES_PER_DIMENSION * dimension) * effort**SHRINKING), FEWEST_PARTICLES)
-    search = Explorer(partial(evaluate, model), dimension, rng, SEARCH_SHARE * budget)
+    size = max(int((PARTICLES + PARTICLES_PER_DIMENSION * event.dimension) * effort**SHRINKING), FEWEST_PARTICLES)
+    search = Explorer(event.margins, event.dimension, rng, SEARCH_SHARE * budget)
     try:
-        u = rng.standard_normal((size, dimension))
+        u = rng.standard_normal((size + (size == event.dimension), event.dimension))  # a square hides a transposed g
         values = search(u)
         if np.mean(values < 0) > COMMON:
             return Lesson(0.0), search
-        search.g = partial(evaluate, model, matters=nowhere)
+        search.g = event.margins_or_nan
         failing = _failing_points(search, u, values)
-        if not len(failing):
-            return Lesson(-math.inf), search
-        return _refined(search, Mixture.around(separate(failing)), DRAWS_PER_PARTICLE * size), search
     except Spent:
         return Lesson(-math.inf, warnings=(SPENT,)), search
+    lesson = Lesson(-math.inf)
+    if len(failing):
+        lesson = _checked(search, _refined(search, Blend.around(failing), size), size)
+    _refuse_undefined_mass(event, search, lesson.log_scale, size)
+    crude_variance = math.exp(min(-lesson.log_scale, LOG_LARGEST))
+    return Lesson(lesson.log_scale) if lesson.variance > crude_variance else lesson, search
 
 
 def _failing_points(search: Explorer, u: Floats, values: Floats) -> Floats:
-    """Points in the likely parts of the failure regions, from both searches. They start from a crude sample."""
+    """Points in the likely parts of the failure regions, from every way of searching. They start from a crude sample."""
     size = len(u)
-    deep = search.descend(u, values)
-    radius = math.sqrt(2 * (LAST_LEVEL - search.log_share)) if len(deep) else None
-    try:
-        far = search.scatter(size, radius)
-    except Spent:
-        far = deep[:0]
-    if not len(deep) and not len(far):
-        return deep
-    if radius is None:
+    found = [search.descend(u, values)]
+    radius = math.sqrt(2 * (LAST_LEVEL - search.log_share)) if len(found[0]) else None
+    with suppress(Spent):
+        found.append(search.scatter(size, radius))
+        found.append(search.each_alone(radius))
+        found.append(search.few_together(size, radius))
+    starts = _starts(search, found, size)
+    if radius is None and len(starts):
         # In many dimensions, most of an inflated draw's length has nothing to do with its failure.
-        radius = float(np.linalg.norm(far, axis=1).min()) * 3 / math.sqrt(search.dimension + 8)
-    starts = np.concatenate([search.rng.permutation(found)[: size // PARTICLES_PER_CHAIN] for found in (deep, far)])
+        radius = float(np.linalg.norm(starts, axis=1).min()) * 3 / math.sqrt(search.dimension + 8)
+    return _settled(search, starts, radius or 0)
+
+
+def _starts(search: Explorer, found: list[Floats], size: int) -> Floats:
+    return np.concatenate([search.rng.permutation(points)[: size // PARTICLES_PER_CHAIN] for points in found])
+
+
+def _settled(search: Explorer, starts: Floats, radius: float) -> Floats:
+    if not len(starts):
+        return starts
     affordable = search.calls_left / 2 / len(starts)  # the other half is for refining
     return search.settle(starts, int(min(FEWEST_TURNS + 2 * radius**2, MOST_TURNS, affordable)))
 
 
-def _refined(search: Explorer, mixture: Mixture, size: int) -> Lesson:
-    """Refit the mixture to its own failing draws, and add regions for heavy ones that it does not cover."""
+def _refined(search: Explorer, law: Blend, size: int) -> Lesson:
+    """Refit the law to its own failing draws, and add regions for heavy ones that it does not cover."""
     log_scale = search.log_share
-    variance = math.inf  # relative, of a draw from the mixture
+    variance = math.inf
     good_rounds = 0
     for _ in range(MOST_ROUNDS):
-        n = int(min(size * math.sqrt(len(mixture.means)), search.calls_left / (GOOD_ROUNDS - good_rounds)))
+        wanted = DRAWS_PER_PARTICLE * size * math.sqrt(len(law.means))
+        n = int(min(wanted, search.calls_left / (GOOD_ROUNDS - good_rounds)))
         if n < FEWEST_DRAWS:
             break
-        u = mixture.draw(n, search.rng)
+        u = law.draw(n, search.rng)
         failing = u[search(u) < 0]
         if not len(failing):
             continue
-        log_ratio = mixture.log_ratio(failing)
+        log_ratio = law.log_ratio(failing)
         log_scale = float(np.logaddexp.reduce(log_ratio)) - math.log(n)
+        variance = float(np.exp(2 * (log_ratio - log_scale)).sum()) / n
         heavy = log_ratio - log_scale > math.log(max(n / HEAVY_ONE_IN, HEAVY_FACTOR))
-        refitted, effective = mixture.refitted(failing)
-        mixture = refitted.with_regions_for(failing[heavy])
-        variance = n / effective
+        refitted = law.refitted(failing)
+        law = refitted.with_regions_for(failing[heavy])
         enough = min(ENOUGH + ENOUGH_PER_DIMENSION * search.dimension, n / ENOUGH_ONE_IN)
-        if effective > enough and mixture is refitted:
+        if n / variance > enough and law is refitted:
             good_rounds += 1
         if good_rounds == GOOD_ROUNDS:
             break
-    crude_variance = math.exp(min(-log_scale, LOG_LARGEST))
-    if variance > crude_variance:
-        return Lesson(log_scale)
-    return Lesson(log_scale, mixture, () if good_rounds else (UNSETTLED,))
+    return Lesson(log_scale, law, variance, () if good_rounds else (UNSETTLED,))
 
 
-def nothing_found(search: Explorer, seed: int) -> Estimate:
-    """The answer when a search finds no failure: 0, with an interval from 0 to 1 and a warning."""
-    where = f"g = {search.lowest:.6g}"
-    if search.levels:
-        where += f", whose level has a probability of about e^{search.log_share:.3g}"
-    blank = Estimate(log_value=-math.inf, relative_error=math.inf, n=0, seed=seed, calls=search.calls)
-    stalled = f"No failure was found: the search stalled at {where}. No upper bound follows."
-    return warned(without_interval(blank, log_most=0.0), stalled)
+def _checked(search: Explorer, lesson: Lesson, size: int) -> Lesson:
+    """Search again from nothing, and add what the law lacks, until a search finds that it lacks next to nothing."""
+    for _ in range(MOST_CHECKS):
+        assert lesson.law is not None
+        try:
+            addition = _lacking(search, lesson, max(int(CHECK_SHARE * size), FEWEST_PARTICLES))
+        except Spent:
+            return replace(lesson, warnings=(*lesson.warnings, UNCHECKED))
+        if addition is None:
+            return lesson
+        lesson = _refined(search, lesson.law.joined(addition), size)
+    return replace(lesson, warnings=(*lesson.warnings, STILL_LACKING))
 
 
-def crude_sampler(model: LimitState) -> Sampler:
-    """Draw from the inputs' own law."""
+def _lacking(search: Explorer, lesson: Lesson, size: int) -> Blend | None:
+    """A law for the failures that the lesson's law does not reach, if an independent search finds that they count."""
+    law = lesson.law
+    assert law is not None
 
-    def sample(n: int, rng: Rng) -> Mask:
-        return evaluate(model, rng.standard_normal((n, len(model.inputs)))) < 0
+    def is_out_of_reach(u: Floats) -> Mask:
+        return law.log_ratio(u) > lesson.log_scale + math.log(OUT_OF_REACH * lesson.variance)
 
-    return equip(sample, block_size=_block_size(model))
-
-
-def mixture_sampler(model: LimitState, mixture: Mixture, log_scale: float) -> Sampler:
-    """Draw from the mixture. ``log_scale`` is a rough ln γ."""
-
-    def matters(u: Floats) -> Mask:
-        return mixture.log_ratio(u) > log_scale + NEGLIGIBLE
-
-    def sample(n: int, rng: Rng) -> Draws:
-        u = mixture.draw(n, rng)
-        failed = evaluate(model, u, matters) < 0
-        log_y = np.full(n, -np.inf)
-        log_y[failed] = mixture.log_ratio(u[failed])
-        return Draws(log_y, np.where(failed, log_y, MISS_LOG_RATIO))
-
-    return equip(sample, block_size=_block_size(model))
+    radius = math.sqrt(-2 * min(lesson.log_scale, -1))
+    u = search.rng.standard_normal((size, search.dimension))
+    deep = search.descend(u, search(u))
+    far = [search.scatter(size, radius), search.each_alone(radius), search.few_together(size, radius)]
+    unlisted = [points[~covered(law.means, points)] for points in far]
+    found = np.concatenate([deep, _settled(search, _starts(search, unlisted, size), radius)])
+    strays = found[is_out_of_reach(found)]
+    if not len(strays):
+        return None
+    addition = Blend.around(strays)
+    log_mass = _log_mass(search, addition, DRAWS_PER_PARTICLE * size, lambda u: (search(u) < 0) & is_out_of_reach(u))
+    return addition if log_mass > lesson.log_scale + math.log(LACKING) else None
 
 
-def _block_size(model: LimitState) -> int:
-    return int(np.clip(NUMBERS_PER_BLOCK // len(model.inputs), SMALLEST_BLOCK, LARGEST_BLOCK))
+def _refuse_undefined_mass(event: Event, search: Explorer, log_scale: float, size: int) -> None:
+    """Raise, with the input, if the places where the search found g undefined have a probability that counts."""
+    if not search.undefined:
+        return
+    found = np.concatenate(search.undefined)
+    nearest = found[np.argsort(np.linalg.norm(found, axis=1))[:FEWEST_PARTICLES]]
+    if log_scale == -math.inf:  # the undefined places may be the very failures
+        event.margins(nearest[:1])
+        return
+    search.g = lambda u: np.where(np.isnan(event.margins_or_nan(u)), -1.0, 1.0)
+    points = _settled(search, nearest, math.sqrt(-2 * min(log_scale, 0)))
+    with suppress(Spent):
+        if _log_mass(search, Blend.around(points), size, lambda u: search(u) < 0) > log_scale + math.log(UNDEFINED):
+            event.margins(points[[np.linalg.norm(points, axis=1).argmin()]])
+
+
+def _log_mass(search: Explorer, law: Blend, n: int, is_inside: Callable[[Floats], Mask]) -> float:
+    """A rough ln of a set's probability, from n draws of a law that was fitted to it."""
+    u = law.draw(n, search.rng)
+    return float(np.logaddexp.reduce(law.log_ratio(u[is_inside(u)]))) - math.log(n)

@@ -78,10 +78,6 @@ class Mixture:
             wide=math.sqrt(1 + radius**2 / dimension),
         )
 
-    def __str__(self) -> str:
-        noun = "region" if len(self.means) == 1 else "regions"
-        return f"a defensive Gaussian mixture over {len(self.means)} {noun}"
-
     @cached_property
     def _parts(self) -> _Parts:
         dimension = self.means.shape[1]
@@ -112,7 +108,7 @@ class Mixture:
 
     def log_ratio(self, u: Floats) -> Floats:
         """ln of the standard normal density over the mixture's."""
-        return -_log_sum(self._log_parts(u))
+        return -log_sum(self._log_parts(u))
 
     def _log_parts(self, u: Floats) -> Floats:
         """ln of each part's density times its share, over the standard normal density; a row for each part."""
@@ -122,22 +118,18 @@ class Mixture:
         along_axis = (axes / spreads) @ u.T - (axes * means / spreads).sum(axis=1)[:, None]
         return unsqueezed + constant[:, None] + (0.5 - 0.5 / squeezes**2)[:, None] * along_axis**2
 
-    def refitted(self, u: Floats) -> tuple["Mixture", float]:
-        """One cross-entropy step from this mixture's failing draws, and their effective number."""
+    def refitted(self, u: Floats, log_weights: Floats) -> "Mixture":
+        """One cross-entropy step from weighted failing draws."""
         count = len(self.means)
         log_parts = self._log_parts(u)
-        log_q = _log_sum(log_parts)
         log_regions = np.logaddexp(log_parts[:count], log_parts[count:-1])
-        log_weights = log_regions - _log_sum(log_regions) - log_q  # each draw's weight, divided among the regions
+        divided = log_regions - log_sum(log_regions) + log_weights  # each draw's weight, among the regions
 
-        fits = [self._refitted_region(region, u, row) for region, row in enumerate(log_weights)]
+        fits = [self._refitted_region(region, u, row) for region, row in enumerate(divided)]
         means, spreads, squeezes = (np.array(column) for column in zip(*fits, strict=True))
-        masses = np.exp(log_weights - log_weights.max()).sum(axis=1)
+        masses = np.exp(divided - divided.max()).sum(axis=1)
         shares = (1 - FLOOR) * masses / masses.sum() + FLOOR / count
-
-        weights = np.exp(log_q.min() - log_q)
-        effective = float(weights.sum() ** 2 / (weights @ weights))
-        return Mixture(shares, means, spreads, squeezes, self.wide), effective
+        return Mixture(shares, means, spreads, squeezes, self.wide)
 
     def _refitted_region(self, region: int, u: Floats, log_weights: Floats) -> tuple[Floats, Floats, float]:
         """A new mean, spreads and squeeze. They move only as far as the draws warrant, lest a few collapse them."""
@@ -197,6 +189,7 @@ def _variances(offsets: Floats, weights: Floats, effective: float) -> Floats:
     return shrunk * trust + (1 - trust)
 
 
-def _log_sum(rows: Floats) -> Floats:
+def log_sum(rows: Floats) -> Floats:
+    """ln of the sum of exp(rows), down each column."""
     top = rows.max(axis=0)
     return top + np.log(np.exp(np.maximum(rows - top, LOG_SMALLEST)).sum(axis=0))

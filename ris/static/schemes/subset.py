@@ -1,7 +1,6 @@
 """Subset simulation as a sampler."""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from ris.core.draws import Draws
 from ris.core.logs import logs
 from ris.core.protocols import Ints, Mask, NoHitError, Rng, Sampler, equip
 from ris.core.streams import Purpose, stream
-from ris.static.limit_state import LimitState, evaluate
+from ris.static.limit_state import LimitState
 from ris.static.schemes.exploration import Explorer, move
 
 PILOT = 4000  # particles that fix the levels
@@ -49,8 +48,8 @@ def subset_simulation(model: LimitState, *, particles: int = 64, moves: int = 4,
     """
     particles = whole("particles", particles, 2)
     moves = whole("moves", moves)
-    dimension = len(model.inputs)
-    g = partial(evaluate, model)
+    dimension = model.dimension
+    g = model.margins
     pilot = Explorer(g, dimension, stream(seed, Purpose.LEARNING))
     start = pilot.rng.standard_normal((PILOT, dimension))
     if not len(pilot.descend(start, pilot(start), LEVEL_SHARE)):
