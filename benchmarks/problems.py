@@ -84,7 +84,7 @@ def any_of(count, chances):
 
 LIMITS = np.linspace(4.5, 6, 100)
 
-# Failure through any one of many inputs, or any few. The lognormal sum's value is from conditional Monte Carlo.
+# Failure through any one of many inputs, or any few.
 MANY_REGIONS = {
     "the largest of 30": (lambda x: 5 - x.max(axis=1), [Z] * 30, any_of(1, [Q(5)] * 30)),
     "100 lognormals": (lambda x: 800 - x.sum(axis=1), [stats.lognorm(1)] * 100, 5.529e-9),

@@ -14,7 +14,13 @@ COVERAGE, FARTHEST, WARNED = 0.94, 5, 0.1  # the targets
 def outcomes(kind: str, runs: int) -> list[Outcome]:
     found = []
 
-    @settings(max_examples=runs, deadline=None, database=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+    @settings(
+        max_examples=runs,
+        deadline=None,
+        database=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
     @given(KINDS[kind])
     def run(case):
         found.append(result := outcome(*case))

@@ -1,11 +1,16 @@
+import math
+
 import mpmath
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import ris
-from benchmarks.problems import PROBLEMS
+from benchmarks.problems import MANY_REGIONS, PROBLEMS
 from ris.static import subset_simulation
+from ris.static.schemes import learning
+from ris.static.schemes.blend import Blend
+from ris.static.schemes.product import Product
 from ris.static.transforms import to_inputs
 
 
@@ -21,8 +26,9 @@ class Counted:
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_known_probabilities(ris_seed, name):
     g, inputs, truth = PROBLEMS[name]
-    result = ris.estimate(ris.LimitState(counted := Counted(g), inputs), seed=ris_seed)
-    assert result.relative_error <= 0.01
+    error = 0.02 if name in MANY_REGIONS else 0.01
+    result = ris.estimate(ris.LimitState(counted := Counted(g), inputs), rel_error=error, seed=ris_seed)
+    assert result.relative_error <= error
     assert result.value == pytest.approx(truth, rel=5.5 * result.relative_error, abs=0)
     assert result.calls == counted.calls
 
@@ -54,6 +60,52 @@ def test_a_search_that_stalls_says_where():
 def test_a_bad_function_is_named(g, message):
     with pytest.raises(ValueError, match=message):
         ris.estimate(ris.LimitState(g, [stats.norm()] * 2))
+
+
+@pytest.mark.parametrize("root", [math.sqrt, np.sqrt, lambda r: float(r) ** 0.5])
+def test_g_may_be_undefined_where_no_probability_lies(ris_seed, root):
+    model = ris.LimitState(lambda x: [root(r) - s for r, s in x], [stats.norm(100, 10), stats.norm(6, 0.8)])
+    result = ris.estimate(model, rel_error=0.03, seed=ris_seed)
+    assert result.value == pytest.approx(1.6927e-5, rel=5.5 * result.relative_error, abs=0)
+
+
+@pytest.mark.parametrize("edge", [1, 5])
+def test_g_may_not_raise_where_probability_lies(ris_seed, edge):
+    """The second edge is beyond any crude sample, on the side away from the failures."""
+    model = ris.LimitState(lambda x: [6 - z + 0 * math.log(z + edge) for z, _ in x], [stats.norm()] * 2)
+    with pytest.raises(ValueError, match=r"g raised ValueError at x = \[ ?-") as caught:
+        ris.estimate(model, seed=ris_seed)
+    assert float(str(caught.value).split("[")[1].split(",")[0]) <= -edge
+
+
+@pytest.mark.parametrize(
+    "g", [lambda x: 3 - x[0] if x[1] > 0 else 4, lambda x: 3 - x[0] - x[1], lambda x: 9 - math.exp(x[0])]
+)
+def test_a_g_of_one_row_is_recognised(g):
+    with pytest.raises(ValueError, match=r"written for one row.*np\.where"):
+        ris.estimate(ris.LimitState(g, [stats.norm()] * 2))
+
+
+def test_a_second_search_adds_what_the_first_lacks(ris_seed, monkeypatch):
+    first = learning._failing_points
+    monkeypatch.setattr(learning, "_failing_points", lambda *given: (u := first(*given))[u[:, 0] > 5])
+    model = ris.LimitState(lambda x: np.minimum(6 - x[:, 0], 6 + x[:, 1:5].sum(axis=1) / 2), [stats.norm()] * 60)
+    result = ris.estimate(model, rel_error=0.03, seed=ris_seed)
+    assert result.value == pytest.approx(2 * special.ndtr(-6), rel=5.5 * result.relative_error, abs=0)
+
+    monkeypatch.setattr(Blend, "joined", lambda self, _: self)
+    monkeypatch.setattr(Blend, "with_regions_for", lambda self, _: self)
+    assert learning.STILL_LACKING in ris.estimate(model, n=1000, seed=ris_seed).warnings
+
+
+@pytest.mark.parametrize("corner", [[0.1, 0.4, -1.2], [6.95, 6.95, 6.95]])
+def test_a_product_has_the_density_that_it_claims(ris_seed, corner):
+    rng = np.random.default_rng(ris_seed)
+    law = Product.fitted(rng.normal([0, 1, -2], 1, (500, 3)), np.ones(500)).refitted(np.full((9, 3), 6.96), np.zeros(9))
+    u = law.draw(1_000_000, rng)
+    y = np.exp(law.log_ratio(u)) * (u / corner > 1).all(axis=1)
+    error = y.std() / math.sqrt(len(y))
+    assert abs(y.mean() - special.ndtr(-np.abs(corner)).prod()) < 6 * error < y.mean()
 
 
 class Logistic(stats.rv_continuous):

@@ -1,4 +1,4 @@
-"""Learns a sampling law for the event g(u) < 0: find failing points, fit a law, refine it, and look for what it lacks."""
+"""Learns a sampling law for an event: find failing points, fit a law, refine it, and look for what it lacks."""
 
 import math
 from collections.abc import Callable
@@ -89,7 +89,7 @@ def learn(event: Event, rng: Rng) -> tuple[Lesson, Explorer]:
 
 
 def _failing_points(search: Explorer, u: Floats, values: Floats) -> Floats:
-    """Points in the likely parts of the failure regions, from every way of searching. They start from a crude sample."""
+    """Points in the likely parts of the failure regions, from every search. They start from a crude sample."""
     size = len(u)
     found = [search.descend(u, values)]
     radius = math.sqrt(2 * (LAST_LEVEL - search.log_share)) if len(found[0]) else None

@@ -14,9 +14,9 @@ from scipy import special
 from ris.core.protocols import Floats, Ints, Rng
 from ris.static.schemes.regions import TINY
 
-# The bins. On each side of 0, the normal tail beyond one is exp(-WIDTH) times the tail beyond the one before.
-WIDTH = 0.5
-DEEPEST = 700  # -ln of the tail at which the last bin starts, at most
+# The bins, on each side of 0. The last has no outer edge.
+WIDTH = 0.5  # the fall of the normal log density across each
+DEEPEST = 650  # the fall before the last, at most, so that no mass underflows
 SPARE_BINS = 4  # beyond the farthest point
 
 # Fitting.
@@ -37,7 +37,7 @@ class Product:
     def fitted(cls, u: Floats, weights: Floats) -> "Product":
         """The product of the weighted points' marginal laws, made safe where the points say little."""
         dimension = u.shape[1]
-        farthest = min(-special.log_ndtr(-np.abs(u).max()), DEEPEST)
+        farthest = min(np.abs(u).max() ** 2 / 2, DEEPEST)
         bins = int(farthest / WIDTH) + SPARE_BINS
         weights = weights / weights.sum()
         seen = np.bincount(_cells(u, bins).ravel(), np.repeat(weights, dimension), dimension * 2 * bins)
@@ -57,13 +57,13 @@ class Product:
     def draw(self, n: int, rng: Rng) -> Floats:
         """n points."""
         dimension, _, bins = self.masses.shape
-        cells = np.empty((dimension, n), np.intp)
-        for row, masses in zip(cells, self.masses, strict=True):
-            row[:] = rng.permutation(np.repeat(np.arange(2 * bins), rng.multinomial(n, masses.ravel())))
-        side, depth = np.divmod(cells.T, bins)
-        within = np.where(depth == bins - 1, 1.0, -np.expm1(-WIDTH))  # the last bin has no outer edge
-        tail = 0.5 * np.exp(-WIDTH * depth) * (1 - within * rng.random(depth.shape))
-        return np.asarray(special.ndtri(tail) * (1 - 2 * side))
+        counts = rng.multinomial(n, self.masses.reshape(dimension, -1))
+        cells = np.repeat(np.tile(np.arange(2 * bins), dimension), counts.ravel()).reshape(dimension, n)
+        rng.permuted(cells, axis=1, out=cells)
+        tails = np.tile(_normal_tails(bins), 2)[cells] - np.tile(_normal_masses(bins), 2)[cells] * rng.random(
+            cells.shape
+        )
+        return np.asarray(special.ndtri(tails) * np.repeat([1.0, -1.0], bins)[cells]).T
 
     def log_ratio(self, u: Floats) -> Floats:
         """ln of the standard normal density over this law's."""
@@ -74,15 +74,19 @@ class Product:
         return np.log(_normal_masses(self.masses.shape[2]) / self.masses).ravel()
 
 
+def _normal_tails(bins: int) -> Floats:
+    """The normal mass beyond each bin's inner edge."""
+    return np.asarray(special.ndtr(-np.sqrt(2 * WIDTH * np.arange(bins))))
+
+
 def _normal_masses(bins: int) -> Floats:
-    tails = 0.5 * np.exp(-WIDTH * np.arange(bins))
-    return -np.diff(tails, append=0)
+    return -np.diff(_normal_tails(bins), append=0)
 
 
 def _cells(u: Floats, bins: int) -> Ints:
     """Where each entry lies in the flattened masses."""
-    edges = -special.ndtri(0.5 * np.exp(-WIDTH * np.arange(1, bins)))
-    return np.searchsorted(edges, np.abs(u)) + bins * ((u > 0) + 2 * np.arange(u.shape[1]))
+    depths = np.minimum(u * u / (2 * WIDTH), bins - 1).astype(np.intp)
+    return depths + bins * (u > 0) + 2 * bins * np.arange(u.shape[1])
 
 
 def _shrunk(masses: Floats, effective: float) -> Floats:
@@ -101,5 +105,5 @@ def _smeared(masses: Floats) -> Floats:
 
 def _extended(masses: Floats, bins: int) -> Floats:
     """The same law on more bins."""
-    beyond = 2 * _normal_masses(bins - masses.shape[2] + 1)
-    return np.concatenate([masses[:, :, :-1], masses[:, :, -1:] * beyond], axis=2)
+    beyond = _normal_masses(bins)[masses.shape[2] - 1 :]
+    return np.concatenate([masses[:, :, :-1], masses[:, :, -1:] * beyond / beyond.sum()], axis=2)
