@@ -10,7 +10,7 @@ from ris.static.schemes.mixture import Mixture, log_sum
 from ris.static.schemes.product import Product
 from ris.static.schemes.regions import separate
 
-MANY_REGIONS = 8  # points that fall into more groups may have more regions than they show, and get a product too
+MANY_REGIONS = 3  # points that fall into more groups may have more regions than they show, and get a product too
 FLOOR = 0.2  # shared equally among the laws, whatever they seem to weigh
 
 

@@ -41,7 +41,7 @@ class Product:
         bins = int(farthest / WIDTH) + SPARE_BINS
         weights = weights / weights.sum()
         seen = np.bincount(_cells(u, bins).ravel(), np.repeat(weights, dimension), dimension * 2 * bins)
-        masses = _smeared(_shrunk(seen.reshape(dimension, 2, bins), 1 / (weights @ weights)))
+        masses = _smeared(_shrunk(seen.reshape(dimension, 2, bins).astype(float), 1 / (weights @ weights)))
         # An input that fails at some distance is taken to fail beyond it too.
         normal = _normal_masses(bins)
         masses = np.maximum.accumulate(np.maximum(masses / normal, LEAST_RATIO), axis=2) * normal
