@@ -1,0 +1,114 @@
+"""The tails of a continuous law, from one side on each hand of its median."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ris.core.protocols import Floats
+from ris.laws.axes import Axis
+from ris.laws.inverses import Inverse
+from ris.laws.sides import Side, along, believed, first_edges, integrated
+from ris.laws.sources import Source
+from ris.laws.tails import Map, Untrusted, check_total, complement
+
+CLEARANCE, LEAST_CLEARANCE = 1e-7, 1e-100  # of the centre from a finite end: relative to its size, and absolute
+LOG_LEAST_SIDE = math.log(1e-4)  # a side's mass; with less, the other side's complement would lose digits
+
+# Finding an end of the support that the law does not declare.
+SECTIONS, ROUNDS = 33, 12
+JUST_BEFORE = 0.1  # in s, or as a share of it if that is less
+LOG_ABRUPT = math.log(1e-30)  # a density that was above this just before it vanished did not underflow
+
+
+class Halves:
+    """The lower and upper sides of a law at location 0 and scale 1."""
+
+    def __init__(self, source: Source) -> None:
+        axes = _axes(source)
+        self.sides: list[Side]
+        if source.own_tails:
+            self.sides = [believed(tail, axis) for tail, axis in zip(source.own_tails, axes, strict=True)]
+        else:
+            marks = source.landmarks()
+            with source.metered_density() as density:
+                self.sides = [integrated(density, _shortened(density, axis, marks), marks) for axis in axes]
+        log_masses = [side.log_mass for side in self.sides]
+        self.log_total = float(np.logaddexp(*log_masses))
+        check_total(self.log_total)
+        if min(log_masses) < LOG_LEAST_SIDE:
+            raise Untrusted("its median does not agree with its density")
+        self.border = float(special.ndtri_exp(log_masses[0]))
+
+    @cached_property
+    def inverses(self) -> list[Inverse]:
+        """Of the two sides."""
+        return [Inverse(side) for side in self.sides]
+
+
+class Continuous:
+    """The tails of loc + scale·X. Distances to a finite end are taken after the move, so they keep their digits."""
+
+    def __init__(self, halves: Halves, loc: float, scale: float) -> None:
+        self.halves = halves
+        self.axes = [side.axis.moved(loc, scale) for side in halves.sides]
+
+    def _outward(self, x: Floats) -> tuple[np.ndarray, Floats]:
+        """Whether each point is above the centre, and ln of the mass further out than it."""
+        upper, values = x > self.axes[0].centre, np.empty(len(x))
+        for where, side, axis in zip((~upper, upper), self.halves.sides, self.axes, strict=True):
+            values[where] = side.log_tail(axis.s(x[where]))
+        return upper, values
+
+    def logsf(self, x: Floats) -> Floats:
+        """ln P[X > x]."""
+        upper, values = self._outward(x)
+        values[~upper] = complement(values[~upper])
+        return values
+
+    def logcdf(self, x: Floats) -> Floats:
+        """ln P[X ≤ x]."""
+        upper, values = self._outward(x)
+        values[upper] = complement(values[upper])
+        return values
+
+    def from_normal(self, u: Floats) -> Floats:
+        """The quantiles of Φ(u)."""
+        upper, x = u > self.halves.border, np.empty(len(u))
+        for where, sign, inverse, axis in zip((~upper, upper), (-1, 1), self.halves.inverses, self.axes, strict=True):
+            x[where] = axis.x(inverse(sign * u[where]))
+        return np.clip(x, -np.finfo(float).max, np.finfo(float).max)
+
+
+def _axes(source: Source) -> list[Axis]:
+    low, high = source.support
+    first, centre, third = source.quantiles(np.array([0.25, 0.5, 0.75]))
+    if not (np.isfinite([first, centre, third]).all() and first < third):
+        raise Untrusted("SciPy cannot find its quartiles")
+    for end, inward in ((low, 1), (high, -1)):
+        clearance = min(max(CLEARANCE * abs(end), LEAST_CLEARANCE), (high - low) / 2)
+        if math.isfinite(end) and inward * (centre - end) < clearance:
+            centre = end + inward * clearance
+    unit = float(third - first)
+    return [Axis(float(centre), low, -unit), Axis(float(centre), high, unit)]
+
+
+def _shortened(log_density: Map, axis: Axis, landmarks: Floats) -> Axis:
+    """The axis up to where the density ends, if that is before the end of the declared support."""
+    log_g = along(log_density, axis)
+    edges = first_edges(axis.limit, axis.s(landmarks))
+    s = np.interp(np.arange(0, len(edges) - 1 + 1 / 8, 1 / 4), np.arange(len(edges)), edges)
+    for round_ in range(ROUNDS):
+        positive = np.flatnonzero(log_g(s) > -np.inf)
+        if not len(positive) or positive[-1] == len(s) - 1:
+            if not round_:
+                return axis
+            break
+        s = np.linspace(s[positive[-1]], s[positive[-1] + 1], SECTIONS)
+        if (
+            round_ == 1
+            and not log_g(s[:1] - JUST_BEFORE * min(s[0], 1) * np.linspace(0, 1, SECTIONS)).max() > LOG_ABRUPT
+        ):
+            return axis
+    return Axis(axis.centre, float(axis.x(s[:1])[0]), axis.unit)

@@ -1,0 +1,68 @@
+"""The inverse of a tail, as a monotone cubic in the standard normal coordinate."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ris.core.protocols import Floats
+from ris.laws.sides import Side
+
+TOLERANCE = 1e-10  # of the curve, in standard deviations
+MOST_ROUNDS, MOST_KNOTS = 40, 20_000  # of refinement; a noisy tail would never meet the tolerance
+LEAST_RISE = 1e-12  # in standard deviations between knots, since interpolation needs distinct points
+STEEPEST = 3  # times a neighbouring chord: a cubic with no greater slopes is monotone (Fritsch and Carlson, 1980)
+LAST_S = 1500.0  # beyond it every x has overflowed, or has reached its end
+BISECTIONS = 52
+
+
+class Inverse:
+    """The s at which a side's tail is Φ(-z)."""
+
+    def __init__(self, side: Side) -> None:
+        self.side = side
+        s, z = side.knots, self.depth(side.knots)
+        for _ in range(MOST_ROUNDS):
+            self._fit(s, z)
+            middles = (s[:-1] + s[1:]) / 2
+            depths, rises = self.depth(middles), np.diff(z)
+            misses = np.abs(self.curve(depths) - middles) / np.diff(s)
+            at = np.flatnonzero((np.minimum(misses, 1) * rises > TOLERANCE) & (middles > s[:-1]) & (middles < s[1:]))
+            if not len(at) or len(s) > MOST_KNOTS:
+                break
+            s, z = np.insert(s, at + 1, middles[at]), np.insert(z, at + 1, depths[at])
+
+    def depth(self, s: Floats) -> Floats:
+        """The z of each s."""
+        return -special.ndtri_exp(np.minimum(self.side.function(s), 0.0))
+
+    def _fit(self, s: Floats, z: Floats) -> None:
+        from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+        z = np.maximum.accumulate(np.where(np.isfinite(z), z, -np.inf))
+        rises = np.diff(z) > LEAST_RISE
+        kept = np.append(True, rises) | np.append(rises, False)  # both ends of a gap in the support stay
+        s, z = s[kept], z[kept]
+        z = z + np.append(0, np.cumsum(np.diff(z) <= LEAST_RISE)) * LEAST_RISE
+        chords = np.diff(s) / np.diff(z)
+        most = STEEPEST * np.minimum(np.append(chords, np.inf), np.append(np.inf, chords))
+        self.curve = CubicHermiteSpline(z, s, np.clip(CubicSpline(z, s)(z, 1), 0, most))
+        self.last_s = float(s[-1])
+
+    def __call__(self, z: Floats) -> Floats:
+        """The s of each z, or a refusal."""
+        first, last = self.curve.x[[0, -1]]
+        s, far = self.curve(np.clip(z, first, last)), z > last
+        if far.any():
+            s[far] = self._bisect(z[far])
+        return s
+
+    def _bisect(self, z: Floats) -> Floats:
+        if math.isfinite(self.side.reach):
+            raise self.side.refusal()
+        low, high = np.full(len(z), self.last_s), np.full(len(z), LAST_S)
+        for _ in range(BISECTIONS):
+            middle = np.sqrt(low * high)
+            short = self.depth(middle) < z
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return low

@@ -1,0 +1,170 @@
+"""One tail of a law as a function of the coordinate s, rebuilt from the density, with how far it can be trusted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ris.core.protocols import Floats
+from ris.laws.axes import Axis
+from ris.laws.cells import Cells, Integral, resolve
+from ris.laws.tails import LOG_DEEPEST, Map, Untrusted
+
+FIRST_EDGES = np.concatenate([np.arange(0, 6, 0.25), np.arange(6, 24, 1.0), np.geomspace(24, 1500, 30)])
+LOG_UNDERFLOW = math.log(1e-270)  # a density that gives out beyond this tail has only underflowed
+LOG_DOUBT = math.log(1e6)  # a tail is trusted where it is this much more than a remainder that was guessed
+
+# Continuing a density that has settled to a power of the distance.
+FIT_SPAN, FIT_POINTS = 3.0, 25  # in s, before the last usable point
+FIT_ERROR = 1e-6  # the most by which the log density may miss the power, for each unit of the exponent
+FIT_BEYOND = 36.0  # in s: further out, the fit's correction to the power is lost in rounding
+
+SLOPE_STEP = 1e-6  # in s, for the slope of a log density
+LAGUERRE = np.polynomial.laguerre.laggauss(8)
+
+# Believing the tail function of a law that has no density.
+OWN_SPACING = 0.01  # in s, between the points that are looked at
+ROUNDING = 2.0**-53  # 1 - cdf is a multiple of this
+LOG_ROUNDED = math.log(1e-12)  # such a tail keeps four digits down to here
+
+
+@dataclass(frozen=True)
+class Side:
+    """``log_tail(s)`` is ln of the mass beyond s. It is known up to ``reach``, and smooth between the ``knots``."""
+
+    axis: Axis
+    function: Map
+    knots: Floats
+    reach: float = math.inf
+
+    def log_tail(self, s: Floats) -> Floats:
+        """ln of the mass beyond each s, or a refusal."""
+        inside = np.isfinite(s)
+        if (s[inside] > self.reach).any():
+            raise self.refusal()
+        values = np.full(len(s), -np.inf)
+        values[inside] = self.function(s[inside])
+        return values
+
+    @property
+    def log_mass(self) -> float:
+        """ln of the mass of the whole side."""
+        return float(self.function(np.zeros(1))[0])
+
+    def refusal(self) -> Untrusted:
+        """The error for a point beyond the reach."""
+        last, which = np.array([self.reach]), "upper" if self.axis.unit > 0 else "lower"
+        depth = math.exp(self.function(last)[0])
+        return Untrusted(f"its {which} tail is lost in rounding beyond a probability of {depth:.0e}")
+
+
+def along(log_density: Map, axis: Axis) -> Map:
+    """The log density of s."""
+    return lambda s: log_density(axis.x(s)) + axis.log_stretch(s)
+
+
+def first_edges(limit: float, marks: Floats | None = None) -> Floats:
+    """The cells that integration starts from, with an edge at each mark."""
+    edges = FIRST_EDGES if marks is None else np.union1d(FIRST_EDGES, marks[marks > 0])
+    return np.append(edges[edges < limit], limit)
+
+
+def integrated(log_density: Map, axis: Axis, landmarks: Floats) -> Side:
+    """The tail of a density. Where that gives out, it is continued as a power if it is one, and else refused."""
+    log_g = along(log_density, axis)
+    cells = _without_zeros(resolve(log_g, first_edges(axis.limit, axis.s(landmarks))))
+    last = float(cells.edges[-1])
+    if cells.log_values[-1, -1] > LOG_DEEPEST and (power := _power(log_g, last)):
+        return _continued(axis, cells, power)
+    log_guess = _guess(cells)
+    integral = Integral(cells, log_guess)
+    if log_guess > LOG_UNDERFLOW:
+        trusted = cells.edges[integral.beyond > log_guess + LOG_DOUBT]
+        if len(trusted) <= 1:
+            raise Untrusted("its density gives out before its tail begins")
+        return Side(axis, integral, trusted, float(trusted[-1]))
+    knots = cells.edges[integral.beyond > max(log_guess, LOG_DEEPEST) + LOG_DOUBT]
+    knots = cells.edges[: len(knots) + 1]
+    return Side(axis, _joined(integral, knots[-1], lambda s: _steep(log_g, s)), knots)
+
+
+def believed(log_tail: Map, axis: Axis) -> Side:
+    """A law's own tail function, as far as it falls and is not the rounding of 1 - cdf."""
+    s = np.arange(0, axis.limit, OWN_SPACING)
+    values = log_tail(axis.x(s))
+    small = np.exp(values[(values < LOG_ROUNDED) & np.isfinite(values)]) / ROUNDING
+    is_rounded = np.allclose(small, np.round(small), rtol=1e-9, atol=0)
+    sound = (values > (LOG_ROUNDED if is_rounded else LOG_DEEPEST)) & (np.diff(values, prepend=0.0) <= 0)
+    knots = s[np.logical_and.accumulate(sound)]
+    if len(knots) <= 1:
+        raise Untrusted("it has no density, and its distribution function does not rise")
+    is_whole = values[len(knots) - 1] < LOG_UNDERFLOW or math.isfinite(axis.end)
+    return Side(axis, lambda at: log_tail(axis.x(at)), knots, math.inf if is_whole else float(knots[-1]))
+
+
+def _without_zeros(cells: Cells) -> Cells:
+    """The cells up to the last one that is positive throughout."""
+    positive = np.flatnonzero(np.isfinite(cells.log_values).all(axis=1))
+    if not len(positive):
+        raise Untrusted("its density is zero on one side of its median")
+    return Cells(cells.edges[: positive[-1] + 2], cells.log_values[: positive[-1] + 1])
+
+
+def _guess(cells: Cells) -> float:
+    """ln of the mass beyond the cells, if the density goes on falling as it did across the last factor of e."""
+    outermost = cells.log_values[-1, -1]
+    higher = np.flatnonzero(cells.log_values[:, 0] > outermost + 1)
+    if not len(higher):
+        return math.inf
+    slope = (cells.log_values[higher[-1], 0] - outermost) / (cells.edges[-1] - cells.edges[higher[-1]])
+    return float(outermost - np.log(slope))
+
+
+def _power(log_g: Map, last: float) -> tuple[float, ...] | None:
+    """(a, b, c) such that log_g(last + t) = a + b·t + c·exp(-t) just before ``last``, if there are any."""
+    t = np.linspace(-FIT_SPAN, 0, FIT_POINTS)
+    if last < FIT_SPAN or not np.isfinite(values := log_g(last + t)).all():
+        return None
+    terms = np.column_stack([np.ones(len(t)), t, np.exp(-t)])
+    fit = np.linalg.lstsq(terms, values)[0]
+    fits = fit[1] < 0 and np.abs(terms @ fit - values).max() < FIT_ERROR * (1 - fit[1])
+    return tuple(fit) if fits else None
+
+
+def _continued(axis: Axis, cells: Cells, power: tuple[float, ...]) -> Side:
+    a, b, c = power
+    last = cells.edges[-1]
+
+    def line(s: Floats) -> Floats:
+        return a + b * (s - last) - math.log(-b)
+
+    more = resolve(lambda s: a + b * (s - last) + c * np.exp(last - s), last + np.arange(FIT_BEYOND + 1))
+    whole = Cells(np.append(cells.edges, more.edges[1:]), np.vstack([cells.log_values, more.log_values]))
+    integral = Integral(whole, float(line(whole.edges[-1:])[0]))
+    knots = whole.edges[integral.beyond > LOG_DEEPEST + LOG_DOUBT]
+    further = FIRST_EDGES[FIRST_EDGES > whole.edges[-1]]
+    return Side(axis, _joined(integral, knots[-1], line), np.append(knots, further[line(further) > LOG_DEEPEST]))
+
+
+def _joined(near: Map, border: float, far: Map) -> Map:
+    def function(s: Floats) -> Floats:
+        values, is_far = near(np.minimum(s, border)), s > border
+        if is_far.any():
+            values[is_far] = np.minimum(far(s[is_far]), values[is_far])
+        return values
+
+    return function
+
+
+def _steep(log_g: Map, s: Floats) -> Floats:
+    """The tail beyond the table, where the density falls so fast that it is nearly exponential."""
+    nodes, weights = LAGUERRE
+    slope = (log_g(s - SLOPE_STEP) - log_g(s)) / SLOPE_STEP
+    falls = np.isfinite(slope) & (slope > 0)
+    values = np.full(len(s), -np.inf)
+    if falls.any():
+        at = s[falls, None] + nodes / slope[falls, None]
+        terms = log_g(at.ravel()).reshape(at.shape) + nodes + np.log(weights)
+        values[falls] = special.logsumexp(np.where(terms < np.inf, terms, -np.inf), axis=1) - np.log(slope[falls])
+    return values

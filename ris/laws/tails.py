@@ -1,0 +1,49 @@
+"""What every way of computing a law's tails provides, and how it refuses."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ris.core.protocols import Floats
+
+Map = Callable[[Floats], Floats]
+
+LOG_DEEPEST = -780.0  # tables end at this log tail, a little beyond the smallest float
+LOG_NORMAL = -690.0  # above this, a density that was not computed in logs still has all its digits
+MASS_ERROR = 1e-6  # by which a density's total may miss 1
+
+
+class Untrusted(Exception):
+    """A tail can be neither trusted nor rebuilt. `Law` adds its name to the reason."""
+
+
+class Tails(Protocol):
+    """A law's two tails, and their inverse. Arguments are flat arrays without NaN."""
+
+    def logsf(self, x: Floats) -> Floats:
+        """ln P[X > x]."""
+
+    def logcdf(self, x: Floats) -> Floats:
+        """ln P[X ≤ x]."""
+
+    def from_normal(self, u: Floats) -> Floats:
+        """The least x with P[X ≤ x] ≥ Φ(u)."""
+
+
+def complement(log_p: Floats) -> Floats:
+    """ln(1 - p), accurately at both ends."""
+    log_p = np.minimum(log_p, 0.0)
+    return np.where(log_p > -math.log(2), np.log(-np.expm1(log_p)), np.log1p(-np.exp(log_p)))
+
+
+def from_outside(log_terms: Floats, log_rest: float = -math.inf) -> Floats:
+    """ln of the sum of each term and all later ones, followed by ``log_rest``, which they all include."""
+    return np.logaddexp.accumulate(np.append(log_terms, log_rest)[::-1])[::-1]
+
+
+def check_total(log_total: float) -> None:
+    """Refuse a density that is wrong, or some of whose mass was not found."""
+    if not abs(log_total) < MASS_ERROR:
+        raise Untrusted(f"its density adds up to {np.exp(log_total):.7g}, not 1")
