@@ -1,4 +1,4 @@
-"""The families whose tails and quantiles have fast closed forms."""
+"""Laws that need no table: the families with fast closed forms, and those given only by their quantiles."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ris.laws.tails import Map, Tails, complement
+from ris.core.protocols import Floats
+from ris.laws.tails import LOG_NORMAL, LOG_ROUNDED, Map, Tails, Untrusted, complement, lost
+
+FAR_TAILS = np.array([1e-18, 1e-25])  # a quantile function that goes through 1 - q cannot tell these apart
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,26 @@ def _uniform(loc: float, scale: float) -> _Closed:
         lambda x: np.log(np.clip((x - loc) / scale, 0, 1)),
         lambda u: np.where(u > 0, high, loc) - np.where(u > 0, scale, -scale) * special.ndtr(-np.abs(u)),
     )
+
+
+def by_quantiles(ppf: Map, isf: Map, support: tuple[float, float], loc: float, scale: float) -> Tails:
+    """A law with no density to check against. Its quantiles are believed as far as they go on moving."""
+
+    def unknown(x: Floats) -> Floats:
+        raise Untrusted("it has neither a density nor a distribution function")
+
+    def half(quantiles: Map, end: float, sign: int, z: Floats) -> Floats:
+        far, log_q = quantiles(FAR_TAILS), special.log_ndtr(-z)
+        if np.isinf(end) and (log_q < LOG_ROUNDED).any() and not (np.isfinite(far).all() and far[0] != far[1]):
+            raise lost(sign, LOG_ROUNDED)
+        return quantiles(np.exp(np.maximum(log_q, LOG_NORMAL)))
+
+    def from_normal(u: Floats) -> Floats:
+        upper, x = u > 0, np.empty(len(u))
+        x[~upper], x[upper] = half(ppf, support[0], -1, -u[~upper]), half(isf, support[1], 1, u[upper])
+        return loc + scale * x
+
+    return _Closed(unknown, unknown, from_normal)
 
 
 def closed_form(family: str | None, parameters: dict[str, float]) -> Tails | None:

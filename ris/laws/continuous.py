@@ -1,5 +1,6 @@
 """The tails of a continuous law, from one side on each hand of its median."""
 
+import contextlib
 import math
 from functools import cached_property
 
@@ -16,6 +17,10 @@ from ris.laws.tails import Map, Untrusted, check_total, complement
 CLEARANCE, LEAST_CLEARANCE = 1e-7, 1e-100  # of the centre from a finite end: relative to its size, and absolute
 LOG_LEAST_SIDE = math.log(1e-4)  # a side's mass; with less, the other side's complement would lose digits
 
+QUARTERS = np.array([0.25, 0.5, 0.75])
+DISTANCES = np.geomspace(1e-12, 1e12, 4000)  # at which the density is scanned for them, if SciPy finds none
+LOG_LEVELS, BISECTIONS = -np.arange(1.0, 100, 2), 40  # of a law's own tail, at which its density is looked at
+
 # Finding an end of the support that the law does not declare.
 SECTIONS, ROUNDS = 33, 12
 JUST_BEFORE = 0.1  # in s, or as a share of it if that is less
@@ -28,15 +33,14 @@ class Halves:
     def __init__(self, source: Source) -> None:
         axes = _axes(source)
         self.sides: list[Side]
-        if source.own_tails:
+        if source.own_tails and not source.has_density:
             self.sides = [believed(tail, axis) for tail, axis in zip(source.own_tails, axes, strict=True)]
         else:
-            marks = source.landmarks()
+            marks = np.concatenate([source.landmarks(), *map(_crossings, source.own_tails, axes)])
             with source.metered_density() as density:
                 self.sides = [integrated(density, _shortened(density, axis, marks), marks) for axis in axes]
         log_masses = [side.log_mass for side in self.sides]
-        self.log_total = float(np.logaddexp(*log_masses))
-        check_total(self.log_total)
+        check_total(float(np.logaddexp(*log_masses)))
         if min(log_masses) < LOG_LEAST_SIDE:
             raise Untrusted("its median does not agree with its density")
         self.border = float(special.ndtri_exp(log_masses[0]))
@@ -54,24 +58,23 @@ class Continuous:
         self.halves = halves
         self.axes = [side.axis.moved(loc, scale) for side in halves.sides]
 
-    def _outward(self, x: Floats) -> tuple[np.ndarray, Floats]:
-        """Whether each point is above the centre, and ln of the mass further out than it."""
+    def _log_tail(self, x: Floats, wanted: int) -> Floats:
         upper, values = x > self.axes[0].centre, np.empty(len(x))
-        for where, side, axis in zip((~upper, upper), self.halves.sides, self.axes, strict=True):
-            values[where] = side.log_tail(axis.s(x[where]))
-        return upper, values
+        for which, where in enumerate((~upper, upper)):
+            side, s = self.halves.sides[which], self.axes[which].s(x[where])
+            if which == wanted:
+                values[where] = side.log_tail(s)
+            else:  # the complement of a tail that is out of reach is still nearly 1
+                values[where] = complement(side.log_tail(np.where(s > side.reach, np.inf, s)))
+        return values
 
     def logsf(self, x: Floats) -> Floats:
         """ln P[X > x]."""
-        upper, values = self._outward(x)
-        values[~upper] = complement(values[~upper])
-        return values
+        return self._log_tail(x, 1)
 
     def logcdf(self, x: Floats) -> Floats:
         """ln P[X ≤ x]."""
-        upper, values = self._outward(x)
-        values[upper] = complement(values[upper])
-        return values
+        return self._log_tail(x, 0)
 
     def from_normal(self, u: Floats) -> Floats:
         """The quantiles of Φ(u)."""
@@ -81,17 +84,40 @@ class Continuous:
         return np.clip(x, -np.finfo(float).max, np.finfo(float).max)
 
 
+def _quartiles(source: Source) -> Floats:
+    """SciPy's or, where its search fails, rough ones from the density around zero and the ends."""
+    with contextlib.suppress(RuntimeError, ValueError):
+        found = source.quantiles(QUARTERS)
+        if np.isfinite(found).all() and found[0] < found[-1]:
+            return found
+    x = np.add.outer([0.0, *source.support], np.append(-DISTANCES, DISTANCES)).ravel()
+    x = np.unique(x[(x > source.support[0]) & (x < source.support[1])])
+    with source.metered_density() as log_density:
+        masses = np.cumsum(np.nan_to_num(np.exp(log_density((x[:-1] + x[1:]) / 2)), posinf=0) * np.diff(x))
+    return np.interp(QUARTERS * masses[-1], masses, x[1:])
+
+
 def _axes(source: Source) -> list[Axis]:
     low, high = source.support
-    first, centre, third = source.quantiles(np.array([0.25, 0.5, 0.75]))
+    first, centre, third = _quartiles(source)
     if not (np.isfinite([first, centre, third]).all() and first < third):
-        raise Untrusted("SciPy cannot find its quartiles")
+        raise Untrusted("its quartiles cannot be found")
     for end, inward in ((low, 1), (high, -1)):
         clearance = min(max(CLEARANCE * abs(end), LEAST_CLEARANCE), (high - low) / 2)
         if math.isfinite(end) and inward * (centre - end) < clearance:
             centre = end + inward * clearance
     unit = float(third - first)
     return [Axis(float(centre), low, -unit), Axis(float(centre), high, unit)]
+
+
+def _crossings(log_tail: Map, axis: Axis) -> Floats:
+    """Where a law's own tail passes each level. Right or wrong, these points show mass that a grid would miss."""
+    low, high = np.zeros(len(LOG_LEVELS)), np.full(len(LOG_LEVELS), axis.limit)
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        short = log_tail(axis.x(middle)) > LOG_LEVELS
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return axis.x(low)
 
 
 def _shortened(log_density: Map, axis: Axis, landmarks: Floats) -> Axis:

@@ -10,12 +10,24 @@ from ris.core.protocols import Floats
 from ris.laws.axes import Axis
 from ris.laws.cells import Integral, resolve
 from ris.laws.inverses import Inverse
-from ris.laws.sides import LOG_UNDERFLOW, Side, along, first_edges, integrated
+from ris.laws.sides import Side, along, first_edges, integrated
 from ris.laws.sources import Source
-from ris.laws.tails import LOG_DEEPEST, Map, Untrusted, check_total, complement, from_outside
+from ris.laws.tails import (
+    LOG_DEEPEST,
+    LOG_DOUBT,
+    LOG_ROUNDED,
+    LOG_UNDERFLOW,
+    Map,
+    Untrusted,
+    check_total,
+    complement,
+    from_outside,
+    lost,
+)
 
 TIE = 1e-11  # in standard deviations: a probability this close to a step of the cdf is on it
 FIRST_TERMS, MOST_TERMS = 64, 1 << 16  # summed from the centre, or from a far end; between them the sum is an integral
+LEAST_TERMS = 4096  # looked at before a run of zeros is taken for the end, since more mass may follow a gap
 FAR_TERMS = 32  # summed for a tail beyond the table, before the rest is taken as geometric
 LOG_CENTRAL = math.log(1e-4)  # a first value with this much mass serves as the centre
 
@@ -48,15 +60,19 @@ class _Run:
     """One side of a law on the integers: ``count`` values, of which the j-th has the log mass ``log_mass(j)``."""
 
     def __init__(self, log_mass: Map, count: float, sign: int) -> None:
-        self.log_mass, self.count = log_mass, count
+        self.log_mass, self.count, self.sign = log_mass, count, sign
         terms = self._first_terms()
         self.length = len(terms)
+        # Masses that are tiny and then vanish, short of both the support's end and underflow, were lost in rounding.
+        last = np.flatnonzero(terms > -np.inf)[-1:]
+        is_lost = len(last) and last[0] + 1 < self.length and LOG_UNDERFLOW < terms[last[0]] < LOG_ROUNDED
+        self.log_reach = float(terms[last[0]] + LOG_DOUBT) if is_lost and terms[-1] == -np.inf else -math.inf
         self.middle: Side | None = None
         self.foot = np.array([-np.inf])  # the tails at the last values, and just after them
         if self.length == count or terms[-1] < LOG_DEEPEST:
             log_rest = self._far(np.array([float(self.length)]))[0]
         else:
-            self.middle = self._integrated(sign)
+            self.middle = self._integrated()
             log_rest = self.middle.log_mass
         self.head = from_outside(terms, log_rest)
         self.steps = -special.ndtri_exp(np.minimum(self.head[1:], 0.0))
@@ -65,10 +81,9 @@ class _Run:
         terms = np.empty(0)
         while len(terms) < self.count and (len(terms) < MOST_TERMS or self.count <= 3 * MOST_TERMS):
             more = self.log_mass(np.arange(len(terms), min(max(2 * len(terms), FIRST_TERMS), self.count), dtype=float))
-            if np.isnan(more).any():
-                raise Untrusted("its mass function is undefined within its support")
+            more[np.logical_or.accumulate(~(more < np.inf))] = -np.inf  # nothing is believed after an overflow
             terms = np.append(terms, more)
-            if more.max() < LOG_DEEPEST:
+            if more.max() < LOG_DEEPEST and len(terms) >= LEAST_TERMS:
                 break
         return terms
 
@@ -79,7 +94,8 @@ class _Run:
         slope = after - here
         return np.where(np.isinf(here) | np.isinf(after), -np.inf, here + (x - j) * slope - slope**2 / 24)
 
-    def _integrated(self, sign: int) -> Side:
+    def _integrated(self) -> Side:
+        sign = self.sign
         # The axis is signed only so that a refusal names the right tail.
         axis = Axis(sign * (self.length - 0.5), sign * math.inf, sign * self.length)
 
@@ -109,6 +125,11 @@ class _Run:
         terms[:, -1] -= np.where(fall < 0, complement(fall), 0.0)
         return np.logaddexp.reduce(terms, axis=1)
 
+    def check(self, log_tails: Floats) -> None:
+        """Refuse tails that are lost in rounding."""
+        if (log_tails < self.log_reach).any():
+            raise lost(self.sign, self.log_reach)
+
     def log_tail(self, j: Floats) -> Floats:
         """ln of the mass of the j-th value and all later ones."""
         values = self.head[np.minimum(j, self.length).astype(int)]
@@ -129,6 +150,7 @@ class _Run:
 
     def index(self, z: Floats) -> Floats:
         """The least j after which the mass is at most Φ(-z)."""
+        self.check(special.log_ndtr(-z.max(initial=0.0, keepdims=True)))
         j = np.searchsorted(self.steps, z).astype(float)
         far = j >= self.length
         if far.any() and self._inverse:
@@ -183,11 +205,13 @@ class Lattice:
     def logsf(self, x: Floats) -> Floats:
         """ln P[X > x]."""
         upper, values = self._split(x)
+        self.runs.upper.check(values[upper])
         return np.where(upper, values, complement(values))
 
     def logcdf(self, x: Floats) -> Floats:
         """ln P[X ≤ x]."""
         upper, values = self._split(x)
+        self.runs.lower.check(values[~upper])
         return np.where(upper, complement(values), values)
 
     def from_normal(self, u: Floats) -> Floats:

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ris.core.protocols import Floats, Rng
-from ris.laws.closed import closed_form
+from ris.laws.closed import by_quantiles, closed_form
 from ris.laws.continuous import Continuous, Halves
 from ris.laws.discrete import Atoms, Lattice, Runs
+from ris.laws.pickling import dumps
 from ris.laws.sources import Source, read
 from ris.laws.tails import Tails, Untrusted
 
@@ -48,7 +49,7 @@ class Law:
         return self.name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self._role, cloudpickle.dumps(self._given))  # many of SciPy's new objects are local classes
+        return _restore, (self._role, dumps(self._given))
 
     @cached_property
     def mean(self) -> float:
@@ -148,6 +149,9 @@ class Law:
             return Atoms(*source.atoms)
         if closed := closed_form(self.family, self.parameters):
             return closed
+        if source.own_quantiles:
+            ppf, isf = source.own_quantiles
+            return by_quantiles(ppf, isf, source.support, source.loc, source.scale)
         table = _table(source)
         return Lattice(table, source.loc) if isinstance(table, Runs) else Continuous(table, source.loc, source.scale)
 

@@ -9,24 +9,19 @@ from scipy import special
 from ris.core.protocols import Floats
 from ris.laws.axes import Axis
 from ris.laws.cells import Cells, Integral, resolve
-from ris.laws.tails import LOG_DEEPEST, Map, Untrusted
+from ris.laws.sequels import as_power, through_floats
+from ris.laws.tails import LOG_DEEPEST, LOG_DOUBT, LOG_ROUNDED, LOG_UNDERFLOW, Map, Untrusted, lost
 
 FIRST_EDGES = np.concatenate([np.arange(0, 6, 0.25), np.arange(6, 24, 1.0), np.geomspace(24, 1500, 30)])
-LOG_UNDERFLOW = math.log(1e-270)  # a density that gives out beyond this tail has only underflowed
-LOG_DOUBT = math.log(1e6)  # a tail is trusted where it is this much more than a remainder that was guessed
 
-# Continuing a density that has settled to a power of the distance.
-FIT_SPAN, FIT_POINTS = 3.0, 25  # in s, before the last usable point
-FIT_ERROR = 1e-6  # the most by which the log density may miss the power, for each unit of the exponent
-FIT_BEYOND = 36.0  # in s: further out, the fit's correction to the power is lost in rounding
-
+SEQUEL_SPAN = 50.0  # in s: further out, a continued density is a pure power
+OVERFLOW_S = 100.0  # a law whose density of s exceeds 1 beyond this would have its mass e^100 quartiles away
 SLOPE_STEP = 1e-6  # in s, for the slope of a log density
 LAGUERRE = np.polynomial.laguerre.laggauss(8)
 
 # Believing the tail function of a law that has no density.
 OWN_SPACING = 0.01  # in s, between the points that are looked at
 ROUNDING = 2.0**-53  # 1 - cdf is a multiple of this
-LOG_ROUNDED = math.log(1e-12)  # such a tail keeps four digits down to here
 
 
 @dataclass(frozen=True)
@@ -54,9 +49,7 @@ class Side:
 
     def refusal(self) -> Untrusted:
         """The error for a point beyond the reach."""
-        last, which = np.array([self.reach]), "upper" if self.axis.unit > 0 else "lower"
-        depth = math.exp(self.function(last)[0])
-        return Untrusted(f"its {which} tail is lost in rounding beyond a probability of {depth:.0e}")
+        return lost(self.axis.unit, self.function(np.array([self.reach]))[0])
 
 
 def along(log_density: Map, axis: Axis) -> Map:
@@ -71,13 +64,15 @@ def first_edges(limit: float, marks: Floats | None = None) -> Floats:
 
 
 def integrated(log_density: Map, axis: Axis, landmarks: Floats) -> Side:
-    """The tail of a density. Where that gives out, it is continued as a power if it is one, and else refused."""
+    """The tail of a density. Where that gives out, it is continued if its course is clear, and else refused."""
     log_g = along(log_density, axis)
-    cells = _without_zeros(resolve(log_g, first_edges(axis.limit, axis.s(landmarks))))
+    cells = _without_zeros(resolve(log_g, _before_overflow(log_g, first_edges(axis.limit, axis.s(landmarks)))))
     last = float(cells.edges[-1])
-    if cells.log_values[-1, -1] > LOG_DEEPEST and (power := _power(log_g, last)):
-        return _continued(axis, cells, power)
     log_guess = _guess(cells)
+    if cells.log_values[-1, -1] > LOG_DEEPEST:
+        is_at_end = last == axis.limit and log_guess > LOG_UNDERFLOW
+        if sequel := as_power(log_g, last) or (through_floats(log_density, axis) if is_at_end else None):
+            return _continued(axis, cells, sequel)
     integral = Integral(cells, log_guess)
     if log_guess > LOG_UNDERFLOW:
         trusted = cells.edges[integral.beyond > log_guess + LOG_DOUBT]
@@ -99,7 +94,7 @@ def believed(log_tail: Map, axis: Axis) -> Side:
     knots = s[np.logical_and.accumulate(sound)]
     if len(knots) <= 1:
         raise Untrusted("it has no density, and its distribution function does not rise")
-    is_whole = values[len(knots) - 1] < LOG_UNDERFLOW or math.isfinite(axis.end)
+    is_whole = values[len(knots) - 1] < LOG_UNDERFLOW or (math.isfinite(axis.end) and len(knots) == len(s))
     return Side(axis, lambda at: log_tail(axis.x(at)), knots, math.inf if is_whole else float(knots[-1]))
 
 
@@ -121,30 +116,25 @@ def _guess(cells: Cells) -> float:
     return float(outermost - np.log(slope))
 
 
-def _power(log_g: Map, last: float) -> tuple[float, ...] | None:
-    """(a, b, c) such that log_g(last + t) = a + b·t + c·exp(-t) just before ``last``, if there are any."""
-    t = np.linspace(-FIT_SPAN, 0, FIT_POINTS)
-    if last < FIT_SPAN or not np.isfinite(values := log_g(last + t)).all():
-        return None
-    terms = np.column_stack([np.ones(len(t)), t, np.exp(-t)])
-    fit = np.linalg.lstsq(terms, values)[0]
-    fits = fit[1] < 0 and np.abs(terms @ fit - values).max() < FIT_ERROR * (1 - fit[1])
-    return tuple(fit) if fits else None
+def _before_overflow(log_g: Map, edges: Floats) -> Floats:
+    """The edges before any far one at which a formula has overflowed into a value too large for a density."""
+    absurd = (edges > OVERFLOW_S) & (log_g(edges) > 0)
+    return edges[: np.argmax(absurd)] if absurd.any() else edges
 
 
-def _continued(axis: Axis, cells: Cells, power: tuple[float, ...]) -> Side:
-    a, b, c = power
-    last = cells.edges[-1]
+def _continued(axis: Axis, cells: Cells, sequel: Map) -> Side:
+    more = resolve(sequel, cells.edges[-1] + np.arange(SEQUEL_SPAN + 1))
+    whole = Cells(np.append(cells.edges, more.edges[1:]), np.vstack([cells.log_values, more.log_values]))
+    last = whole.edges[-1]
+    before, outermost = sequel(np.array([last - 1, last]))
 
     def line(s: Floats) -> Floats:
-        return a + b * (s - last) - math.log(-b)
+        return outermost - (before - outermost) * (s - last) - np.log(before - outermost)
 
-    more = resolve(lambda s: a + b * (s - last) + c * np.exp(last - s), last + np.arange(FIT_BEYOND + 1))
-    whole = Cells(np.append(cells.edges, more.edges[1:]), np.vstack([cells.log_values, more.log_values]))
-    integral = Integral(whole, float(line(whole.edges[-1:])[0]))
+    integral = Integral(whole, float(line(last)))
     knots = whole.edges[integral.beyond > LOG_DEEPEST + LOG_DOUBT]
-    further = FIRST_EDGES[FIRST_EDGES > whole.edges[-1]]
-    return Side(axis, _joined(integral, knots[-1], line), np.append(knots, further[line(further) > LOG_DEEPEST]))
+    further = FIRST_EDGES[(last < FIRST_EDGES) & (line(FIRST_EDGES) > LOG_DEEPEST)]
+    return Side(axis, _joined(integral, knots[-1], line), np.append(knots, further))
 
 
 def _joined(near: Map, border: float, far: Map) -> Map:

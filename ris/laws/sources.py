@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from scipy import special, stats
 
 from ris.core.checks import between, check_frozen
 from ris.core.protocols import Floats, Rng
-from ris.laws.tails import LOG_NORMAL, MASS_ERROR, Map, Untrusted
+from ris.laws.pickling import dumps
+from ris.laws.tails import LOG_NORMAL, Map, Untrusted
 
 SECONDS = 4.0  # of CPU time that a law's density may take while its tables are built
 FIRST_CHUNK, CHUNK_GROWTH = 8, 4  # points in a call of the density, while its cost is still unknown
@@ -46,7 +46,9 @@ class Source:
     family: str | None = None
     parameters: dict[str, float] = field(default_factory=dict)
     atoms: tuple[Floats, Floats] | None = None  # the values and their log masses
-    own_tails: tuple[Map, Map] | None = None  # logcdf and logsf, of a law that has no density of its own
+    has_density: bool = True  # and not merely SciPy's differences of the cdf
+    own_tails: tuple[Map, ...] = ()  # logcdf and logsf, where a user wrote them
+    own_quantiles: tuple[Map, ...] = ()  # ppf and isf, of a law that is given by nothing else
     landmarks: Callable[[], Floats] = lambda: np.empty(0)  # points near which the density may have narrow features
 
     @contextmanager
@@ -80,11 +82,12 @@ def read(role: str, law: Any) -> Source:
         return _finite(f"the constant {value:g}", np.array([value]), np.ones(1))
     if not inspect.isclass(law) and all(hasattr(law, method) for method in NEW):
         return _new(role, law)
-    check_frozen(role, law, ("ppf", "isf", "cdf", "sf", "rvs"))
     family = getattr(law, "dist", law)
+    if family is law or not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        check_frozen(role, law, ("ppf", "isf"))
     if isinstance(family, stats.rv_continuous | stats.rv_discrete):
         return _frozen(role, family, getattr(law, "args", ()), getattr(law, "kwds", {}))
-    return _imitation(law)
+    return _imitation(role, law)
 
 
 def _finite(name: str, values: Floats, masses: Floats) -> Source:
@@ -114,8 +117,8 @@ def _frozen(role: str, family: Any, args: tuple[Any, ...], keywords: dict[str, A
     place = {"loc": 0.0} if discrete else {"loc": 0.0, "scale": 1.0}
     given = place | dict(zip([*names, *place], args, strict=False)) | keywords
     shapes = [_plain(given[name]) for name in names]
-    loc, scale = between(f"the loc of {role}", _plain(given["loc"])), float(given.get("scale", 1.0))
-    between(f"the scale of {role}", scale, 0)
+    _ends(role, family.support(*shapes, **{name: _plain(given[name]) for name in place}))
+    loc, scale = between(f"the loc of {role}", float(given["loc"])), float(given.get("scale", 1.0))
     if hasattr(family, "xk"):
         return _finite(f"a law on {len(family.xk)} values", family.xk + loc, family.pk)
     known = type(family) is type(shipped := getattr(stats, str(family.name), None)) and (
@@ -124,16 +127,20 @@ def _frozen(role: str, family: Any, args: tuple[Any, ...], keywords: dict[str, A
     label = family.name if known or family.name not in ("Distribution", None) else type(family).__name__
     words = [*map(_word, shapes), *(f"{k}={_word(given[k])}" for k in place if given[k] != place[k])]
     has_density = _overrides(family, "_pmf", "_logpmf") if discrete else _overrides(family, "_pdf", "_logpdf")
+    has_tails = _overrides(family, "_cdf")
 
     def bound(method: Any) -> Map:
         return _quiet(lambda x: method(x, *shapes))
 
+    log_density = bound(family.logpmf if discrete else family.logpdf)
+    if discrete and known:
+        log_density = _log_mass(bound(family.pmf), log_density)
     return Source(
         f"{label}({', '.join(words)})"[:LONGEST_NAME],
         (family.name if known else _fingerprint(family), *(np.asarray(v, float).tobytes() for v in shapes)),
         discrete,
-        _ends(family.support(*shapes)),
-        _log_mass(bound(family.pmf), bound(family.logpmf)) if discrete else bound(family.logpdf),
+        _ends(role, family.support(*shapes)),
+        log_density,
         bound(family.ppf),
         lambda: float(family.mean(*shapes)),
         lambda: float(family.var(*shapes)),
@@ -142,14 +149,15 @@ def _frozen(role: str, family: Any, args: tuple[Any, ...], keywords: dict[str, A
         scale,
         family.name if known else None,
         dict(zip(names, shapes, strict=True)) | {k: float(given[k]) for k in place} if known else {},
-        own_tails=None if has_density or discrete else (bound(family.logcdf), bound(family.logsf)),
+        has_density=has_density,
+        own_tails=(bound(family.logcdf), bound(family.logsf)) if has_tails and not (known and has_density) else (),
+        own_quantiles=() if has_tails or has_density else (bound(family.ppf), bound(family.isf)),
         landmarks=lambda: np.asarray(vars(family).get("_hbins", ()), float),  # a histogram has no public edges
     )
 
 
 def _new(role: str, law: Any) -> Source:
-    if np.ndim(ends := law.support()) != 1 or np.isnan(ends).any():
-        raise ValueError(f"{role} has invalid parameters, or more than one value for one of them")
+    ends = _ends(role, law.support())
     if isinstance(law, stats.Normal):
         return _frozen(role, stats.norm, (float(law.mu), float(law.sigma)), {})
     if isinstance(law, stats.Uniform):
@@ -159,7 +167,7 @@ def _new(role: str, law: Any) -> Source:
         " ".join(str(law).split())[:LONGEST_NAME],
         _fingerprint(law),
         discrete,
-        _ends(ends),
+        ends,
         _log_mass(_quiet(law.pmf), _quiet(law.logpmf)) if discrete else _quiet(law.logpdf),
         _quiet(law.icdf),
         lambda: float(law.mean()),
@@ -168,21 +176,24 @@ def _new(role: str, law: Any) -> Source:
     )
 
 
-def _imitation(law: Any) -> Source:
-    """An object of the user's own that has a frozen law's methods."""
+def _imitation(role: str, law: Any) -> Source:
+    """An object of the user's own that has some of a frozen law's methods."""
     discrete = hasattr(law, "pmf")
     density = _quiet(lambda x: np.log((law.pmf if discrete else law.pdf)(x)))
+    has_density, has_tails = discrete or hasattr(law, "pdf"), hasattr(law, "cdf") and hasattr(law, "sf")
     tails = _quiet(lambda x: np.log(law.cdf(x))), _quiet(lambda x: np.log(law.sf(x)))
     return Source(
         type(law).__name__,
         _fingerprint(law),
         discrete,
-        _ends(law.support()),
+        _ends(role, law.support()),
         density,
         _quiet(law.ppf),
         lambda: float(law.mean()),
         lambda: float(law.var()),
-        own_tails=None if discrete or hasattr(law, "pdf") else tails,
+        has_density=has_density,
+        own_tails=tails if has_tails else (),
+        own_quantiles=() if has_tails or has_density else (_quiet(law.ppf), _quiet(law.isf)),
     )
 
 
@@ -197,7 +208,8 @@ def _log_mass(pmf: Map, logpmf: Map) -> Map:
     def log_mass(k: Floats) -> Floats:
         values = np.log(pmf(k))
         if (small := ~(values > LOG_NORMAL)).any():
-            values[small] = np.minimum(logpmf(k[small]), LOG_NORMAL + MASS_ERROR)
+            logs = logpmf(k[small])
+            values[small] = np.where(logs < LOG_NORMAL + 1, logs, values[small])
         return values
 
     return log_mass
@@ -227,12 +239,14 @@ def _overrides(family: Any, *hooks: str) -> bool:
 def _fingerprint(law: Any) -> Hashable:
     """Equal only for objects with the same class and state."""
     try:
-        return type(law), hashlib.sha256(cloudpickle.dumps(law)).digest()
+        return type(law), hashlib.sha256(dumps(law)).digest()
     except Exception:  # whatever a user's object raises when it cannot be pickled
         return object()
 
 
-def _ends(support: Any) -> tuple[float, float]:
+def _ends(role: str, support: Any) -> tuple[float, float]:
+    if np.ndim(support) != 1 or np.isnan(support).any():
+        raise ValueError(f"{role} has invalid parameters, or more than one value for one of them")
     return float(support[0]), float(support[1])
 
 

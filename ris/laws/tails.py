@@ -12,11 +12,20 @@ Map = Callable[[Floats], Floats]
 
 LOG_DEEPEST = -780.0  # tables end at this log tail, a little beyond the smallest float
 LOG_NORMAL = -690.0  # above this, a density that was not computed in logs still has all its digits
+LOG_UNDERFLOW = math.log(1e-270)  # a density that gives out beyond this tail has only underflowed
+LOG_ROUNDED = math.log(1e-12)  # a tail computed as 1 - cdf keeps four digits down to here
+LOG_DOUBT = math.log(1e6)  # a tail is trusted where it is this much more than a remainder that was guessed
 MASS_ERROR = 1e-6  # by which a density's total may miss 1
 
 
 class Untrusted(Exception):
     """A tail can be neither trusted nor rebuilt. `Law` adds its name to the reason."""
+
+
+def lost(sign: float, log_depth: float) -> Untrusted:
+    """The refusal of a point beyond the depth to which the upper or, if the sign is negative, lower tail is known."""
+    which = "upper" if sign > 0 else "lower"
+    return Untrusted(f"its {which} tail is lost in rounding beyond a probability of {math.exp(log_depth):.0e}")
 
 
 class Tails(Protocol):
