@@ -92,6 +92,16 @@ MANY_REGIONS = {
     "any 2 of 100": (lambda x: 4.5 - kth_largest(2)(x), [Z] * 100, any_of(2, [Q(4.5)] * 100)),
     "any 3 of 40, counted": (lambda x: 2.5 - (x > 3.5).sum(axis=1), [Z] * 40, any_of(3, [Q(3.5)] * 40)),
     "any 2 of 12, unequal": (lambda x: -kth_largest(2)(x - LIMITS[::9]), [Z] * 12, any_of(2, Q(LIMITS[::9]))),
+    "any of 30 sums of 3": (
+        lambda x: 5.5 - x.reshape(-1, 30, 3).sum(axis=2).max(axis=1) / np.sqrt(3),
+        [Z] * 90,
+        any_of(1, [Q(5.5)] * 30),
+    ),
+    "both of any of 25 pairs": (
+        lambda x: 3.7 - x.reshape(-1, 25, 2).min(axis=2).max(axis=1),
+        [Z] * 50,
+        any_of(1, [Q(3.7) ** 2] * 25),
+    ),
     "a sum, or any of 50 others": (
         lambda x: np.minimum(5 - x[:, :10].sum(axis=1) / np.sqrt(10), np.where(x[:, 10:].max(axis=1) > 5.7, -1, 9)),
         [Z] * 60,

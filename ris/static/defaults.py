@@ -1,16 +1,24 @@
 """The scheme that `ris.estimate` chooses for each model of this package, and the solver of `ris.exact`."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from ris.core.job import DEFAULT_BUDGET, Job
+from ris.core.protocols import NoHitError
 from ris.core.results import Estimate, warned, without_interval
 from ris.static.event import Event
 from ris.static.limit_state import LimitState
 from ris.static.schemes.exploration import Explorer
 from ris.static.schemes.learning import learn
 from ris.static.schemes.samplers import crude_sampler, weighted_sampler
+from ris.static.schemes.subset import subset_sampler
+
+HOPELESS = 1e5  # a relative variance from which subset simulation is the better scheme
+SUBSET_CALLS = 20_000_000  # that it may take by default,
+FEWEST_RUNS = 64  # in at least so many runs
+BY_SUBSETS = "No sampling law fitted the failures. Subset simulation misses a region towards which g does not fall."
 
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
@@ -29,6 +37,9 @@ def _event(event: Event, job: Job) -> Estimate:
         return warned(_nothing_found(search, job.seed), *lesson.warnings)
     if event.budget:
         job = replace(job, n=min(job.n or DEFAULT_BUDGET, event.budget - search.calls))
+    elif lesson.variance > HOPELESS:
+        with suppress(NoHitError):
+            return warned(_by_subsets(event, job, search), BY_SUBSETS)
     if lesson.law is None:
         sampler = crude_sampler(event)
         name = "crude"
@@ -36,6 +47,13 @@ def _event(event: Event, job: Job) -> Estimate:
         sampler = weighted_sampler(event, lesson.law, lesson.log_scale)
         name = str(lesson.law)
     return warned(job.run(sampler, name, calls=search.calls), *lesson.warnings)
+
+
+def _by_subsets(event: Event, job: Job, search: Explorer) -> Estimate:
+    sampler = subset_sampler(event, search.rng)
+    runs = max((job.n or SUBSET_CALLS) // sampler.calls, FEWEST_RUNS)
+    result = replace(job, n=runs).run(sampler, "subset simulation", calls=0)
+    return replace(result, calls=search.calls + sampler.pilot_calls + (result.calls or 0) * sampler.calls)
 
 
 def _nothing_found(search: Explorer, seed: int) -> Estimate:

@@ -11,6 +11,7 @@ from ris.static.schemes.product import Product
 from ris.static.schemes.regions import separate
 
 MANY_REGIONS = 3  # points that fall into more groups may have more regions than they show, and get a product too
+PRODUCT_HANDICAP = 1.0  # a product is the cheaper law, so it may fit this much worse, in mean log density
 FLOOR = 0.2  # shared equally among the laws, whatever they seem to weigh
 
 
@@ -27,6 +28,8 @@ class Blend:
         groups = separate(u)
         if len(groups) <= MANY_REGIONS:
             return cls((Mixture.around(groups),), np.ones(1))
+        if _product_suffices(u):
+            groups = separate(u, MANY_REGIONS)
         return cls((Mixture.around(groups), Product.fitted(u, np.ones(len(u)))), np.full(2, 1 / 2))
 
     def __str__(self) -> str:
@@ -76,3 +79,10 @@ class Blend:
         assert isinstance(first, Mixture)
         wider = first.with_regions_for(u)
         return self if wider is first else Blend((wider, *others), self.shares)
+
+
+def _product_suffices(u: Floats) -> bool:
+    """Whether a product, fitted to half of the points, explains the others about as well as a list of regions."""
+    seen, unseen = u[::2], u[1::2]
+    loss = Product.fitted(seen, np.ones(len(seen))).log_ratio(unseen) - Mixture.around(separate(seen)).log_ratio(unseen)
+    return bool(loss.mean() < PRODUCT_HANDICAP)

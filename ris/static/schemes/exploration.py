@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -38,8 +39,8 @@ BEYOND = 1.5  # and this much more, since many regions that are each farther awa
 MOST_TOGETHER = 6  # inputs
 
 # Settling.
-TURNS_PER_SWAP = 5  # now and then a chain tries to exchange two inputs, which takes it to a region like its own
-SWAP_POWER = 6  # the first of the two is chosen in proportion to this power of its size
+MOST_REFRESHED = 0.4  # the share of a point's entries that one jump may draw afresh
+SWAP_POWER = 6  # the first of two entries that change places is chosen in proportion to this power of its size
 FIRST_SETTLING_STEP = 0.3  # of each chain, before it adapts
 GROWTH, SHRINKAGE = 1.4, 0.87  # after an accepted and a refused move; they balance when three in ten are accepted
 
@@ -154,14 +155,14 @@ class Explorer:
         return u[self(u) < 0]
 
     def settle(self, u: Floats, turns: int) -> Floats:
-        """Run a chain from each failing point, within the failure region and with a step size of its own."""
+        """Run a chain from each failing point, within the failure region. Small steps alternate with jumps."""
         steps = np.full((len(u), 1), FIRST_SETTLING_STEP)
         values = np.full(len(u), -1.0)  # only their sign matters here
         with suppress(Spent):
-            for turn in range(1, turns + 1):
-                if turn % TURNS_PER_SWAP == 0:
-                    swapped = _swapped(u, self.rng)
-                    u = np.where((self(swapped) < 0)[:, None], swapped, u)
+            for jump in islice(cycle([None, _refreshed, None, _refreshed, _swapped]), turns):
+                if jump:
+                    proposed = jump(u, self.rng)
+                    u = np.where((self(proposed) < 0)[:, None], proposed, u)
                     continue
                 u, values, accepted = move(self, u, values, level=0.0, step=steps, rng=self.rng)
                 steps = np.minimum(steps * np.where(accepted, GROWTH, SHRINKAGE)[:, None], LONGEST_STEP)
@@ -172,8 +173,16 @@ def _distances(radius: float | None) -> Floats:
     return np.array(BLIND_DISTANCES, float) if radius is None else (radius + BEYOND) * np.array(AIMED_DISTANCES)
 
 
+def _refreshed(u: Floats, rng: Rng) -> Floats:
+    """The points with some entries drawn afresh. That soon rids them of large entries that the failure does not need."""
+    chosen = rng.random(u.shape, np.float32) < MOST_REFRESHED * rng.random((len(u), 1))
+    refreshed = u.copy()
+    refreshed[chosen] = rng.standard_normal(np.count_nonzero(chosen))
+    return refreshed
+
+
 def _swapped(u: Floats, rng: Rng) -> Floats:
-    """The points with a large entry moved to a random place and side. That keeps the normal law."""
+    """The points with a large entry moved to a random place and side. That may take them to a region like their own."""
     rows = np.arange(len(u))
     sizes = np.cumsum(np.square(u) ** (SWAP_POWER // 2), axis=1)
     large = (sizes < rng.random((len(u), 1)) * sizes[:, -1:]).sum(axis=1)

@@ -75,7 +75,7 @@ def learn(event: Event, rng: Rng) -> tuple[Lesson, Explorer]:
         u = rng.standard_normal((size + (size == event.dimension), event.dimension))  # a square hides a transposed g
         values = search(u)
         if np.mean(values < 0) > COMMON:
-            return Lesson(0.0), search
+            return Lesson(0.0, None, 1 / COMMON), search
         search.g = event.margins_or_nan
         failing = _failing_points(search, u, values)
     except Spent:
@@ -85,7 +85,7 @@ def learn(event: Event, rng: Rng) -> tuple[Lesson, Explorer]:
         lesson = _checked(search, _refined(search, Blend.around(failing), size), size)
     _refuse_undefined_mass(event, search, lesson.log_scale, size)
     crude_variance = math.exp(min(-lesson.log_scale, LOG_LARGEST))
-    return Lesson(lesson.log_scale) if lesson.variance > crude_variance else lesson, search
+    return Lesson(lesson.log_scale, None, crude_variance) if lesson.variance > crude_variance else lesson, search
 
 
 def _failing_points(search: Explorer, u: Floats, values: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ris.core.protocols import Floats, Rng
-from ris.static.schemes.regions import MOST_REGIONS, TINY, covered, directions, separate
+from ris.static.schemes.regions import MOST_REGIONS, TINY, covered, denoised, directions, separate
 
 # The parts.
 LOOSE, WIDE = 0.2, 0.03  # the shares of the defensive parts
@@ -62,7 +62,7 @@ class Mixture:
     @classmethod
     def around(cls, groups: list[Floats]) -> "Mixture":
         """A first mixture, with an equal and unsqueezed region for each group of failing points."""
-        means = np.array([group.mean(axis=0) for group in groups])
+        means = np.array([denoised(group.mean(axis=0), len(group)) for group in groups])
         count, dimension = means.shape
         variances = []
         for group, mean in zip(groups, means, strict=True):
@@ -141,7 +141,7 @@ class Mixture:
         effective = 1 / (weights @ weights)
         trust = effective / (effective + DOUBT + DOUBT_PER_DIMENSION * dimension)
 
-        mean = self.means[region] + trust * (weights @ u[own] - self.means[region])
+        mean = self.means[region] + trust * (denoised(weights @ u[own], effective) - self.means[region])
         offsets = u[own] - mean
 
         # The direction across the surface has its own variance, so it is left out of the others.

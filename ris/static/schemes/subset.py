@@ -1,6 +1,7 @@
 """Subset simulation as a sampler."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ris.core.draws import Draws
 from ris.core.logs import logs
 from ris.core.protocols import Ints, Mask, NoHitError, Rng, Sampler, equip
 from ris.core.streams import Purpose, stream
+from ris.static.event import Event
 from ris.static.limit_state import LimitState
 from ris.static.schemes.exploration import Explorer, move
 
@@ -48,12 +50,19 @@ def subset_simulation(model: LimitState, *, particles: int = 64, moves: int = 4,
     """
     particles = whole("particles", particles, 2)
     moves = whole("moves", moves)
-    dimension = model.dimension
-    g = model.margins
-    pilot = Explorer(g, dimension, stream(seed, Purpose.LEARNING))
+    return subset_sampler(model, stream(seed, Purpose.LEARNING), particles, moves)
+
+
+def subset_sampler(event: Event, rng: Rng, particles: int = 64, moves: int = 4) -> Any:
+    """The same for any event. The sampler knows the ``pilot_calls``, and the ``calls`` of each draw."""
+    dimension = event.dimension
+    g = event.margins
+    pilot = Explorer(g, dimension, rng)
     start = pilot.rng.standard_normal((PILOT, dimension))
     if not len(pilot.descend(start, pilot(start), LEVEL_SHARE)):
         raise NoHitError(f"no failure was found: the pilot stalled at g = {pilot.lowest:.6g}")
+
+    calls = particles * (1 + moves * len(pilot.levels))
 
     def sample(n: int, rng: Rng) -> Draws:
         u = rng.standard_normal((n * particles, dimension))
@@ -67,10 +76,10 @@ def subset_simulation(model: LimitState, *, particles: int = 64, moves: int = 4,
             for _ in range(moves):
                 u, values, _ = move(g, u, values, level=level, step=step, rng=rng)
         log_y += logs((values < 0).reshape(n, particles).mean(axis=1))
-        return Draws(log_y, work=particles * (1 + moves * len(pilot.levels)))
+        return Draws(log_y, work=calls)
 
     block = LARGEST_BLOCK // math.isqrt(1 + dimension // SMALL_DIMENSION)
-    return equip(sample, block_size=max(block, SMALLEST_BLOCK))
+    return equip(sample, block_size=max(block, SMALLEST_BLOCK), calls=calls, pilot_calls=pilot.calls)
 
 
 def _resampled(passed: Mask, rng: Rng) -> Ints:
