@@ -174,7 +174,7 @@ def _distances(radius: float | None) -> Floats:
 
 
 def _refreshed(u: Floats, rng: Rng) -> Floats:
-    """The points with some entries drawn afresh. That soon rids them of large entries that the failure does not need."""
+    """The points with some entries drawn afresh. That soon rids them of large entries that they do not need."""
     chosen = rng.random(u.shape, np.float32) < MOST_REFRESHED * rng.random((len(u), 1))
     refreshed = u.copy()
     refreshed[chosen] = rng.standard_normal(np.count_nonzero(chosen))
