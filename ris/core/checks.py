@@ -29,6 +29,13 @@ def between(name: str, value: Any, low: float = -math.inf, high: float = math.in
     return float(value)
 
 
+def not_negative(name: str, value: Any) -> float:
+    """Accept 0, or a finite number above it."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
+    return float(value)
+
+
 def check_frozen(role: str, law: Any, needs: tuple[str, ...] = ("rvs", "sf")) -> None:
     """Accept one scipy.stats law with valid parameters, which has the methods in ``needs``."""
     shapes_missing = getattr(law, "numargs", 0)

@@ -126,12 +126,20 @@ class Job:
             answer = warned(answer, *self.review(sampler, moments, stream(self.seed, Purpose.AUDIT, self.position)))
         return answer
 
-    def run_best(self, candidates: Iterable[Candidate]) -> Estimate:
-        """Try the schemes in turn until one is sound and quick, and run the best. The trials' draws are not used."""
+    def run_best(
+        self,
+        candidates: Iterable[Candidate],
+        finish: Callable[[Estimate], Estimate] = lambda result: result,
+        at_least: int = 1,
+    ) -> Estimate:
+        """Try the schemes in turn until one is sound and quick, and run the best. The trials' draws are not used.
+
+        The first ``at_least`` are all tried, for a model on which a scheme can look sound and yet miss a route.
+        """
         trials: list[tuple[Candidate, Estimate]] = []
         for number, candidate in zip(range(MOST_CANDIDATES), candidates, strict=False):
-            trials.append((candidate, trial := self._trial(candidate.sampler, number)))
-            if not trial.warnings and trial.relative_error**2 * trial.n <= QUICK_VARIANCE:
+            trials.append((candidate, self._trial(candidate.sampler, number)))
+            if len(trials) >= at_least and any(_is_quick(trial) for _, trial in trials):
                 break
 
         def flaws(pair: tuple[Candidate, Estimate]) -> tuple[bool, bool, float]:
@@ -140,11 +148,15 @@ class Job:
             return is_short, bool(trial.warnings), trial.relative_error**2 * trial.n
 
         best, _ = min(trials, key=flaws)
-        answer = self.run(best.sampler, best.name, best.shared_error)
-        for other, trial in trials:
-            if other is not best and _exceeds(widened(trial, other.shared_error), answer):
-                answer = warned(answer, f"Another scheme ({other.name}) gave the higher value {show(trial.log_value)}.")
-        return answer
+
+        def compared(answer: Estimate) -> Estimate:
+            for other, trial in trials:
+                if other is not best and _exceeds(widened(trial, other.shared_error), answer):
+                    value = show(finish(trial).log_value)
+                    answer = warned(answer, f"Another scheme ({other.name}) gave the higher value {value}.")
+            return finish(answer)
+
+        return self.run(best.sampler, best.name, best.shared_error, compared)
 
     def _trial(self, sampler: Sampler, number: int) -> Estimate:
         run = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.TRIAL, self.position * MOST_CANDIDATES + number))
@@ -172,6 +184,10 @@ class Job:
         if bias:
             answer = warned(answer, f"The scheme is biased: {bias}.")
         return answer
+
+
+def _is_quick(trial: Estimate) -> bool:
+    return not trial.warnings and trial.relative_error**2 * trial.n <= QUICK_VARIANCE
 
 
 def _exceeds(trial: Estimate, other: Estimate) -> bool:

@@ -4,18 +4,26 @@ A model's class and its compiled code load only when they are reached, so the li
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import ris
 from ris import markov
-from ris.core.job import Job
+from ris.core.job import DEFAULT_BUDGET, Candidate, Job
+from ris.core.protocols import Hooks, equip
 from ris.core.results import Estimate
 
 if TYPE_CHECKING:
     from ris.markov.chains.data import ChainData
+    from ris.markov.repairable.system import Measure
 
 SOLVER_ERROR = 1e-9  # the relative error of the solver's values, which all draws share
 SHORT_SOLVE = 2  # rounds of the solver that choosing a scheme may take
+FEW_STATES = 5000  # a system is listed to steer it exactly if it has no more than this many
+OTHER_LAWS = ("balanced-failure-biasing", "balanced-likelihood-ratios", "crude")  # for a system, in this order
+GUIDES = 3  # a system's mission is steered by its cuts, by its number of failures, or by its last excursion
 
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
@@ -33,13 +41,10 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
     if isinstance(subject, markov.TimedChain):
         return _timed(subject.jumps, subject.horizon, job)
 
-    from ris.markov.repairable import estimates, system
+    from ris.markov.repairable import system
 
     if isinstance(subject, system.System | system.Measure):
-        measure = system.as_measure(subject)
-        if measure.law == system.STEERED:  # as it is, unless the user has given the measure to another scheme
-            return estimates.estimate(measure, job, "zero-variance approximation from the system's cuts")
-        return estimates.estimate(measure, job, measure.law)
+        return _system(system.as_measure(subject), job)
     return None
 
 
@@ -64,24 +69,30 @@ def log_exact(subject: Any) -> float | None:
 def _chain(chain: "ChainData", job: Job) -> Estimate:
     if settled := chain.settled():
         return job.certain(*settled)
-    return _costs(chain, job) if chain.has_costs else _probability(chain, job)
+    return _costs(chain, job) if chain.has_costs else job.run_best(_chain_schemes(chain))
 
 
-def _probability(chain: "ChainData", job: Job) -> Estimate:
-    """Use the zero-variance law where a short solve gives it, and steer by the best path otherwise."""
+def _chain_schemes(chain: "ChainData") -> Iterator[Candidate]:
+    """The zero-variance law where a short solve gives it. Otherwise its approximations, and then a long solve."""
     from ris.markov.chains.data import jump_chain
     from ris.markov.samplers.weighted import steered
     from ris.markov.solvers import sums, values
 
     jumps = jump_chain(chain.graph, chain.log_p)
-    try:
-        log_v = sums.path_sum(jumps.graph, jumps.log_p, jumps.log_reward, rounds=SHORT_SOLVE)
-        source = "the solver's values"
-    except sums.TooHard:
-        log_v = values.best_path(jumps)
-        source = "the best path"
-    name = f"zero-variance approximation from {source}, without self-loops"
-    return job.run(steered(jumps, log_v), name, SOLVER_ERROR)
+
+    def scheme(log_v: Any, source: str) -> Candidate:
+        name = f"zero-variance approximation from {source}, without self-loops"
+        return Candidate(steered(jumps, log_v), name, SOLVER_ERROR)
+
+    with suppress(sums.TooHard):
+        yield scheme(
+            sums.path_sum(jumps.graph, jumps.log_p, jumps.log_reward, rounds=SHORT_SOLVE), "the solver's values"
+        )
+        return
+    yield scheme(values.best_path(jumps), "the best path")
+    yield scheme(values.disjoint_paths(jumps), "disjoint paths")
+    with suppress(sums.TooHard):
+        yield scheme(values.log_values(jumps), "the solver's values")
 
 
 def _costs(chain: "ChainData", job: Job) -> Estimate:
@@ -98,9 +109,82 @@ def _costs(chain: "ChainData", job: Job) -> Estimate:
 
 
 def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
-    """Steer the last excursion, unless the answer does not depend on time."""
+    """Steer by the time left, or else by the last excursion. Solve a chain whose paths cannot be steered or drawn."""
+    from ris.markov.samplers.paced import paced
     from ris.markov.samplers.timed import last_excursion
+    from ris.markov.solvers.uniformisation import log_hit_by
 
     if not jumps.live[jumps.graph.start]:
         return _chain(jumps, job)
-    return job.run(last_excursion(jumps, horizon), "the last excursion, steered and forced to end in time")
+    if not horizon:
+        return job.certain(-math.inf, "the horizon is 0")
+    if not (by_time := paced(jumps, horizon)):
+        with suppress(ValueError):  # it is too large to solve as well
+            solved = job.certain(log_hit_by(jumps, horizon), "solved, as its paths are too long or too rare to steer")
+            return replace(solved, relative_error=SOLVER_ERROR)
+
+    def schemes() -> Iterator[Candidate]:
+        if by_time:
+            yield Candidate(by_time, "steered by the time left and the solver's values")
+        yield Candidate(last_excursion(jumps, horizon), "the last excursion, steered and forced to end in time")
+
+    return _run_timed(schemes(), job)
+
+
+def _run_timed(schemes: Iterator[Candidate], job: Job, at_least: int = 1) -> Estimate:
+    """Steered draws can be all but equal. A run of n has seen no path rarer than 1/n, so that is its least error."""
+    fewest = math.ceil(min(1 / job.rel_error, (job.n or DEFAULT_BUDGET) // 2)) if job.rel_error else 0
+
+    def long_enough(scheme: Candidate) -> Candidate:
+        equip(scheme.sampler, min_draws=max(Hooks(scheme.sampler).min_draws, fewest))
+        return scheme
+
+    def finish(result: Estimate) -> Estimate:
+        return replace(result, relative_error=max(result.relative_error, 1 / result.n))
+
+    return job.run_best(map(long_enough, schemes), finish, at_least)
+
+
+def _system(measure: "Measure", job: Job) -> Estimate:
+    """Steer by the cuts, unless the user has chosen a law or the system has no short cycles to simulate."""
+    from ris.markov.repairable import estimates, listing
+    from ris.markov.repairable.system import STEERED
+
+    system = measure.system.data
+    if settled := estimates.settled(measure):
+        return job.certain(*settled)
+    if measure.law != STEERED:
+        return estimates.estimate(measure, job, [estimates.candidate(measure, job, measure.law)])
+    if measure.name == "unreliability":
+        return _mission(measure, job)
+    if system.lasting:
+        with suppress(listing.TooLarge):
+            chain = listing.as_lifetime(system) if measure.name == "mttf" else listing.as_chain(system).data
+            return _chain(chain, job) if chain else job.certain(math.inf, "the system may stay up for ever")
+
+    def schemes() -> Iterator[Candidate]:
+        if not system.lasting:
+            yield estimates.candidate(measure, job, STEERED)
+        if measure.name != "unavailability":
+            with suppress(listing.TooLarge):
+                yield from _chain_schemes(listing.as_chain(system, FEW_STATES).data)
+        yield from (estimates.candidate(measure, job, law) for law in OTHER_LAWS[:: -1 if system.lasting else 1])
+
+    return estimates.estimate(measure, job, schemes())
+
+
+def _mission(measure: "Measure", job: Job) -> Estimate:
+    """List a small system. Where the types of a large one interact, each guide is rough, so all are compared."""
+    from ris.markov.repairable import estimates, listing, missions
+    from ris.markov.repairable.system import STEERED
+
+    system = measure.system.data
+    with suppress(listing.TooLarge):
+        _, rates, down = listing.listed(system, most=FEW_STATES)
+        return _timed(markov.TimedChain(rates, 0, down, measure.mission).jumps, measure.mission, job)
+
+    def schemes() -> Iterator[Candidate]:
+        yield from missions.candidates(system, measure.mission)
+        yield from (estimates.candidate(measure, job, law) for law in (STEERED, *OTHER_LAWS))
+
+    return _run_timed(schemes(), job, GUIDES if system.interacts else 1)

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from ris.core.checks import between
+from ris.core.checks import not_negative
 from ris.markov.chains.data import jump_chain
 from ris.markov.models.chain import Chain
 
 
 class TimedChain:
-    """P[reach ``target`` before ``avoid`` and by the time ``horizon``]. Its one scheme is `zero_variance`.
+    """P[reach ``target`` before ``avoid`` and by the time ``horizon``].
 
     Args:
         rates: The matrix of rates, dense or sparse. Its diagonal plays no part.
         start: One state.
         target: A state, a collection of states or a boolean mask.
-        horizon: The time by which the target must be reached.
+        horizon: The time by which the target must be reached. It may be 0.
         avoid: Where a path ends without a hit, in the same forms as ``target``.
 
     Example:
@@ -31,4 +31,4 @@ class TimedChain:
             raise ValueError("start must be one state")
         given = Chain(rates, start, target, avoid, rates=True).data
         self.jumps = jump_chain(given.graph, given.log_weights)  # not `data`: no scheme may take it for a Chain
-        self.horizon = between("horizon", horizon, 0)
+        self.horizon = not_negative("horizon", horizon)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ris.core.checks import between, whole
+from ris.core.checks import between, not_negative, whole
 
 if TYPE_CHECKING:  # it loads numpy.random
     from ris.core.protocols import Ints
@@ -29,7 +29,7 @@ class Component:
         name: What ``propagation`` and messages call it.
         count: How many alike components there are.
         failure_rate: The rate for one working component: a number a, or a pair (a, b) for a·ε^b.
-        repair_rate: The rate for one repair, in the same forms.
+        repair_rate: The rate for one repair, in the same forms. With 0 the type is never repaired, and takes no crew.
         need: How many must work for the system to be up.
         grouped: Whether one repair restores all that have failed.
         propagation: For each type that it names, the probability that a failure takes one of that type with it.
@@ -63,8 +63,7 @@ class Component:
         for name in ("failure_rate", "repair_rate"):
             a, b = term(getattr(self, name))
             between(f"the order of {name}", b)
-            if a != 0 or name == "repair_rate":
-                between(name, a, 0)
+            not_negative(name, a)
         if not isinstance(self.grouped, bool) or not isinstance(self.propagation, Mapping):
             raise ValueError("grouped must be true or false, and propagation a table of names and probabilities")
         if sum(between(f"propagation to {to}", p, BELOW_ZERO) for to, p in self.propagation.items()) > 1 + ROUNDING:
@@ -134,6 +133,16 @@ class SystemData:
         """The types that can fail, by themselves or with another."""
         return sorted({i for way in self.failures for i in (way.kind, way.along)} - {ALONE})
 
+    @property
+    def lasting(self) -> list[Component]:
+        """The types that can fail and are never repaired."""
+        return [self.components[i] for i in self.fallible if not self.repairs[i][0]]
+
+    @property
+    def interacts(self) -> bool:
+        """Whether a cut's own types may not tell its whole story."""
+        return bool(self.down or self.crew or any(c.propagation for c in self.components))
+
     def is_down(self, x: State) -> bool:
         """By the user's rule, or else by the types' needs."""
         if self.down:
@@ -151,7 +160,7 @@ class SystemData:
                 yield tuple(y), working * a, b
         free = self.crew or sum(x)
         for i, component in enumerate(self.components):
-            if busy := min(x[i], free, 1 if component.grouped else free):
+            a, b = self.repairs[i]
+            if a and (busy := min(x[i], free, 1 if component.grouped else free)):
                 free -= busy
-                a, b = self.repairs[i]
                 yield (*x[:i], 0 if component.grouped else x[i] - 1, *x[i + 1 :]), busy * a, b

@@ -8,6 +8,7 @@ at which fresh failures grow into a cut, and T(x) approximates the time that the
 import math
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ TINY = 1e-290  # stands in for 0 where that would be divided by, or its logarith
 
 def guide(system: SystemData, weigh_by_downtime: bool, mission: float) -> Guide:
     """The tables of v. With ``weigh_by_downtime``, a cut counts by how long it keeps the system down."""
-    cuts = _likeliest(system, _minimal_cuts(system))
+    cuts = likeliest_cuts(system)
     tables = []
     rate = 0.0
     for cut in cuts:
@@ -40,35 +41,42 @@ def guide(system: SystemData, weigh_by_downtime: bool, mission: float) -> Guide:
         downtime = 1 / sum(a for y, a, _ in system.moves(cut) if sum(y) < sum(cut)) if weigh_by_downtime else 1.0
         tables.append(table * downtime)
         rate += own_rate * downtime
-    members = [(i, c, _stride(cut, i), cut[i]) for c, cut in enumerate(cuts) for i in range(len(cut)) if cut[i]]
-    types, cut_of, strides, limits = np.array(sorted(members), np.int64).reshape(-1, 4).T.copy()
     emptying, load = _emptying_times(system)
     cycle = 2 * math.expm1(min(load, MOST_LOAD)) / sum(a for _, a, _ in system.moves(system.all_working))
-    return Guide(
-        offset=np.cumsum([0, *map(len, tables)])[:-1],
+    return layout(system, cuts)._replace(
         table=np.concatenate([np.zeros(0), *tables]),
-        indptr=np.searchsorted(types, np.arange(len(system.components) + 1)),
-        cut=cut_of,
-        stride=strides,
-        limit=limits,
         fresh=rate * np.minimum(2 * emptying, mission),
         base=float(max(rate * min(cycle, mission), TINY)),
         defence=_defence(system, load) if cuts else 1.0,
     )
 
 
+def layout(system: SystemData, cuts: list[State]) -> Guide:
+    """Where each state stands in the cuts' tables, which are left at 0."""
+    members = [(i, c, _stride(cut, i), cut[i]) for c, cut in enumerate(cuts) for i in range(len(cut)) if cut[i]]
+    types, cut_of, strides, limits = np.array(sorted(members), np.int64).reshape(-1, 4).T.copy()
+    ends = np.cumsum([0, *map(_cells, cuts)])
+    return Guide(
+        offset=ends[:-1],
+        table=np.zeros(ends[-1]),
+        indptr=np.searchsorted(types, np.arange(len(system.components) + 1)),
+        cut=cut_of,
+        stride=strides,
+        limit=limits,
+        fresh=np.zeros((len(system.components), system.counts.max() + 2)),
+        base=0.0,
+        defence=0.0,
+    )
+
+
 def no_guide(system: SystemData) -> Guide:
     """Tables without a cut, for the laws that are not steered."""
-    types = len(system.components)
-    none = np.zeros(0, np.int64)
-    fresh = np.zeros((types, system.counts.max() + 2))
-    return Guide(none, np.zeros(0), np.zeros(types + 1, np.int64), none, none, none, fresh, 0.0, 0.0)
+    return layout(system, [])
 
 
 def _defence(system: SystemData, load: float) -> float:
     """Independent types need none. Under a heavy load cycles are long, and its ratios would pile up."""
-    interact = system.down or system.crew or any(c.propagation for c in system.components)
-    return DEFENCE * math.exp(-2 * load) if interact else 0.0
+    return DEFENCE * math.exp(-2 * load) if system.interacts else 0.0
 
 
 def _minimal_cuts(system: SystemData) -> list[State]:
@@ -113,12 +121,12 @@ def _log_loads(system: SystemData) -> Floats:
     rates = np.zeros(len(system.components) + 1)  # the last place takes ALONE
     for way in system.failures:
         rates[[way.kind, way.along]] += way.a * system.components[way.kind].count
-    return np.log(rates[:-1] / [a for a, _ in system.repairs] + TINY)
+    return np.log(rates[:-1] / [max(a, 1 / LONGEST_REPAIR) for a, _ in system.repairs] + TINY)
 
 
-def _likeliest(system: SystemData, cuts: list[State]) -> list[State]:
-    """Under a user's rule, as many cuts as there is room for."""
-    cuts = [tuple(map(int, cut)) for cut in cuts]
+def likeliest_cuts(system: SystemData) -> list[State]:
+    """The minimal cuts. Under a user's rule, as many as there is room for, the likeliest first."""
+    cuts = [tuple(map(int, cut)) for cut in _minimal_cuts(system)]
     if not system.down:
         return cuts
     log_load = _log_loads(system)
@@ -139,21 +147,27 @@ def _stride(cut: State, i: int) -> int:
     return _cells(cut[i + 1 :])
 
 
-def _table(system: SystemData, cut: State, mission: float) -> tuple[Floats, float]:
-    """A cut's h in each of its cells, and the rate at which fresh failures grow into it."""
+def cut_chain(system: SystemData, cut: State) -> tuple[Ints, Any, list[bool]]:
+    """The chain over a cut's own types: each state's place in the table, the rates, and which state is the cut."""
 
     def moves(x: State) -> list[Move]:
         seen = [(tuple(map(min, y, cut)), a, b) for y, a, b in system.moves(x)]
         return [move for move in seen if move[0] != x]
 
     states, rates = explore(system.all_working, moves, cut.__eq__)
-    chain = Chain(rates, 0, [x == cut for x in states], 0, rates=True, leave_start=True).data
+    return np.array(states) @ [_stride(cut, i) for i in range(len(cut))], rates, [x == cut for x in states]
+
+
+def _table(system: SystemData, cut: State, mission: float) -> tuple[Floats, float]:
+    """A cut's h in each of its cells, and the rate at which fresh failures grow into it."""
+    places, rates, complete = cut_chain(system, cut)
+    chain = Chain(rates, 0, complete, 0, rates=True, leave_start=True).data
     graph = chain.graph
     leaving = rates.sum(axis=1)
     in_time = np.append(logs(-np.expm1(-np.maximum(leaving, TINY) * mission)), 0.0)
     h = np.exp(path_sum(graph, chain.log_p, chain.log_reward, in_time[graph.src])) + graph.target
     table = np.zeros(_cells(cut))
-    table[np.array(states) @ [_stride(cut, i) for i in range(len(cut))]] = h[:-1]
+    table[places] = h[:-1]
     return table, float(leaving[0] * h[-1])
 
 
@@ -163,7 +177,7 @@ def _emptying_times(system: SystemData) -> tuple[Floats, float]:
     load = 0.0
     for i, component in enumerate(system.components):
         count = component.count
-        failing, repair = term(component.failure_rate)[0], term(component.repair_rate)[0]
+        failing, repair = term(component.failure_rate)[0], max(system.repairs[i][0], 1 / LONGEST_REPAIR)
         step = 0.0  # the time from one level down to the next
         for x in range(count, 0, -1):
             step = min((1 + (count - x) * failing * step) / (repair * min(x, system.crew or x)), LONGEST_REPAIR)

@@ -2,7 +2,10 @@
 
 import ctypes
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +31,7 @@ class Cycles:
     def __init__(self, measure: Measure, quantity: int, law: int) -> None:
         system = self._system = measure.system.data
         self.releases_gil = not system.down
-        self._parts = _parts(system)
+        self._parts = parts_of(system)
         self._settings = law, float(measure.rho), quantity, float(measure.mission)
         if law == kernel.STEERED:
             self._guide = cuts.guide(system, quantity == kernel.DOWNTIME, measure.mission)
@@ -44,26 +47,34 @@ class Cycles:
 
     def __call__(self, n: int, rng: Rng) -> Draws:
         """Draw n cycles."""
-        errors: list[BaseException] = []
-        state = ctypes.c_int64 * len(self._system.components)
-        is_down = lru_cache(REMEMBERED_STATES)(self._system.is_down)
-
-        def rule(address: int) -> bool:
-            try:
-                return bool(errors) or is_down(tuple(state.from_address(address)))
-            except BaseException as error:  # it cannot pass through compiled code
-                errors.append(error)
-                return True
-
         log_y, log_l, work = np.full(n, -np.inf), np.zeros(n), np.zeros(n)
         has_rule = bool(self._system.down)
-        done = kernel.cycles(self._parts, RULE(rule), has_rule, self._guide, *self._settings, rng, log_y, log_l, work)
-        if errors:
-            raise errors[0]
+        with compiled_rule(self._system) as rule:
+            done = kernel.cycles(self._parts, rule, has_rule, self._guide, *self._settings, rng, log_y, log_l, work)
         return Draws(log_y, log_l, work, capped=n - done)
 
 
-def _parts(system: SystemData) -> kernel.Parts:
+@contextmanager
+def compiled_rule(system: SystemData) -> Iterator[Any]:
+    """The system's rule as a C function. What the rule raises is raised on leaving the block."""
+    errors: list[BaseException] = []
+    state = ctypes.c_int64 * len(system.components)
+    is_down = lru_cache(REMEMBERED_STATES)(system.is_down)
+
+    def rule(address: int) -> bool:
+        try:
+            return bool(errors) or is_down(tuple(state.from_address(address)))
+        except BaseException as error:  # it cannot pass through compiled code
+            errors.append(error)
+            return True
+
+    yield RULE(rule)
+    if errors:
+        raise errors[0]
+
+
+def parts_of(system: SystemData) -> kernel.Parts:
+    """The system as the kernels' arrays."""
     if not system.failures:
         raise ValueError("no component can fail, so there is no cycle to sample")
     return kernel.Parts(

@@ -6,11 +6,13 @@ their relative errors add in squares.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
-from ris.core.job import Job
+from ris.core.job import Candidate, Job
 from ris.core.results import Estimate, warned, widened, without_interval
 from ris.markov.repairable import kernel
+from ris.markov.repairable.components import SystemData, term
 from ris.markov.repairable.cycles import Cycles
 from ris.markov.repairable.system import STEERED, Measure
 
@@ -42,20 +44,42 @@ def under(measure: Measure, law: str, rho: float) -> Cycles | Measure:
     return measure if measure.name in PLAIN_PART else _rare_part(measure)
 
 
-def estimate(measure: Measure, job: Job, scheme: str) -> Estimate:
-    """Run the job under the measure's law, which the result calls ``scheme``."""
+def settled(measure: Measure) -> tuple[float, str] | None:
+    """ln of the value and the reason for it, where no sampling is needed."""
     system = measure.system.data
     fallible = system.fallible
     if not system.is_down(tuple(c.count if i in fallible else 0 for i, c in enumerate(system.components))):
-        return job.certain(math.inf if measure.name == "mttf" else -math.inf, "the system cannot go down")
-    rare = _rare_part(measure)
+        return math.inf if measure.name == "mttf" else -math.inf, "the system cannot go down"
+    return None if measure.mission else (-math.inf, "the mission takes no time")
+
+
+def candidate(measure: Measure, job: Job, law: str) -> Candidate:
+    """The measure's rare part, under the named law."""
+    rare = _rare_part(replace(measure, law=law))
     if job.rel_error and job.n is None:
         rare.min_draws = min(FEWEST_DRAWS, FEWEST_BLOCKS * rare.block_size)
+    return Candidate(rare, "zero-variance approximation from the system's cuts" if law == STEERED else law)
+
+
+def estimate(measure: Measure, job: Job, candidates: Iterable[Candidate], at_least: int = 1) -> Estimate:
+    """Run the job with the best of the candidates for the measure's rare part."""
     if measure.name not in PLAIN_PART:
-        return job.run(rare, scheme)
+        return job.run_best(candidates, at_least=at_least)
+    _check_cycles(measure.system.data)
     plain = job.side(PLAIN_SHARE).run(Cycles(measure, PLAIN_PART[measure.name], kernel.CRUDE))
     shared_error = min(plain.relative_error, MOST_ERROR) or LEAST_ERROR
-    return job.run(rare, scheme, shared_error, lambda part: _ratio(measure.name, part, plain))
+    sharing = (replace(each, shared_error=shared_error) for each in candidates)
+    return job.run_best(sharing, lambda part: _ratio(measure.name, part, plain), at_least)
+
+
+def _check_cycles(system: SystemData) -> None:
+    """A lasting failure begins a cycle that is far longer than the others. Crude cycles would miss its share."""
+    lasting = system.lasting
+    if lasting and not (len(lasting) == len(system.fallible) and all(term(c.failure_rate)[0] for c in lasting)):
+        raise ValueError(
+            f"component {lasting[0].name!r} has repair_rate 0, so the mttf cannot be sampled by cycles. It takes the "
+            "default scheme, and a system small enough to list; the unreliability has no such limit"
+        )
 
 
 def _rare_part(measure: Measure) -> Cycles:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints, Rng
+from ris.markov.kernels.paced import chance, sojourn
 
 CRUDE, SIMPLE, BALANCED, RATIOS, STEERED = range(5)  # laws
 FAILURE, DOWNTIME, MISSION, TIME_TO_STOP, CYCLE = range(5)  # quantities
@@ -71,7 +72,7 @@ def _rates(now: Path, parts: Parts) -> tuple[float, float]:
         rate[e] = (types[ways[e, 0], COUNT] - x[ways[e, 0]]) * base[e]
         failing += rate[e]
     for i in range(len(x)):
-        busy = min(x[i], free, 1 if types[i, GROUPED] else free)
+        busy = min(x[i], free, 1 if types[i, GROUPED] else free) if base[len(ways) + i] else 0
         free -= busy
         rate[len(ways) + i] = busy * base[len(ways) + i]
         repairing += rate[len(ways) + i]
@@ -248,6 +249,8 @@ def cycles(  # noqa: C901, PLR0917 (a kernel: what draws numbers or ends a path 
                 _restart(now, guide)
             failing, repairing = _rates(now, parts)
             total = failing + repairing
+            if not total:  # nothing more can fail or be repaired
+                break
 
             if waiting:
                 stay = rng.standard_exponential() / total
@@ -290,5 +293,83 @@ def cycles(  # noqa: C901, PLR0917 (a kernel: what draws numbers or ends a path 
         else:
             log_y[path] = weight + np.log(time)
         log_l[path] = weight
+        work[path] = steps
+    return len(log_y)
+
+
+@inline
+def _pace(now: Path, parts: Parts, guide: Guide, table: Floats, node: int) -> None:
+    """Set q to each event's rate times the chance of going down in time after it. Each is tried and then undone."""
+    x, place, rate, q, _ = now
+    hazard = 0.0
+    for c in range(len(place)):
+        hazard += table[node, place[c]]
+    timed = Guide(guide.offset, table[node], guide.indptr, guide.cut, guide.stride, guide.limit, guide.fresh, 0.0, 0.0)
+    for e in range(len(rate)):
+        q[e] = 0.0
+        if rate[e] > 0:
+            i, new, j = _effect(e, x, parts)
+            old = x[i]
+            after = hazard + _set(i, new, now, timed)
+            if j >= 0:
+                after += _set(j, x[j] + 1, now, timed)
+                _set(j, x[j] - 1, now, timed)
+            _set(i, old, now, timed)
+            q[e] = rate[e] * chance(max(after, CANCELLED * hazard))
+
+
+@inline
+def _defend(now: Path, failures: int, defence: float) -> float:
+    """Add to q a share that falls equally on the possible failures, and return its sum."""
+    summed = 0.0
+    options = 0
+    for e in range(len(now.q)):
+        summed += now.q[e]
+        options += e < failures and now.rate[e] > 0
+    for e in range(failures):
+        if now.rate[e] > 0:
+            now.q[e] += defence * summed / options
+    return summed * (1 + defence) if options else summed
+
+
+@kernel
+def missions(  # noqa: PLR0917 (a kernel, which has no keyword-only arguments)
+    parts: Parts, rule: Any, has_rule: bool, guide: Guide, table: Floats, log_times: Floats, cap: int,
+    rng: Rng, log_y: Floats, work: Floats,
+) -> int:  # fmt: skip
+    """Fill ln Y and the steps of whole missions, steered as in `ris.markov.kernels.paced`. Return how many ended.
+
+    ``table`` has the cuts' hazards by time and place. Of the guide, only the layout and the defence count.
+    """
+    failures, events = len(parts.ways), len(parts.base)
+    x, place = np.empty(len(parts.types), np.int64), np.empty(len(guide.offset), np.int64)
+    rate, q = np.empty(events), np.empty(events)
+    now = Path(x, place, rate, q, np.empty((0, 0)))
+    for path in range(len(log_y)):
+        _restart(now, guide)
+        left, cell = math.exp(log_times[-1]), len(log_times) - 2
+        weight = 0.0
+        steps = 0
+        down = False
+        while left > 0 and not down:
+            if steps == cap:
+                return path
+            failing, repairing = _rates(now, parts)
+            total = failing + repairing
+            if not total:
+                break
+            own, urged = rng.standard_exponential(), rng.standard_exponential()
+            left, cell, log_ratio = sojourn(table, log_times, place, total, left, cell, own, urged)
+            _pace(now, parts, guide, table, cell + 1)
+            norm = _defend(now, failures, guide.defence)
+            if not norm:
+                break
+            e = _pick(q, rng.random() * norm)
+            weight += log_ratio + math.log(rate[e] / total * (norm / q[e]))
+            _happen(e, now, parts, guide)
+            steps += 1
+            if e < failures:
+                down = rule(x.ctypes) != 0 if has_rule else _lacks_a_type(x, parts.types)
+        log_y[path] = weight if down else -math.inf
         work[path] = steps
     return len(log_y)

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from ris.core.checks import between, unknown, whole
+from ris.core.checks import between, not_negative, unknown, whole
 from ris.markov.repairable.components import Component, Rate, SystemData, term
 
 STEERED = "zero-variance"  # the law of a measure that the user has not given to another scheme
@@ -140,7 +140,7 @@ class System:
             >>> round(ris.exact(System([Component("pump", 2, 0.01, 1)]).unreliability(100)).value, 3)
             0.019
         """
-        return Measure(self, "unreliability", between("mission", mission, 0))
+        return Measure(self, "unreliability", not_negative("mission", mission))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +156,11 @@ class Measure:
     def __post_init__(self) -> None:
         if self.system.data.in_epsilon:
             raise ValueError("the rates depend on ε: choose one with at(ε)")
+        if self.name == "unavailability" and (lasting := self.system.data.lasting):
+            raise ValueError(
+                f"unavailability is not defined: component {lasting[0].name!r} has repair_rate 0, so the system "
+                "does not keep returning to all working. Ask for its unreliability or its mttf"
+            )
 
 
 def as_measure(model: System | Measure) -> Measure:

@@ -14,7 +14,7 @@ def simulated(model: Simulated, law: str, rho: float = RHO) -> Any:
         from ris.markov.samplers.timed import last_excursion
 
         if law != STEERED:
-            raise ValueError("a TimedChain has one scheme, zero_variance")
+            raise ValueError("a TimedChain takes one scheme by name, zero_variance")
         return last_excursion(model.jumps, model.horizon)
     if isinstance(model, System) and model.data.in_epsilon:
         return lambda e: simulated(model.at(e), law, rho)
