@@ -3,17 +3,22 @@
 A model's class and its compiled code load only when they are reached, so the lightest models are asked about first.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import ris
 from ris import markov
-from ris.core.job import DEFAULT_BUDGET, Candidate, Job
-from ris.core.protocols import Hooks, equip
+from ris.core.job import Candidate, Job
+from ris.core.logs import LOG_SAFE
+from ris.core.protocols import Floats, Hooks, Sampler
 from ris.core.results import Estimate
+from ris.markov.samplers.dither import dithered
 
 if TYPE_CHECKING:
     from ris.markov.chains.data import ChainData
@@ -21,6 +26,7 @@ if TYPE_CHECKING:
 
 SOLVER_ERROR = 1e-9  # the relative error of the solver's values, which all draws share
 SHORT_SOLVE = 2  # rounds of the solver that choosing a scheme may take
+LONG_PATH = 2000  # steps; a chain with costs is traced step by step, which takes seconds at this length
 FEW_STATES = 5000  # a system is listed to steer it exactly if it has no more than this many
 OTHER_LAWS = ("balanced-failure-biasing", "balanced-likelihood-ratios", "crude")  # for a system, in this order
 GUIDES = 3  # a system's mission is steered by its cuts, by its number of failures, or by its last excursion
@@ -66,13 +72,31 @@ def log_exact(subject: Any) -> float | None:
     return None
 
 
+def _solved(log_value: float, job: Job) -> Estimate:
+    solved = job.certain(log_value, "solved, as steered paths would be too long or their tables too extreme")
+    return replace(solved, relative_error=SOLVER_ERROR)
+
+
 def _chain(chain: "ChainData", job: Job) -> Estimate:
     if settled := chain.settled():
         return job.certain(*settled)
-    return _costs(chain, job) if chain.has_costs else job.run_best(_chain_schemes(chain))
+    return _costs(chain, job) if chain.has_costs else _probability(chain, job)
 
 
-def _chain_schemes(chain: "ChainData") -> Iterator[Candidate]:
+def _probability(chain: "ChainData", job: Job) -> Estimate:
+    """Sample, unless the first law lingers. Any good law takes those long paths, so then only the solver helps."""
+    from ris.markov.kernels.alias import LANES
+    from ris.markov.solvers import sums, values
+
+    schemes = _chain_schemes(chain, job)
+    first = next(schemes)
+    if Hooks(first.sampler).block_size(0) <= LANES:
+        with suppress(sums.TooHard):
+            return _solved(values.log_value(chain), job)
+    return job.run_best(itertools.chain([first], schemes))
+
+
+def _chain_schemes(chain: "ChainData", job: Job) -> Iterator[Candidate]:
     """The zero-variance law where a short solve gives it. Otherwise its approximations, and then a long solve."""
     from ris.markov.chains.data import jump_chain
     from ris.markov.samplers.weighted import steered
@@ -89,23 +113,38 @@ def _chain_schemes(chain: "ChainData") -> Iterator[Candidate]:
             sums.path_sum(jumps.graph, jumps.log_p, jumps.log_reward, rounds=SHORT_SOLVE), "the solver's values"
         )
         return
-    yield scheme(values.best_path(jumps), "the best path")
-    yield scheme(values.disjoint_paths(jumps), "disjoint paths")
+    yield dithered(scheme(values.best_path(jumps), "the best path"), job)
+    yield dithered(scheme(values.disjoint_paths(jumps), "disjoint paths"), job)
     with suppress(sums.TooHard):
         yield scheme(values.log_values(jumps), "the solver's values")
 
 
 def _costs(chain: "ChainData", job: Job) -> Estimate:
-    """Use the zero-variance law, with a cost on stopping if it would never stop without one."""
+    """Use the zero-variance law, with a cost on stopping if it would be slow to stop without one."""
     from ris.markov.samplers.weighted import steered, with_stopping_cost
     from ris.markov.solvers import values
 
     if (log_value := values.log_value(chain)) == math.inf:
         raise ValueError("the expected cost is infinite: the chain can go on earning for ever")
     log_v = values.log_values(chain)
-    delta = math.exp(log_value) if chain.stuck(chain.steered(log_v)) else 0.0
-    sampler = with_stopping_cost(chain, log_v, delta) if delta else steered(chain, log_v)
+    if not _lingers(chain, chain.steered(log_v)):
+        sampler: Sampler = steered(chain, log_v)
+    elif abs(log_value) < LOG_SAFE and not _lingers(chain, chain.log_p):
+        sampler = with_stopping_cost(chain, log_v, math.exp(log_value))
+    else:
+        return _solved(log_value, job)
     return job.run(sampler, "the zero-variance law from the solver's values", SOLVER_ERROR)
+
+
+def _lingers(chain: "ChainData", log_q: Floats) -> bool:
+    """Whether the paths of a law never stop, or take more than LONG_PATH steps on average."""
+    from ris.markov.solvers import sums
+
+    graph = chain.graph
+    log_step = np.where(chain.live[graph.src], 0.0, -np.inf)
+    with suppress(sums.TooHard):
+        return bool(chain.stuck(log_q)) or sums.path_sum(graph, log_q, log_step)[graph.start] > math.log(LONG_PATH)
+    return True
 
 
 def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
@@ -120,29 +159,14 @@ def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
         return job.certain(-math.inf, "the horizon is 0")
     if not (by_time := paced(jumps, horizon)):
         with suppress(ValueError):  # it is too large to solve as well
-            solved = job.certain(log_hit_by(jumps, horizon), "solved, as its paths are too long or too rare to steer")
-            return replace(solved, relative_error=SOLVER_ERROR)
+            return _solved(log_hit_by(jumps, horizon), job)
 
     def schemes() -> Iterator[Candidate]:
         if by_time:
             yield Candidate(by_time, "steered by the time left and the solver's values")
         yield Candidate(last_excursion(jumps, horizon), "the last excursion, steered and forced to end in time")
 
-    return _run_timed(schemes(), job)
-
-
-def _run_timed(schemes: Iterator[Candidate], job: Job, at_least: int = 1) -> Estimate:
-    """Steered draws can be all but equal. A run of n has seen no path rarer than 1/n, so that is its least error."""
-    fewest = math.ceil(min(1 / job.rel_error, (job.n or DEFAULT_BUDGET) // 2)) if job.rel_error else 0
-
-    def long_enough(scheme: Candidate) -> Candidate:
-        equip(scheme.sampler, min_draws=max(Hooks(scheme.sampler).min_draws, fewest))
-        return scheme
-
-    def finish(result: Estimate) -> Estimate:
-        return replace(result, relative_error=max(result.relative_error, 1 / result.n))
-
-    return job.run_best(map(long_enough, schemes), finish, at_least)
+    return job.run_best(dithered(scheme, job) for scheme in schemes())
 
 
 def _system(measure: "Measure", job: Job) -> Estimate:
@@ -167,10 +191,10 @@ def _system(measure: "Measure", job: Job) -> Estimate:
             yield estimates.candidate(measure, job, STEERED)
         if measure.name != "unavailability":
             with suppress(listing.TooLarge):
-                yield from _chain_schemes(listing.as_chain(system, FEW_STATES).data)
+                yield from _chain_schemes(listing.as_chain(system, FEW_STATES).data, job)
         yield from (estimates.candidate(measure, job, law) for law in OTHER_LAWS[:: -1 if system.lasting else 1])
 
-    return estimates.estimate(measure, job, schemes())
+    return estimates.estimate(measure, job, (dithered(scheme, job) for scheme in schemes()))
 
 
 def _mission(measure: "Measure", job: Job) -> Estimate:
@@ -187,4 +211,4 @@ def _mission(measure: "Measure", job: Job) -> Estimate:
         yield from missions.candidates(system, measure.mission)
         yield from (estimates.candidate(measure, job, law) for law in (STEERED, *OTHER_LAWS))
 
-    return _run_timed(schemes(), job, GUIDES if system.interacts else 1)
+    return job.run_best((dithered(each, job) for each in schemes()), at_least=GUIDES if system.interacts else 1)

@@ -149,9 +149,9 @@ class SystemData:
             return bool(self.down(self.counts - x))
         return any(c.count - failed < c.need for c, failed in zip(self.components, x, strict=True))
 
-    def moves(self, x: State) -> Iterator[Move]:
-        """Each transition out of a state: the failures, and then the repairs."""
-        for i, j, a, b in self.failures:
+    def moves(self, x: State, ways: Sequence[Failure] | None = None) -> Iterator[Move]:
+        """Each transition out of a state: the failures, or only the given ``ways``, and then the repairs."""
+        for i, j, a, b in self.failures if ways is None else ways:
             if working := self.components[i].count - x[i]:
                 y = list(x)
                 y[i] += 1

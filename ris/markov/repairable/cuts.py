@@ -15,7 +15,7 @@ import numpy as np
 from ris.core.logs import logs
 from ris.core.protocols import Floats, Ints
 from ris.markov.models.chain import Chain
-from ris.markov.repairable.components import Move, State, SystemData, term
+from ris.markov.repairable.components import ALONE, Move, State, SystemData, term
 from ris.markov.repairable.kernel import Guide
 from ris.markov.repairable.listing import explore
 from ris.markov.solvers.sums import path_sum
@@ -149,9 +149,10 @@ def _stride(cut: State, i: int) -> int:
 
 def cut_chain(system: SystemData, cut: State) -> tuple[Ints, Any, list[bool]]:
     """The chain over a cut's own types: each state's place in the table, the rates, and which state is the cut."""
+    ways = [way for way in system.failures if cut[way.kind] or (way.along != ALONE and cut[way.along])]
 
     def moves(x: State) -> list[Move]:
-        seen = [(tuple(map(min, y, cut)), a, b) for y, a, b in system.moves(x)]
+        seen = [(tuple(map(min, y, cut)), a, b) for y, a, b in system.moves(x, ways)]
         return [move for move in seen if move[0] != x]
 
     states, rates = explore(system.all_working, moves, cut.__eq__)

@@ -37,7 +37,7 @@ def paced(chain: ChainData, horizon: float) -> Sampler | None:
 
 
 def probed(sample: Callable[[int, Rng, int], Draws]) -> Sampler | None:
-    """Size the blocks of a sampler that takes a cap on a path's steps. The probe has a stream of its own."""
+    """Finish a sampler that takes a cap on a path's steps, or return None if a probe finds its paths too long."""
     probe = sample(PROBE_PATHS, np.random.default_rng(0), LONG_PATH)
     assert probe.work is not None
     if probe.capped:
