@@ -132,9 +132,11 @@ def test_a_mission_of_a_system_that_is_too_large_to_list(ris_seed, repair, missi
     assert "cuts" in agrees(System(parts).unreliability(mission), expected, ris_seed).scheme
 
 
-def test_a_rule_with_more_cuts_than_are_kept(ris_seed):
-    system = System([Component(str(i), 1, 1e-3, 0) for i in range(25)], down=lambda working: working.sum() <= 20)
-    agrees(system.unreliability(1e-3), stats.binom(25, -math.expm1(-1e-6)).sf(4), ris_seed)
+def test_a_rule_with_more_cuts_than_are_kept(ris_seed, monkeypatch):
+    monkeypatch.setattr(defaults, "FEW_STATES", 0)
+    monkeypatch.setattr("ris.markov.repairable.cuts.MOST_CUTS", 3)
+    system = System([Component(str(i), 1, 1e-3, 0) for i in range(10)], down=lambda working: working.sum() <= 5)
+    agrees(system.unreliability(1e-3), stats.binom(10, -math.expm1(-1e-6)).sf(4), ris_seed)
 
 
 def test_a_mission_with_a_shared_repairer_without_listing(ris_seed, monkeypatch):
@@ -150,8 +152,8 @@ def test_a_mission_with_a_shared_repairer_without_listing(ris_seed, monkeypatch)
 
 
 def test_a_poor_guide_gives_way_to_another_scheme(ris_seed, monkeypatch):
-    """Without its cuts, the steered law is failure biasing, which seldom climbs 40 steps."""
+    """Without its cuts, the steered law is failure biasing, which fits no part of a line of 200 steps."""
     monkeypatch.setattr("ris.markov.repairable.cuts.likeliest_cuts", lambda system: [])
-    system = System([Component("a", 40, 1, 100)], crew=1)
-    expected = 1 / math.fsum(np.cumprod([1, *(100 / np.arange(39, 0, -1))]))
+    system = System([Component("a", 200, 1, 150)], crew=1)
+    expected = 1 / math.fsum(np.cumprod([1, *(150 / np.arange(199, 0, -1))]))
     assert "solver's values" in agrees(system, expected, ris_seed).scheme

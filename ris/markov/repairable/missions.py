@@ -21,6 +21,7 @@ from ris.markov.repairable.cycles import compiled_rule, parts_of
 from ris.markov.samplers.paced import LEAST_HAZARD, probed
 from ris.markov.solvers import deadlines
 
+MEMBERS_IN_A_STEP = 20  # looking up so many members of cuts takes as long as a step of a chain
 DETOURS = 0.3  # failures that a path takes at random, on average, where the cuts do not tell the whole story
 
 
@@ -89,5 +90,5 @@ def _sampler(system: SystemData, layout: kernel.Guide, table: Floats, times: Flo
             done = kernel.missions(parts, rule, bool(system.down), guide, table, log_times, cap, rng, log_y, work)
         return Draws(log_y, work=work, capped=n - done)
 
-    sampler = probed(sample)
+    sampler = probed(sample, 1 + len(guide.cut) / MEMBERS_IN_A_STEP)
     return sampler and equip(sampler, releases_gil=not system.down)

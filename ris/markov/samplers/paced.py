@@ -36,11 +36,14 @@ def paced(chain: ChainData, horizon: float) -> Sampler | None:
     return probed(sample)
 
 
-def probed(sample: Callable[[int, Rng, int], Draws]) -> Sampler | None:
-    """Finish a sampler that takes a cap on a path's steps, or return None if a probe finds its paths too long."""
+def probed(sample: Callable[[int, Rng, int], Draws], step_cost: float = 1) -> Sampler | None:
+    """Finish a sampler that takes a cap on a path's steps, or return None if a probe finds its paths too long.
+
+    ``step_cost`` is the work of one step, in steps of a small chain.
+    """
     probe = sample(PROBE_PATHS, np.random.default_rng(0), LONG_PATH)
     assert probe.work is not None
     if probe.capped:
         return None
-    size = int(np.clip(2 ** math.floor(math.log2(BLOCK_STEPS / (1 + probe.work.mean()))), *BLOCK_SIZES))
+    size = int(np.clip(2 ** math.floor(math.log2(BLOCK_STEPS / step_cost / (1 + probe.work.mean()))), *BLOCK_SIZES))
     return equip(lambda n, rng: sample(n, rng, STEP_CAP), releases_gil=True, block_size=size)
