@@ -3,19 +3,33 @@
 A model's class and its compiled code load only when they are reached, so the lightest models are asked about first.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 import ris
 from ris import markov
-from ris.core.job import Job
+from ris.core.job import Candidate, Job
+from ris.core.logs import LOG_SAFE
+from ris.core.protocols import Floats, Hooks, Sampler
 from ris.core.results import Estimate
+from ris.markov.samplers.dither import dithered
 
 if TYPE_CHECKING:
     from ris.markov.chains.data import ChainData
+    from ris.markov.repairable.system import Measure
 
 SOLVER_ERROR = 1e-9  # the relative error of the solver's values, which all draws share
 SHORT_SOLVE = 2  # rounds of the solver that choosing a scheme may take
+LONG_PATH = 2000  # steps; a chain with costs is traced step by step, which takes seconds at this length
+FEW_STATES = 5000  # a system is listed to steer it exactly if it has no more than this many
+OTHER_LAWS = ("balanced-failure-biasing", "balanced-likelihood-ratios", "crude")  # for a system, in this order
+GUIDES = 3  # a system's mission is steered by its cuts, by its number of failures, or by its last excursion
 
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
@@ -33,13 +47,10 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
     if isinstance(subject, markov.TimedChain):
         return _timed(subject.jumps, subject.horizon, job)
 
-    from ris.markov.repairable import estimates, system
+    from ris.markov.repairable import system
 
     if isinstance(subject, system.System | system.Measure):
-        measure = system.as_measure(subject)
-        if measure.law == system.STEERED:  # as it is, unless the user has given the measure to another scheme
-            return estimates.estimate(measure, job, "zero-variance approximation from the system's cuts")
-        return estimates.estimate(measure, job, measure.law)
+        return _system(system.as_measure(subject), job)
     return None
 
 
@@ -61,6 +72,11 @@ def log_exact(subject: Any) -> float | None:
     return None
 
 
+def _solved(log_value: float, job: Job) -> Estimate:
+    solved = job.certain(log_value, "solved, as steered paths would be too long or their tables too extreme")
+    return replace(solved, relative_error=SOLVER_ERROR)
+
+
 def _chain(chain: "ChainData", job: Job) -> Estimate:
     if settled := chain.settled():
         return job.certain(*settled)
@@ -68,39 +84,131 @@ def _chain(chain: "ChainData", job: Job) -> Estimate:
 
 
 def _probability(chain: "ChainData", job: Job) -> Estimate:
-    """Use the zero-variance law where a short solve gives it, and steer by the best path otherwise."""
+    """Sample, unless the first law lingers. Any good law takes those long paths, so then only the solver helps."""
+    from ris.markov.kernels.alias import LANES
+    from ris.markov.solvers import sums, values
+
+    schemes = _chain_schemes(chain, job)
+    first = next(schemes)
+    if Hooks(first.sampler).block_size(0) <= LANES:
+        with suppress(sums.TooHard):
+            return _solved(values.log_value(chain), job)
+    return job.run_best(itertools.chain([first], schemes))
+
+
+def _chain_schemes(chain: "ChainData", job: Job) -> Iterator[Candidate]:
+    """The zero-variance law where a short solve gives it. Otherwise its approximations, and then a long solve."""
     from ris.markov.chains.data import jump_chain
     from ris.markov.samplers.weighted import steered
     from ris.markov.solvers import sums, values
 
     jumps = jump_chain(chain.graph, chain.log_p)
-    try:
-        log_v = sums.path_sum(jumps.graph, jumps.log_p, jumps.log_reward, rounds=SHORT_SOLVE)
-        source = "the solver's values"
-    except sums.TooHard:
-        log_v = values.best_path(jumps)
-        source = "the best path"
-    name = f"zero-variance approximation from {source}, without self-loops"
-    return job.run(steered(jumps, log_v), name, SOLVER_ERROR)
+
+    def scheme(log_v: Any, source: str) -> Candidate:
+        name = f"zero-variance approximation from {source}, without self-loops"
+        return Candidate(steered(jumps, log_v), name, SOLVER_ERROR)
+
+    with suppress(sums.TooHard):
+        yield scheme(
+            sums.path_sum(jumps.graph, jumps.log_p, jumps.log_reward, rounds=SHORT_SOLVE), "the solver's values"
+        )
+        return
+    yield dithered(scheme(values.best_path(jumps), "the best path"), job)
+    yield dithered(scheme(values.disjoint_paths(jumps), "disjoint paths"), job)
+    with suppress(sums.TooHard):
+        yield scheme(values.log_values(jumps), "the solver's values")
 
 
 def _costs(chain: "ChainData", job: Job) -> Estimate:
-    """Use the zero-variance law, with a cost on stopping if it would never stop without one."""
+    """Use the zero-variance law, with a cost on stopping if it would be slow to stop without one."""
     from ris.markov.samplers.weighted import steered, with_stopping_cost
     from ris.markov.solvers import values
 
     if (log_value := values.log_value(chain)) == math.inf:
         raise ValueError("the expected cost is infinite: the chain can go on earning for ever")
     log_v = values.log_values(chain)
-    delta = math.exp(log_value) if chain.stuck(chain.steered(log_v)) else 0.0
-    sampler = with_stopping_cost(chain, log_v, delta) if delta else steered(chain, log_v)
+    if not _lingers(chain, chain.steered(log_v)):
+        sampler: Sampler = steered(chain, log_v)
+    elif abs(log_value) < LOG_SAFE and not _lingers(chain, chain.log_p):
+        sampler = with_stopping_cost(chain, log_v, math.exp(log_value))
+    else:
+        return _solved(log_value, job)
     return job.run(sampler, "the zero-variance law from the solver's values", SOLVER_ERROR)
 
 
+def _lingers(chain: "ChainData", log_q: Floats) -> bool:
+    """Whether the paths of a law never stop, or take more than LONG_PATH steps on average."""
+    from ris.markov.solvers import sums
+
+    graph = chain.graph
+    log_step = np.where(chain.live[graph.src], 0.0, -np.inf)
+    with suppress(sums.TooHard):
+        return bool(chain.stuck(log_q)) or sums.path_sum(graph, log_q, log_step)[graph.start] > math.log(LONG_PATH)
+    return True
+
+
 def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
-    """Steer the last excursion, unless the answer does not depend on time."""
+    """Steer by the time left, or else by the last excursion. Solve a chain whose paths cannot be steered or drawn."""
+    from ris.markov.samplers.paced import paced
     from ris.markov.samplers.timed import last_excursion
+    from ris.markov.solvers.uniformisation import log_hit_by
 
     if not jumps.live[jumps.graph.start]:
         return _chain(jumps, job)
-    return job.run(last_excursion(jumps, horizon), "the last excursion, steered and forced to end in time")
+    if not horizon:
+        return job.certain(-math.inf, "the horizon is 0")
+    if not (by_time := paced(jumps, horizon)):
+        with suppress(ValueError):  # it is too large to solve as well
+            return _solved(log_hit_by(jumps, horizon), job)
+
+    def schemes() -> Iterator[Candidate]:
+        if by_time:
+            yield Candidate(by_time, "steered by the time left and the solver's values")
+        yield Candidate(last_excursion(jumps, horizon), "the last excursion, steered and forced to end in time")
+
+    return job.run_best(dithered(scheme, job) for scheme in schemes())
+
+
+def _system(measure: "Measure", job: Job) -> Estimate:
+    """Steer by the cuts, unless the user has chosen a law or the system has no short cycles to simulate."""
+    from ris.markov.repairable import estimates, listing
+    from ris.markov.repairable.system import STEERED
+
+    system = measure.system.data
+    if settled := estimates.settled(measure):
+        return job.certain(*settled)
+    if measure.law != STEERED:
+        return estimates.estimate(measure, job, [estimates.candidate(measure, job, measure.law)])
+    if measure.name == "unreliability":
+        return _mission(measure, job)
+    if system.lasting:
+        with suppress(listing.TooLarge):
+            chain = listing.as_lifetime(system) if measure.name == "mttf" else listing.as_chain(system).data
+            return _chain(chain, job) if chain else job.certain(math.inf, "the system may stay up for ever")
+
+    def schemes() -> Iterator[Candidate]:
+        if not system.lasting:
+            yield estimates.candidate(measure, job, STEERED)
+        if measure.name != "unavailability":
+            with suppress(listing.TooLarge):
+                yield from _chain_schemes(listing.as_chain(system, FEW_STATES).data, job)
+        yield from (estimates.candidate(measure, job, law) for law in OTHER_LAWS[:: -1 if system.lasting else 1])
+
+    return estimates.estimate(measure, job, (dithered(scheme, job) for scheme in schemes()))
+
+
+def _mission(measure: "Measure", job: Job) -> Estimate:
+    """List a small system. Where the types of a large one interact, each guide is rough, so all are compared."""
+    from ris.markov.repairable import estimates, listing, missions
+    from ris.markov.repairable.system import STEERED
+
+    system = measure.system.data
+    with suppress(listing.TooLarge):
+        _, rates, down = listing.listed(system, most=FEW_STATES)
+        return _timed(markov.TimedChain(rates, 0, down, measure.mission).jumps, measure.mission, job)
+
+    def schemes() -> Iterator[Candidate]:
+        yield from missions.candidates(system, measure.mission)
+        yield from (estimates.candidate(measure, job, law) for law in (STEERED, *OTHER_LAWS))
+
+    return job.run_best((dithered(each, job) for each in schemes()), at_least=GUIDES if system.interacts else 1)
