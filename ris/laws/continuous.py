@@ -9,10 +9,10 @@ from scipy import special
 
 from ris.core.protocols import Floats
 from ris.laws.axes import Axis
-from ris.laws.inverses import Inverse
+from ris.laws.inverses import Inverse, tabulated
 from ris.laws.sides import Side, along, believed, first_edges, integrated
 from ris.laws.sources import Source
-from ris.laws.tails import Map, Untrusted, check_total, complement
+from ris.laws.tails import LOG_ROUNDED, Map, Untrusted, check_total, complement
 
 CLEARANCE, LEAST_CLEARANCE = 1e-7, 1e-100  # of the centre from a finite end: relative to its size, and absolute
 LOG_LEAST_SIDE = math.log(1e-4)  # a side's mass; with less, the other side's complement would lose digits
@@ -24,6 +24,7 @@ LOG_LEVELS, BISECTIONS = -np.arange(1.0, 100, 2), 40  # of a law's own tail, at 
 # Finding an end of the support that the law does not declare.
 SECTIONS, ROUNDS = 33, 12
 JUST_BEFORE = 0.1  # in s, or as a share of it if that is less
+CLOSE_TO_END = math.log(1e4)  # in s: a tiny density that vanishes this near a declared end has cancelled
 LOG_ABRUPT = math.log(1e-30)  # a density that was above this just before it vanished did not underflow
 
 
@@ -40,7 +41,7 @@ class Halves:
             with source.metered_density() as density:
                 self.sides = [integrated(density, _shortened(density, axis, marks), marks) for axis in axes]
         log_masses = [side.log_mass for side in self.sides]
-        check_total(float(np.logaddexp(*log_masses)))
+        check_total(float(np.logaddexp.reduce(log_masses)))
         if min(log_masses) < LOG_LEAST_SIDE:
             raise Untrusted("its median does not agree with its density")
         self.border = float(special.ndtri_exp(log_masses[0]))
@@ -78,6 +79,14 @@ class Continuous:
 
     def from_normal(self, u: Floats) -> Floats:
         """The quantiles of Φ(u)."""
+        return self._fast(u)
+
+    @cached_property
+    def _fast(self) -> Map:
+        is_whole = all(math.isinf(side.reach) for side in self.halves.sides)
+        return tabulated(self._from_sides) if is_whole else self._from_sides
+
+    def _from_sides(self, u: Floats) -> Floats:
         upper, x = u > self.halves.border, np.empty(len(u))
         for where, sign, inverse, axis in zip((~upper, upper), (-1, 1), self.halves.inverses, self.axes, strict=True):
             x[where] = axis.x(inverse(sign * u[where]))
@@ -120,6 +129,12 @@ def _crossings(log_tail: Map, axis: Axis) -> Floats:
     return axis.x(low)
 
 
+def _is_an_end(log_g: Map, axis: Axis, s: float) -> bool:
+    """Whether a density that vanishes just after s ends there, and has neither underflowed nor cancelled to zero."""
+    before = np.fmax.reduce(log_g(s - JUST_BEFORE * min(s, 1) * np.linspace(0, 1, SECTIONS)))
+    return bool(before > (LOG_ROUNDED if math.isfinite(axis.end) and s > CLOSE_TO_END else LOG_ABRUPT))
+
+
 def _shortened(log_density: Map, axis: Axis, landmarks: Floats) -> Axis:
     """The axis up to where the density ends, if that is before the end of the declared support."""
     log_g = along(log_density, axis)
@@ -132,9 +147,6 @@ def _shortened(log_density: Map, axis: Axis, landmarks: Floats) -> Axis:
                 return axis
             break
         s = np.linspace(s[positive[-1]], s[positive[-1] + 1], SECTIONS)
-        if (
-            round_ == 1
-            and not log_g(s[:1] - JUST_BEFORE * min(s[0], 1) * np.linspace(0, 1, SECTIONS)).max() > LOG_ABRUPT
-        ):
+        if round_ == 1 and not _is_an_end(log_g, axis, float(s[0])):
             return axis
     return Axis(axis.centre, float(axis.x(s[:1])[0]), axis.unit)

@@ -7,6 +7,7 @@ from scipy import special
 
 from ris.core.protocols import Floats
 from ris.laws.sides import Side
+from ris.laws.tails import Map
 
 TOLERANCE = 1e-10  # of the curve, in standard deviations
 MOST_ROUNDS, MOST_KNOTS = 40, 20_000  # of refinement; a noisy tail would never meet the tolerance
@@ -14,6 +15,12 @@ LEAST_RISE = 1e-12  # in standard deviations between knots, since interpolation 
 STEEPEST = 3  # times a neighbouring chord: a cubic with no greater slopes is monotone (Fritsch and Carlson, 1980)
 LAST_S = 1500.0  # beyond it every x has overflowed, or has reached its end
 BISECTIONS = 52
+
+# The table of equal cells, in which a point's cell is found without a search.
+SPAN, CELLS_PER_UNIT = 12, 128  # in standard deviations
+TABLE_TOLERANCE = 1e-9  # in standard deviations; a cell that misses it is not used
+FITTED, CHECKED = np.linspace(0, 1, 4), np.array([0.02, 1 / 6, 0.5, 5 / 6, 0.98])  # places within a cell
+AT_ONCE = 1 << 14  # points, so that the work stays in the cache
 
 
 class Inverse:
@@ -66,3 +73,28 @@ class Inverse:
             short = self.depth(middle) < z
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return low
+
+
+def tabulated(from_normal: Map) -> Map:
+    """The same map, several times faster wherever it is a cubic in each cell."""
+    starts = np.arange(-SPAN * CELLS_PER_UNIT, SPAN * CELLS_PER_UNIT)
+    u = (starts + np.append(FITTED, CHECKED)[:, None]) / CELLS_PER_UNIT
+    x = from_normal(u.ravel()).reshape(u.shape)
+    fitted, checked = np.split(x - x[0], [len(FITTED)])
+    cubics = np.linalg.inv(np.vander(FITTED)) @ fitted
+    errors = np.abs(np.vander(CHECKED, len(FITTED)) @ cubics - checked).max(axis=0) + np.spacing(np.abs(x[0]))
+    cubics[-1] = np.where(errors < TABLE_TOLERANCE * CELLS_PER_UNIT * fitted[-1], x[0], np.nan)
+    cubics[-1, [0, -1]] = np.nan  # points outside the table are sent to these cells
+
+    def lookup(u: Floats) -> Floats:
+        x = np.empty(len(u))
+        for first in range(0, len(u), AT_ONCE):
+            place = np.clip(u[first : first + AT_ONCE] * CELLS_PER_UNIT - starts[0], 0, len(starts) - 1)
+            cell = place.astype(np.intp)
+            t, (a, b, c, d) = place - cell, cubics.take(cell, axis=1)
+            x[first : first + AT_ONCE] = ((a * t + b) * t + c) * t + d
+        if (missed := np.isnan(x)).any():
+            x[missed] = from_normal(u[missed])
+        return x
+
+    return lookup

@@ -77,7 +77,7 @@ class Source:
 
 def read(role: str, law: Any) -> Source:
     """Any law that the library takes. ``role`` names it in errors."""
-    if isinstance(law, Real | np.ndarray) and np.ndim(law) == 0:
+    if isinstance(law, Real) or (isinstance(law, np.ndarray) and not law.ndim):
         value = between(role, law.item() if isinstance(law, np.ndarray) else law)
         return _finite(f"the constant {value:g}", np.array([value]), np.ones(1))
     if not inspect.isclass(law) and all(hasattr(law, method) for method in NEW):
@@ -236,7 +236,7 @@ def _overrides(family: Any, *hooks: str) -> bool:
     return any(inspect.getattr_static(type(family), hook) is not inspect.getattr_static(base, hook) for hook in hooks)
 
 
-def _fingerprint(law: Any) -> Hashable:
+def _fingerprint(law: Any) -> Any:
     """Equal only for objects with the same class and state."""
     try:
         return type(law), hashlib.sha256(dumps(law)).digest()
