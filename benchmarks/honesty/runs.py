@@ -4,10 +4,13 @@ import math
 from dataclasses import dataclass
 
 import ris
-from benchmarks.honesty import limit_states
+from benchmarks.honesty import limit_states, markov
 
 KINDS = {
     "limit states": limit_states.limit_states(),
+    "chains": markov.chains(),
+    "timed chains": markov.timed_chains(),
+    "systems": markov.systems(),
 }
 REL_ERROR = 0.05
 ROUNDING = 1e-7  # the relative error of a known answer; some schemes have less than that

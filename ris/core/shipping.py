@@ -65,20 +65,22 @@ def _pickled(source: Source) -> bytes:
     """Workers cannot import a user's test files and scripts, so code from these travels by value if it can."""
     import cloudpickle
 
+    from ris.core.pickling import dumps
+
     with _lock:
         registered = cloudpickle.list_registry_pickle_by_value()
         own = [m for name, m in list(sys.modules.items()) if name not in registered and _is_users(name, m)]
         try:
             for module in own:
                 cloudpickle.register_pickle_by_value(module)
-            return cloudpickle.dumps(source)
+            return dumps(source)
         except Exception:
             pass  # something in those modules cannot be pickled, so try by reference
         finally:
             for module in own:
                 cloudpickle.unregister_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(source)
+        return dumps(source)
     except Exception as error:
         raise TypeError(f"the sampler cannot be sent to another process: {error}") from error
 

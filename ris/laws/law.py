@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from ris.core.pickling import dumps
 from ris.core.protocols import Floats, Rng
 from ris.laws.closed import by_quantiles, closed_form
 from ris.laws.continuous import Continuous, Halves
 from ris.laws.discrete import Atoms, Lattice, Runs
-from ris.laws.pickling import dumps
 from ris.laws.sources import Source, read
 from ris.laws.tails import Tails, Untrusted
 

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import special, stats
 
 from ris.core.checks import between, check_frozen
+from ris.core.pickling import dumps
 from ris.core.protocols import Floats, Rng
-from ris.laws.pickling import dumps
 from ris.laws.tails import LOG_NORMAL, Map, Untrusted
 
 SECONDS = 4.0  # of CPU time that a law's density may take while its tables are built

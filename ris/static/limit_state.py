@@ -22,7 +22,7 @@ class LimitState:
 
     Args:
         g: Maps an (n, d) array to n real values.
-        inputs: d frozen scipy.stats distributions.
+        inputs: d scipy.stats distributions, frozen or new-style, or constants.
         budget: The most points at which g may be called, search included. It is at least 500.
 
     Example:
@@ -56,5 +56,5 @@ class LimitState:
         return strictly(self.g, self.transform(u))
 
     def margins_or_nan(self, u: Floats) -> Floats:
-        """g at standard normal coordinates, and NaN where it raises."""
-        return leniently(self.g, self.transform(u))
+        """g at standard normal coordinates, and NaN where it raises or an input's tail is not known."""
+        return leniently(lambda rows: leniently(self.g, self.transform(rows)), u)

@@ -134,3 +134,11 @@ def test_pareto_k_against_loo(reference_data):
     columns = np.exp(np.loadtxt(reference_data / "psis" / index["file"], delimiter=",").T)
     found = [pareto_k(column, tail) for column, tail in zip(columns, index["tail_len"], strict=True)]
     assert found == pytest.approx(index["pareto_k"], abs=1e-10)
+
+
+def test_a_new_style_normal_reaches_the_workers_with_its_parameters(ris_seed):
+    from scipy import stats
+
+    law = stats.Normal(mu=30, sigma=2)
+    result = ris.estimate(lambda n, rng: law.sample(n, rng=rng), n=20_000, workers=2, seed=ris_seed)
+    assert result.value == pytest.approx(30, rel=0.01)
