@@ -296,11 +296,13 @@ class Search:
 
     def _region(self, summit: Tries, k: float, tries: int) -> Region:
         """Fit a law at a summit. One that lucky noise carried over a step is lost by that fit, and gets another."""
-        region, centred = self._fitted(summit, k, tries), self._without_luck(summit)
+        region, held = self._fitted(summit, k, tries)
+        centred = self._without_luck(summit)
         promised = self._scores(centred, k)[0]
-        if promised < max(region.log_mass + 2 * NOTABLE, self._bar(k) - NOTABLE):
+        if promised < max(held + 2 * NOTABLE, self._bar(k) - NOTABLE):
             return region
-        return max(region, self._fitted(centred, k, tries), key=lambda one: one.log_mass)
+        other, held_by_other = self._fitted(centred, k, tries)
+        return other if held_by_other > held else region
 
     def _without_luck(self, summit: Tries) -> Tries:
         """The same z, with the part of its noise that lies along the shift counted as shift."""
@@ -311,9 +313,11 @@ class Search:
         cost = self.program.layout.cost(shift, summit.spread, used)
         return replace(summit, shift=shift, noise=summit.noise - luck / summit.spread, cost=cost)
 
-    def _fitted(self, summit: Tries, k: float, tries: int) -> Region:
+    def _fitted(self, summit: Tries, k: float, tries: int) -> tuple[Region, float]:
+        """A region, and ln of the mass that its law still draws. An early hit may have found more than that."""
         layout, n = self.program.layout, max(tries // FITS, FEWEST_TO_FIT)
         law, log_mass = Gaussian(summit.shift[0], summit.spread[0]), -math.inf
+        latest = -math.inf
         for _ in range(FITS):
             drawn = self.sample(Mixture.of([law], [1.0], [(1.0, 1.0)]), n)
             log_weights = k * self.goal.gain(drawn.log_y) + drawn.log_ratio
@@ -329,8 +333,8 @@ class Search:
                 law = _closer(law, summit.shift[0] + summit.spread[0] * summit.noise[0])
         score = float(self._scores(summit, k)[0])
         if log_mass == -math.inf:  # the score may be owed to lucky noise, so it must not pass for a find
-            log_mass = min(score, self._bar(k)) - NOTABLE
-        return Region(k, law, log_mass, summit.shift[0] * layout.used(summit.counts[0]), score)
+            log_mass = latest = min(score, self._bar(k)) - NOTABLE
+        return Region(k, law, log_mass, summit.shift[0] * layout.used(summit.counts[0]), score), latest
 
 
 def _is_towards(shifts_: Floats, other: Floats) -> Mask:
