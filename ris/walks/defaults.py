@@ -1,20 +1,39 @@
 """The scheme that `ris.estimate` chooses for each model of this package, and the solver of `ris.exact`."""
 
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from ris.core.job import Job
+import numpy as np
+from scipy import special
+
+from ris.core.job import DEFAULT_BUDGET, DEFAULT_ERROR, Candidate, Job
+from ris.core.logs import exp
+from ris.core.protocols import Sampler, equip
 from ris.core.results import Estimate
 from ris.walks.laws.tails import TABLE_ERROR
+from ris.walks.laws.twisting import Twistable
 from ris.walks.models import ruin, sums
 from ris.walks.models.halfspaces import HalfSpaces
 from ris.walks.models.noisy import NoisyTail
-from ris.walks.schemes.ladder import asmussen_kroese, cross_checked
+from ris.walks.schemes.ladder import MOST_STEPS, asmussen_kroese, cross_checked, twisted_ladder
 from ris.walks.schemes.lundberg import siegmund
 from ris.walks.schemes.root_search import search_then_twist
 from ris.walks.schemes.subsolutions import subsolution
 from ris.walks.schemes.twists import fixed_twist, retwist, retwisting_is_quicker
 
 ROUNDING_ERROR = 1e-12  # relative; it keeps an interval from being empty where a scheme has no variance
+SUM_ROUNDING = 1e-15  # relative, of a sum. The twist multiplies it
+LOOSER = math.log(10)  # a twist whose bound is so much above that of the largest term aims at the wrong paths
+DEFAULT_TERMS = 2e8  # drawn one by one, after which a run for the default error gives up with a warning
+FEWEST_DRAWS = 64  # that such a run may take
+
+# A run of bounded draws may not see paths that are as rare as one draw, and its error allows for them.
+UNSEEN_DRAWS = 2  # so many draws at the bound
+UNSEEN_PART = 0.2  # the run is long enough to keep that within this part of the error asked,
+MOST_FORCED_DRAWS = 500_000  # if so many draws can
 
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
@@ -38,23 +57,107 @@ def log_exact(subject: Any) -> float | None:
 def _sum_tail(model: sums.SumTail, job: Job) -> Estimate:
     if known := sums.settled(model):
         return job.certain(*known)
-    theta = sums.central_twist(model)
-    if not theta:
-        return job.run(fixed_twist(model), "crude, as the threshold is not above the mean")
-    if retwisting_is_quicker(model, job.rel_error):
-        return job.run(retwist(model), "re-twisting at each step, with the last step conditioned", ROUNDING_ERROR)
-    return job.run(fixed_twist(model), f"the fixed exponential twist θ = {theta:.6g}")
+    law = model.step.law
+    if isinstance(law, Twistable):
+        return job.run_best([_fixed_twist(model)])
+    if law.cost[1] and not _is_counted(model):
+        if model.steps > MOST_STEPS:
+            raise ValueError(f"{model.steps:.3g} terms are too many to draw one by one, and their sum has no known law")
+        if job.n is None and job.rel_error == DEFAULT_ERROR:
+            job = replace(job, n=int(np.clip(DEFAULT_TERMS / model.steps, FEWEST_DRAWS, DEFAULT_BUDGET)))
+    return job.run_best(_twists_first(model, job) if law.is_log_concave else _by_bounds(model, job))
+
+
+def _is_counted(model: sums.SumTail) -> bool:
+    """Whether a long sum is drawn from how often each value comes, as a twisted discrete law's is."""
+    law = model.step.increment
+    return not isinstance(law, Twistable) and law.discrete and bool(_twist(model))
+
+
+def _twist(model: sums.SumTail) -> float | None:
+    return model.step.twist_for(model.threshold / model.steps)
+
+
+def _twists_first(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
+    """The schemes for a log-concave law, whose terms share the distance evenly."""
+    theta = _twist(model)
+    is_long = _is_counted(model) and model.steps > DEFAULT_TERMS * DEFAULT_ERROR**2
+    if theta and not is_long and retwisting_is_quicker(model, job.rel_error):
+        name = "re-twisting at each step, with the last step conditioned"
+        yield Candidate(retwist(model), name, ROUNDING_ERROR + _rounding(model))
+    if theta is None:
+        yield _largest_term(model, job)
+        return
+    yield _fixed_twist(model)
+    if not is_long:
+        with suppress(ValueError):  # the scheme does not apply, and one has been tried
+            yield _largest_term(model, job)
+
+
+def _by_bounds(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
+    """The schemes for any other law. A twist may exist and yet miss a few large terms, which its bound betrays."""
+    theta = _twist(model)
+    if theta is not None and model.steps > DEFAULT_TERMS * DEFAULT_ERROR**2 and (theta or not model.step.law.cost[1]):
+        yield _fixed_twist(model)
+        return
+    largest = _largest_term(model, job)
+    if theta:
+        log_bound = model.steps * model.step.law.cumulant(theta) - theta * model.threshold
+        if log_bound < vars(largest.sampler)["log_bound"] + LOOSER:
+            yield _fixed_twist(model)
+    yield largest
+
+
+def _fixed_twist(model: sums.SumTail) -> Candidate:
+    if theta := sums.central_twist(model):
+        return Candidate(fixed_twist(model), f"the fixed exponential twist θ = {theta:.6g}", _rounding(model))
+    return Candidate(fixed_twist(model), "crude, as the threshold is not above the mean")
+
+
+def _rounding(model: sums.SumTail) -> float:
+    """The relative error that rounding a sum leaves in its weight. It counts near an end, or with very many steps."""
+    return SUM_ROUNDING * abs(model.threshold) * sums.central_twist(model)
+
+
+def _largest_term(model: sums.SumTail, job: Job) -> Candidate:
+    return _bounded(asmussen_kroese(model), "Asmussen-Kroese, with the other terms twisted below the largest", job)
+
+
+def _bounded(sampler: Sampler, name: str, job: Job, shared_error: float = 0.0) -> Candidate:
+    """Allow for the paths that a run may not see, from how far the sampler's bound is above a pilot's mean."""
+    draws = vars(sampler)["block_size"]
+    log_mean = float(special.logsumexp(sampler(draws, job.rng()).log_y)) - math.log(draws)
+    unseen = UNSEEN_DRAWS * exp(vars(sampler)["log_bound"] - log_mean)
+    if job.rel_error is None:
+        draws = job.n
+    else:
+        affordable = min(MOST_FORCED_DRAWS, (job.n or DEFAULT_BUDGET) // 2)
+        draws = math.ceil(min(max(draws, unseen / UNSEEN_PART / job.rel_error), affordable))
+        equip(sampler, min_draws=draws)
+    return Candidate(sampler, name, shared_error + min(unseen / draws, 1))
 
 
 def _ruin(model: ruin.Ruin, job: Job) -> Estimate:
     if known := ruin.settled(model):
         return job.certain(*known)
-    if theta := model.step.lundberg_root:
-        return job.run(siegmund(model), f"Siegmund's twist θ = {theta:.6g}", ROUNDING_ERROR)
+    if model.step.lundberg_root:
+        return job.run_best(_light_ruin(model, job))
     if model.step.is_classical:
-        return cross_checked(model, job.run(asmussen_kroese(model), "Asmussen-Kroese", TABLE_ERROR))
+        return cross_checked(model, job.run_best([_ladder(model, job)]))
 
     from ris.walks.schemes.big_jump import unshifted  # it loads numba
 
     sampler, unseen_error = unshifted(model, job.n, job.rel_error)
     return job.run(sampler, "Blanchet-Glynn", TABLE_ERROR + unseen_error)
+
+
+def _light_ruin(model: ruin.Ruin, job: Job) -> Iterator[Candidate]:
+    yield Candidate(siegmund(model), f"Siegmund's twist θ = {model.step.lundberg_root:.6g}", ROUNDING_ERROR)
+    if model.step.is_classical and model.step.claim.support[1] == math.inf:
+        with suppress(ValueError):  # the claims' tail cannot be tabulated
+            yield _ladder(model, job)
+
+
+def _ladder(model: ruin.Ruin, job: Job) -> Candidate:
+    name = "Asmussen-Kroese, with the other ladder heights twisted below the largest"
+    return _bounded(twisted_ladder(model), name, job, TABLE_ERROR)

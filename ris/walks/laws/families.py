@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 from scipy import integrate, special, stats
 
-from ris.core.logs import logs
 from ris.core.protocols import Floats, Rng
-from ris.walks.laws.twisting import SLACK, StepDraw, SumDraw, is_discrete, name_of
+from ris.laws import Law
+from ris.walks.laws import counts
+from ris.walks.laws.twisting import SLACK, StepDraw, SumDraw, is_concave
 
 FEW_ATOMS = 64  # up to this many values, a sum is drawn as one multinomial
 TINY_TAIL = 1e-250  # a tail below this is near underflow, and is computed in logarithms
+MANY_STEPS = 1e9  # beyond this, NumPy's multinomial loses the rarest values in rounding
+MOST_SLACK = 1e-3  # of the gap between two values, that a threshold is lowered by
+POISSON_CHANCE = 1e-12  # below this, the tail of very many trials is a Poisson tail
 ATOM_COST = 30.0  # nanoseconds for each value in a multinomial draw
 
 # A finite law's twist is found from its mean by interpolation in a table.
@@ -29,10 +33,11 @@ class Family:
     psi: Callable[[Any], Any]
     theta: Callable[[Any], Any]  # for a given mean
     draw: Callable[[Any, int, int, Rng], Any]  # θ, steps, n
-    log_tail: Callable[[float, int, float], float] | None = None  # θ, steps, threshold
+    log_tail: Callable[[float, int, float], float | None] | None = None  # θ, steps, threshold
     loc: float = 0.0
     scale: float = 1.0
     cost: tuple[float, float] = (40.0, 0.0)  # nanoseconds for a sum, and for each increment in it
+    is_log_concave: bool = True
 
     def cumulant(self, theta: Any) -> Any:
         """ψ(θ) of X, or inf."""
@@ -66,41 +71,35 @@ class Family:
         if psi_back == math.inf:
             return None
         tail = self.log_tail(back, steps, (threshold - steps * self.loc) / self.scale)
-        return steps * ((k - 1) * float(self.psi(own)) + psi_back) + tail
+        return None if tail is None else steps * ((k - 1) * float(self.psi(own)) + psi_back) + tail
 
 
-def closed_form(law: Any) -> Family | None:
-    """The family of a frozen SciPy law, if it is one of those here."""
-    name = name_of(law)
-    low = float(law.support()[0])
-    if name == "norm":
-        return replace(NORMAL, loc=float(law.mean()), scale=float(law.std()))
-    if name in ("expon", "gamma", "erlang", "chi2"):
-        scale = float(law.var() / (law.mean() - low))
-        return replace(_gamma(float(law.mean() - low) / scale), loc=low, scale=scale)
-    if name == "poisson" and law.var() > 0:
-        return replace(_poisson(float(law.var())), loc=low)
-    if name in ("bernoulli", "binom") and law.var() > 0:
-        position = 1 if name == "binom" else 0
-        p = law.kwds["p"] if "p" in law.kwds else law.args[position]
-        return replace(_binomial(round(law.support()[1] - low), float(p)), loc=low)
+def closed_form(law: Law) -> Family | None:
+    """The family of a law, if it is one of those here."""
+    low, high = law.support
+    if law.family == "norm":
+        return replace(NORMAL, loc=law.mean, scale=law.std)
+    if law.family in ("expon", "gamma", "erlang", "chi2"):
+        scale = law.var / (law.mean - low)
+        return replace(_gamma((law.mean - low) / scale), loc=low, scale=scale)
+    if law.family == "poisson" and law.parameters["mu"] > 0:
+        return replace(_poisson(float(law.parameters["mu"])), loc=low)
+    if law.family in ("bernoulli", "binom") and high > low and 0 < law.parameters["p"] < 1:
+        return replace(_binomial(round(high - low), float(law.parameters["p"])), loc=low)
     values, log_p = atoms(law, FEW_ATOMS)
     return _finite(values, log_p) if len(values) else None
 
 
-def atoms(law: Any, most: int) -> tuple[Floats, Floats]:
+def atoms(law: Law, most: int) -> tuple[Floats, Floats]:
     """The values and log probabilities of a discrete law, or none if they are too many."""
-    low, high = law.support()
-    unfrozen = getattr(law, "dist", law)
-    is_listed = hasattr(unfrozen, "xk")
-    if is_listed and len(unfrozen.xk) <= most:
-        values = unfrozen.xk - unfrozen.xk.min() + float(low)
-        log_p = logs(unfrozen.pk)
-    elif not is_listed and is_discrete(law) and high - low < most:
+    low, high = law.support
+    if law.atoms is not None and len(law.atoms) <= most:
+        values = np.asarray(law.atoms, float)
+    elif law.atoms is None and law.discrete and high - low < most:
         values = low + np.arange(round(high - low) + 1.0)
-        log_p = law.logpmf(values)
     else:
         return np.empty(0), np.empty(0)
+    log_p = law.log_density(values)
     possible = log_p > -np.inf
     return values[possible], log_p[possible]
 
@@ -115,10 +114,11 @@ NORMAL = Family(
 
 def _gamma(shape: float) -> Family:
     return Family(
-        psi=lambda t: -shape * logs(np.maximum(1 - t, 0)),
+        psi=lambda t: -shape * special.log1p(-np.minimum(t, 1)),
         theta=lambda mean: 1 - shape / mean,
-        draw=lambda t, steps, n, rng: rng.standard_gamma(steps * shape, n) / (1 - t),
+        draw=lambda t, steps, n, rng: counts.gamma(steps * shape, n, rng) / (1 - t),
         log_tail=lambda t, steps, level: _gamma_tail(steps * shape, max(level, 0) * (1 - t)),
+        is_log_concave=shape >= 1,
     )
 
 
@@ -136,24 +136,42 @@ def _poisson(rate: float) -> Family:
     return Family(
         psi=lambda t: rate * np.expm1(t),
         theta=lambda mean: np.log(mean / rate),
-        draw=lambda t, steps, n, rng: rng.poisson(steps * rate * np.exp(t), n),
+        draw=lambda t, steps, n, rng: counts.poisson(steps * rate * np.exp(t), n, rng),
         log_tail=lambda t, steps, level: _lattice_tail(stats.poisson(steps * rate * math.exp(t)), level),
     )
 
 
 def _binomial(trials: int, p: float) -> Family:
     odds = special.logit(p)
-    return Family(
-        psi=lambda t: trials * np.logaddexp(math.log1p(-p), math.log(p) + t),
-        theta=lambda mean: special.logit(mean / trials) - odds,
-        draw=lambda t, steps, n, rng: rng.binomial(steps * trials, special.expit(odds + t), n),
-        log_tail=lambda t, steps, level: _lattice_tail(stats.binom(steps * trials, special.expit(odds + t)), level),
-    )
+
+    def log_tail(t: float, steps: int, level: float) -> float | None:
+        count, chance = float(steps * trials), special.expit(odds + t)
+        if count <= counts.MOST_TRIALS:
+            return _lattice_tail(stats.binom(count, chance), level)
+        return _lattice_tail(stats.poisson(count * chance), level) if chance < POISSON_CHANCE else None
+
+    def draw(t: Any, steps: int, n: int, rng: Rng) -> Floats:
+        count = float(steps * trials)
+        rarer = counts.binomial(count, special.expit(-np.abs(odds + t)), n, rng)
+        return np.where(odds + t > 0, count - rarer, rarer)
+
+    def psi(t: Any) -> Any:
+        return trials * _unless_weak(np.logaddexp(math.log1p(-p), math.log(p) + t), t, np.ones(1), np.array([p]))
+
+    return Family(psi, lambda mean: special.logit(mean / trials) - odds, draw, log_tail)
 
 
-def _lattice_tail(law: Any, level: float) -> float:
-    """ln P[X ≥ level]. SciPy's logsf underflows, so a far tail is summed term by term."""
-    first = math.ceil(level - SLACK * abs(level))
+def _unless_weak(psi: Any, t: Any, values: Floats, p: Floats) -> Any:
+    """ψ of a finite law, computed afresh for a weak twist: its rounding is multiplied by the number of steps."""
+    is_weak = np.abs(t) * np.abs(values).max() < 1
+    return np.where(is_weak, np.log1p(np.expm1(np.multiply.outer(np.where(is_weak, t, 0), values)) @ p), psi)[()]
+
+
+def _lattice_tail(law: Any, level: float) -> float | None:
+    """ln P[X ≥ level] for a Poisson or binomial sum, unless it is too wide. A far tail is summed term by term."""
+    if law.var() > counts.NORMAL_VARIANCE:
+        return None
+    first = float(math.ceil(level - min(SLACK * abs(level), MOST_SLACK)))
     tail = law.sf(first - 1)
     if tail > TINY_TAIL:
         return math.log(tail)
@@ -166,8 +184,10 @@ def _finite(values: Floats, log_p: Floats) -> Family:
         return log_p + np.multiply.outer(t, values)
 
     def draw(t: Any, steps: int, n: int, rng: Rng) -> Floats:
-        counts = rng.multinomial(steps, special.softmax(log_weights(t), axis=-1), n)
-        return (counts * values).sum(axis=1)
+        p = special.softmax(log_weights(t), axis=-1)
+        if steps > MANY_STEPS and p.ndim == 1:
+            return counts.sum_of_atoms(steps, p, values[:, None], n, rng)[:, 0]
+        return (rng.multinomial(steps, p, n) * values).sum(axis=1)
 
     least_gap = np.diff(np.sort(values)).min() if len(values) > 1 else 1.0
     weakest = WEAKEST_TWIST / (np.ptp(values) or 1)
@@ -175,8 +195,9 @@ def _finite(values: Floats, log_p: Floats) -> Family:
     twists = np.append(0, np.geomspace(weakest, strongest, TABLE_TWISTS))
     means = special.softmax(log_weights(twists), axis=1) @ values
     return Family(
-        psi=lambda t: special.logsumexp(log_weights(t), axis=-1),
+        psi=lambda t: _unless_weak(special.logsumexp(log_weights(t), axis=-1), t, values, special.softmax(log_p)),
         theta=lambda mean: np.interp(mean, means, twists),
         draw=draw,
         cost=(ATOM_COST * len(values), 0.0),
+        is_log_concave=is_concave(values, log_p),
     )

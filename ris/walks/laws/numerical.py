@@ -8,8 +8,10 @@ import numpy as np
 from scipy import special
 
 from ris.core.protocols import Floats, Rng
+from ris.laws import Law
+from ris.walks.laws.counts import sum_of_atoms
 from ris.walks.laws.families import atoms
-from ris.walks.laws.twisting import LOG_NEAR_UNDERFLOW, StepDraw, SumDraw, central_range, is_discrete, name_of
+from ris.walks.laws.twisting import LOG_NEAR_UNDERFLOW, StepDraw, SumDraw, central_range, is_concave
 
 MOST_ATOMS = 1 << 20  # a discrete law's histogram has a cell for each value, up to this many
 CHUNK = 1 << 16  # increments that are drawn at once
@@ -17,6 +19,7 @@ CHUNK = 1 << 16  # increments that are drawn at once
 # Probes of the density find the range that a twist needs.
 DEVIATIONS_IN_RANGE = 2.5  # about so many standard deviations lie between the outer deciles
 PROBE_DISTANCES = np.geomspace(1e-3, 1e10, 600)  # from the median, in those deviations
+NEAR_ATOMS = 64  # a discrete law is probed at every value within this of its median
 END_ZOOM = 1e-9  # the same distances, so much smaller, probe the ends of the support
 DEPTH = 50  # the histogram ends where the twisted density is this far below its peak, in logarithms
 
@@ -48,17 +51,19 @@ class _Cells(NamedTuple):
 
 
 class Numerical:
-    """A frozen SciPy law whose twists have no closed form."""
+    """A law whose twists have no closed form."""
 
     cost = 0.0, 120.0  # nanoseconds for a sum, and for each increment in it
 
-    def __init__(self, law: Any) -> None:
+    def __init__(self, law: Law) -> None:
         self._law = law
-        self._discrete = is_discrete(law)
-        self._ends = np.array(law.support(), float)
+        self._discrete = law.discrete
+        self._ends = np.array(law.support, float)
         self._probes = self._placed_probes()
         self._at_probes = self._log_density(self._probes)
         self._values, self._log_p = atoms(law, MOST_ATOMS)
+        seen = (self._values, self._log_p) if len(self._values) else (self._probes, self._at_probes)
+        self.is_log_concave = is_concave(*seen)
 
     def cumulant(self, theta: float) -> float:
         """ψ(θ), or inf."""
@@ -67,9 +72,12 @@ class Numerical:
 
     def twisted(self, theta: float) -> SumDraw:
         """A sampler of sums under one twist."""
-        increments = self._table(np.array([theta, theta])).draw_first if theta else self._untwisted
+        table = self._table(np.array([theta, theta])) if theta else None
+        increments = table.draw_first if table else self._untwisted
 
         def draw(steps: int, n: int, rng: Rng) -> tuple[Floats, Floats]:
+            if table and table.atoms < steps:
+                return table.count_first(steps, n, rng)
             total = np.zeros(n)
             log_l = np.zeros(n)
             rows = max(CHUNK // n, 1)
@@ -88,22 +96,24 @@ class Numerical:
         return self._table(np.linspace(theta / WEAKENING, strongest, TABLE_TWISTS)).draw_with_means
 
     def _untwisted(self, n: int, rng: Rng) -> tuple[Floats, Floats]:
-        return self._law.rvs(size=n, random_state=rng), np.zeros(n)
+        return self._law.draw(n, rng), np.zeros(n)
 
     def _placed_probes(self) -> Floats:
         low, high = self._ends
-        median = float(self._law.median())
+        median = self._law.median
         far = PROBE_DISTANCES * (central_range(self._law) / DEVIATIONS_IN_RANGE or 1.0)
         probes = np.concatenate([median - far, median + far, low + far * END_ZOOM, high - far * END_ZOOM])
         probes = probes[(probes > low) & (probes < high)]
         if self._discrete:
             probes = median + np.round(probes - median)
+            near = median + np.arange(-NEAR_ATOMS, NEAR_ATOMS + 1)
+            probes = np.append(probes, near[(near >= low) & (near <= high)])
         return np.unique(probes)
 
     def _table(self, thetas: Floats) -> "_TwistTable":
         cells = self._cells([thetas[0], thetas[-1]], CELLS)
         if cells is None:
-            raise ValueError(f"{name_of(self._law)} has no exponential moment at θ = {thetas[-1]:.6g}")
+            raise ValueError(f"{self._law.name} has no exponential moment at θ = {thetas[-1]:.6g}")
         return _TwistTable(cells, thetas, None if self._discrete else self._log_density)
 
     def _cells(self, thetas: list[float], count: int) -> _Cells | None:
@@ -143,7 +153,7 @@ class Numerical:
 
     def _log_density(self, x: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            values = self._law.logpmf(x) if self._discrete else self._law.logpdf(x)
+            values = self._law.log_density(x)
         return np.where(values < np.inf, values, -np.inf)
 
 
@@ -153,6 +163,7 @@ class _TwistTable:
     def __init__(self, cells: _Cells, thetas: Floats, log_density: Callable[[Floats], Floats] | None) -> None:
         self._cells = cells
         self._log_density = log_density
+        self.atoms = math.inf if log_density else len(cells.left)
         self._log_q = special.log_softmax(cells.log_mass + np.outer(thetas, cells.middles), axis=1)
         q = np.exp(self._log_q)
         self._means = q @ cells.middles
@@ -163,6 +174,14 @@ class _TwistTable:
         """Increments under the first twist, and their ln(p/q)."""
         cell = self._draw_cells(0, n, rng)
         return self._draw_within(cell, self._log_q[0, cell], rng)
+
+    def count_first(self, steps: int, n: int, rng: Rng) -> tuple[Floats, Floats]:
+        """Sums of atoms under the first twist, and their ln(p/q), from how often each atom comes."""
+        possible = self._log_q[0] > -np.inf
+        log_q = self._log_q[0, possible]
+        columns = np.column_stack([self._cells.left[possible], self._cells.log_mass[possible] - log_q])
+        total, log_l = sum_of_atoms(steps, np.exp(log_q), columns, n, rng).T
+        return total, log_l
 
     def draw_with_means(self, means: Floats, rng: Rng) -> tuple[Floats, Floats]:
         """Each path mixes the two twists around the one that it wants, which is right to second order."""

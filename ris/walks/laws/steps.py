@@ -8,84 +8,82 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import optimize
 
-from ris.core.checks import check_frozen
 from ris.core.protocols import Floats, Rng
+from ris.laws import Law, as_law
 from ris.walks.laws.families import Family, closed_form
 from ris.walks.laws.numerical import Numerical
-from ris.walks.laws.twisting import Twistable, central_range, lowest_point, name_of
+from ris.walks.laws.twisting import Twistable, central_range, lowest_point
 
 # Each has ``cumulant(θ)``, ``twisted(θ)`` and ``cost``.
-Law: TypeAlias = Family | Numerical | Twistable
+Twists: TypeAlias = Family | Numerical | Twistable
 
 FAINT_TWIST = 1e-5  # over a law's scale; a tail that does not bear even this is heavy
-HEADROOM = 1.01  # ψ must be finite at this multiple of a twist, or the twist is only the edge of its domain
+HEADROOM = 1.001  # ψ must be finite at this multiple of a twist, or the twist is only the edge of its domain
 MOST_BRACKETINGS = 100  # tries to find a point beyond Lundberg's root at which ψ is finite
 BRACKET_GROWTH = 1.5  # from one such try to the next
 ROOT_TOLERANCE = 1e-14  # relative
 
 
-def twistable(role: str, law: Any) -> Law:
-    """The twists of a law: its own, in closed form, or else numerical. ``role`` names it in errors."""
-    if isinstance(law, Twistable):
-        return law
-    check_frozen(role, law)
-    return closed_form(law) or Numerical(law)
+def twistable(law: Law | Twistable) -> Twists:
+    """The twists of a law: its own, in closed form, or else numerical."""
+    return law if isinstance(law, Twistable) else closed_form(law) or Numerical(law)
 
 
 class SumStep:
     """The increment of a sum."""
 
     def __init__(self, increment: Any) -> None:
-        self.law = twistable("increment", increment)
-        self._increment = increment
-        self._twists: dict[float, float] = {}
+        self.increment = increment if isinstance(increment, Twistable) else as_law("increment", increment)
+        self._twists: dict[float, float | None] = {}
 
-    def twist_for(self, mean: float) -> float:
-        """The twist that raises the increment's mean to this one, or 0 if it is there already."""
+    @cached_property
+    def law(self) -> Twists:
+        """The increment's twists."""
+        return twistable(self.increment)
+
+    def twist_for(self, mean: float) -> float | None:
+        """The twist that raises the increment's mean to this one: 0 if it is there already, None if there is none."""
         if mean not in self._twists:
             self._twists[mean] = self._solve(mean)
         return self._twists[mean]
 
-    def _solve(self, mean: float) -> float:
-        if isinstance(self.law, Twistable):
+    def _solve(self, mean: float) -> float | None:
+        if isinstance(self.increment, Twistable):
             return searched_twist(self.law, mean)
-        if mean <= self._increment.mean():
+        if mean <= self.increment.mean:
             return 0.0
         if isinstance(self.law, Family):
             return float(self.law.theta_for(mean))
-        unit = 1 / (central_range(self._increment) or 1.0)
+        unit = 1 / (central_range(self.increment) or 1.0)
+        if not math.isfinite(self.law.cumulant(FAINT_TWIST * unit)):
+            return None
         theta = searched_twist(self.law, mean, unit)
-        if not math.isfinite(self.law.cumulant(max(theta * HEADROOM, FAINT_TWIST * unit))):
-            raise ValueError(
-                f"no exponential twist of {name_of(self._increment)} has the mean {mean:.6g}: its right tail is too "
-                "heavy, or its density underflows there. Write the sum as a ris.LimitState instead"
-            )
-        return theta
+        return theta if math.isfinite(self.law.cumulant(theta * HEADROOM)) else None
 
 
-def searched_twist(law: Law, mean: float, unit: float = 1.0) -> float:
+def searched_twist(law: Twists, mean: float, unit: float = 1.0) -> float:
     """The θ ≥ 0 that minimises ψ(θ) - θ·mean, sought from ``unit``."""
     return lowest_point(lambda theta: law.cumulant(theta) - theta * mean, unit)
 
 
 class RuinStep:
-    """A claim less a premium, both being frozen SciPy laws."""
+    """A claim less a premium."""
 
     def __init__(self, claim: Any, premium: Any) -> None:
-        self._claim = claim
-        self._premium = premium
-        self.drift = float(claim.mean() - premium.mean())
+        self.claim = as_law("claim", claim)
+        self.premium = as_law("premium", premium)
+        self.drift = self.claim.mean - self.premium.mean
 
     @property
     def is_classical(self) -> bool:
         """Whether premiums are exponential from 0 and claims are not negative, so that ladder heights are known."""
-        is_exponential = name_of(self._premium) == "expon" and self._premium.support()[0] == 0
-        return is_exponential and self._claim.support()[0] >= 0
+        is_exponential = self.premium.family == "expon" and self.premium.support[0] == 0
+        return is_exponential and self.claim.support[0] >= 0
 
     @cached_property
-    def laws(self) -> tuple[Law, Law]:
+    def laws(self) -> tuple[Twists, Twists]:
         """The twists of the claim and of the premium."""
-        return twistable("claim", self._claim), twistable("premium", self._premium)
+        return twistable(self.claim), twistable(self.premium)
 
     @cached_property
     def lundberg_root(self) -> float | None:
@@ -96,7 +94,7 @@ class RuinStep:
             with np.errstate(all="ignore"):
                 return float(claim.cumulant(theta) + premium.cumulant(-theta))
 
-        spread = sum(np.ptp(law.ppf([0.01, 0.99])) for law in (self._claim, self._premium))
+        spread = sum(np.ptp(law.ppf(np.array([0.01, 0.99]))) for law in (self.claim, self.premium))
         unit = 1 / float(spread - self.drift)
         if psi(FAINT_TWIST * unit) == math.inf:
             return None

@@ -8,7 +8,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from ris.core.protocols import Floats
-from ris.walks.laws.twisting import is_discrete, name_of
+from ris.laws import Law
 
 TABLE_ERROR = 2e-5  # relative; what an estimate that rests on such tables allows for them
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -33,10 +33,10 @@ def panels(edges: Floats) -> tuple[Floats, Floats]:
 class IntegratedTail:
     """ln E[(claim - x)+], from 0 to well beyond ``reach``. ``log_values`` holds it at the points ``u``."""
 
-    def __init__(self, claim: Any, reach: float) -> None:
-        if is_discrete(claim) or claim.support()[0] < 0:
-            raise ValueError(f"heavy-tailed claims must be continuous and not negative, and {name_of(claim)} is not")
-        self.unit = float(claim.median()) / 4
+    def __init__(self, claim: Law, reach: float) -> None:
+        if claim.discrete or claim.support[0] < 0:
+            raise ValueError(f"heavy-tailed claims must be continuous and not negative, and {claim.name} is not")
+        self.unit = claim.median / 4
         with np.errstate(all="ignore"):
             self.u = _grid(claim, reach, self.unit)
             nodes, weights = panels(self.u)
@@ -52,11 +52,11 @@ class IntegratedTail:
         return self._spline(np.minimum(np.log1p(x / self.unit), self.u[-1]))
 
 
-def _grid(claim: Any, reach: float, unit: float) -> Floats:
+def _grid(claim: Law, reach: float, unit: float) -> Floats:
     even = np.arange(0, math.log1p(reach / unit) + OVERREACH, SPACING)
     u = np.concatenate([[0], GRADED_GRID, even[GRADED_CELLS:]])
     floor = float(claim.logsf(reach)) - DEPTH
     if not floor > DEEPEST:
-        raise ValueError(f"the tail of {name_of(claim)} at the reserve is below 1e-300, too small to tabulate")
+        raise ValueError(f"the tail of {claim.name} at the reserve is below 1e-300, too small to tabulate")
     above_floor = claim.logsf(unit * np.expm1(u)) > floor
     return u[: np.argmin(np.append(above_floor, False))]

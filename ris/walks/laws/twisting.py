@@ -9,6 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ris.core.protocols import Floats, Rng
+from ris.laws import Law
 
 # (steps, n, rng) -> n sums of that many twisted increments, and their ln(p/q)
 SumDraw = Callable[[int, int, Rng], tuple[Floats, Floats]]
@@ -17,6 +18,7 @@ StepDraw = Callable[[Floats, Rng], tuple[Floats, Floats]]
 
 SLACK = 1e-11  # relative; sums of lattice values must not miss a threshold by rounding
 LOG_NEAR_UNDERFLOW = -600  # SciPy's log densities and log tails may soon turn to -inf below this
+CONCAVE_SLACK = 1e-6  # relative; what a log density may sag by rounding
 MOST_DOUBLINGS = 60  # or halvings, in the search for the scale of a minimiser
 EDGE_BISECTIONS = 40  # to find where a function stops being finite
 MINIMISER_TOLERANCE = 1e-10  # relative to the interval searched
@@ -74,19 +76,19 @@ class Twistable:
         return draw
 
 
-def name_of(law: Any) -> str:
-    """SciPy's name for a law's family, or else the name of its class."""
-    return str(getattr(getattr(law, "dist", law), "name", type(law).__name__))
-
-
-def is_discrete(law: Any) -> bool:
-    """Whether a SciPy law, frozen or not, has masses in place of a density."""
-    return hasattr(getattr(law, "dist", law), "logpmf")
-
-
-def central_range(law: Any) -> float:
+def central_range(law: Law) -> float:
     """The distance from a law's first decile to its last, which is a scale even where it has no variance."""
-    return float(np.diff(law.ppf([0.1, 0.9]))[0])
+    return float(np.diff(law.ppf(np.array([0.1, 0.9])))[0])
+
+
+def is_concave(x: Floats, y: Floats) -> bool:
+    """Whether no point lies below the chord of its neighbours, from the first finite y to the last."""
+    finite = np.flatnonzero(np.isfinite(y))
+    if not len(finite) or np.ptp(finite) >= len(finite):
+        return False
+    x, y = x[finite], y[finite]
+    chord = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+    return bool(np.all(y[1:-1] >= chord - CONCAVE_SLACK * (1 + np.abs(chord))))
 
 
 def lowest_point(convex: Callable[[float], float], unit: float) -> float:

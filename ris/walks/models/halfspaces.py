@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ris.core.checks import check_frozen, whole
+from ris.core.checks import whole
 from ris.core.protocols import Floats
+from ris.laws import as_law
 from ris.walks.laws.families import NORMAL, Family, closed_form
 from ris.walks.laws.steps import VectorStep
-from ris.walks.laws.twisting import name_of
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,9 @@ def _coordinates(increment: Any, dimension: int) -> list[Family]:
     return [_family(increment) for _ in range(dimension)]
 
 
-def _family(law: Any) -> Family:
-    check_frozen("each coordinate", law)
+def _family(given: Any) -> Family:
+    law = as_law("each coordinate", given)
     family = closed_form(law)
     if family is None:
-        raise ValueError(f"{name_of(law)} has no twist in closed form; write the event as a ris.LimitState instead")
+        raise ValueError(f"{law.name} has no twist in closed form; write the event as a ris.LimitState instead")
     return family

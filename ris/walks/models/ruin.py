@@ -1,12 +1,9 @@
 """The chance that a walk of claims less premiums ever exceeds a reserve."""
 
 import math
-from numbers import Real
 from typing import Any
 
-from scipy import stats
-
-from ris.core.checks import between, check_frozen
+from ris.core.checks import between
 from ris.walks.laws.steps import RuinStep
 
 DRIFT_ROUNDING = 1e-14  # relative to the mean claim; a drift within this of 0 is taken to be 0
@@ -16,11 +13,11 @@ LARGEST_MEAN = 1e300  # stands in for an infinite mean claim in that comparison
 class Ruin:
     """The probability that a walk whose steps are claim - premium ever exceeds a reserve.
 
-    `ris.estimate` uses `ris.walks.siegmund` for light-tailed claims. For heavy-tailed ones it uses
-    `ris.walks.asmussen_kroese` if the premiums are exponential, and `ris.walks.blanchet_glynn` otherwise.
+    `ris.estimate` uses `ris.walks.siegmund` for light-tailed claims. For heavy-tailed ones it conditions on
+    the largest ladder height if the premiums are exponential, and uses `ris.walks.blanchet_glynn` otherwise.
 
     Args:
-        claim: A frozen scipy.stats distribution, or a number.
+        claim: A scipy.stats distribution, or a number.
         premium: What is earned between two claims, given in the same way.
         reserve: The level that the walk, which starts at 0, must exceed.
 
@@ -36,28 +33,21 @@ class Ruin:
     """
 
     def __init__(self, claim: Any, premium: Any, reserve: float) -> None:
-        self.claim = _as_law("claim", claim)
-        self.premium = _as_law("premium", premium)
+        self.claim = claim
+        self.premium = premium
         self.reserve = between("reserve", reserve)
         self.step = RuinStep(self.claim, self.premium)  # for the schemes
         if math.isnan(self.step.drift):
             raise ValueError("the walk has no drift: the mean of the claim less the premium is not defined")
 
 
-def _as_law(role: str, law: Any) -> Any:
-    if isinstance(law, Real):
-        return stats.rv_discrete(values=([between(role, law)], [1]))()
-    check_frozen(role, law)
-    return law
-
-
 def settled(model: Ruin) -> tuple[float, str] | None:
     """ln γ and the reason for it, where ruin is certain or impossible."""
     if model.reserve < 0:
         return 0.0, "the walk starts above the reserve"
-    if model.claim.support()[1] <= model.premium.support()[0]:
+    if model.step.claim.support[1] <= model.step.premium.support[0]:
         return -math.inf, "no claim can exceed a premium"
-    if model.step.drift >= -DRIFT_ROUNDING * min(abs(float(model.claim.mean())), LARGEST_MEAN):
+    if model.step.drift >= -DRIFT_ROUNDING * min(abs(model.step.claim.mean), LARGEST_MEAN):
         return 0.0, "the walk has no negative drift, so ruin is certain"
     return None
 

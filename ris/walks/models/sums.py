@@ -1,23 +1,26 @@
-"""The tail of a sum of light-tailed increments, and what is known of it without sampling."""
+"""The tail of a sum of independent increments, and what is known of it without sampling."""
 
 import math
 from typing import Any
 
+import numpy as np
+
 from ris.core.checks import between, whole
-from ris.walks.laws.families import Family, atoms
+from ris.walks.laws.families import MOST_SLACK, Family, atoms
 from ris.walks.laws.numerical import MOST_ATOMS
 from ris.walks.laws.steps import SumStep
-from ris.walks.laws.twisting import SLACK, Twistable, is_discrete
+from ris.walks.laws.twisting import SLACK, Twistable
 
 
 class SumTail:
-    """The probability that a sum of independent, light-tailed increments reaches a threshold.
+    """The probability that a sum of independent increments reaches a threshold.
 
-    `ris.estimate` uses `ris.walks.fixed_twist` or `ris.walks.retwist`, whichever is quicker for the error asked.
+    `ris.estimate` uses `ris.walks.fixed_twist` or `ris.walks.retwist` where a twist suits the law, and
+    `ris.walks.asmussen_kroese` where none does, as for a heavy tail.
     `ris.exact` knows normal, gamma, Poisson and binomial increments.
 
     Args:
-        increment: A frozen scipy.stats distribution, or a `ris.walks.Twistable`.
+        increment: A scipy.stats distribution, a number, or a `ris.walks.Twistable`.
         steps: How many increments are summed.
         threshold: The event is that the sum is at least this.
 
@@ -43,29 +46,41 @@ class SumTail:
 
 def hit_level(model: SumTail) -> float:
     """What a computed sum must reach: the threshold, less some slack if the increments may lie on a lattice."""
-    if isinstance(model.increment, Twistable) or is_discrete(model.increment):
+    law = model.step.increment
+    if isinstance(law, Twistable):
         return model.threshold - SLACK * abs(model.threshold)
-    return model.threshold
+    if not law.discrete:
+        return model.threshold
+    gap = 1.0 if law.atoms is None else float(np.diff(law.atoms).min(initial=np.abs(law.atoms).max()))
+    return model.threshold - min(SLACK * (abs(model.threshold) + gap), MOST_SLACK * gap)
 
 
 def central_twist(model: SumTail) -> float:
     """The twist that makes the threshold the sum's mean, or 0 if it is not above the mean."""
-    return model.step.twist_for(model.threshold / model.steps)
+    mean = model.threshold / model.steps
+    theta = model.step.twist_for(mean)
+    if theta is None:
+        raise ValueError(
+            f"no exponential twist of the increment has the mean {mean:.6g}: its right tail is too heavy. "
+            "For a SumTail, use ris.estimate or ris.walks.asmussen_kroese"
+        )
+    return theta
 
 
 def settled(model: SumTail) -> tuple[float, str] | None:
     """ln γ and the reason for it, where the threshold lies at or beyond an end of the support."""
-    if isinstance(model.increment, Twistable):
+    law = model.step.increment
+    if isinstance(law, Twistable):
         return None
     level = hit_level(model)
-    values, log_p = atoms(model.increment, MOST_ATOMS)
+    values, log_p = atoms(law, MOST_ATOMS)
     has_atoms = len(values) > 0
-    low, high = (values[0], values[-1]) if has_atoms else map(float, model.increment.support())
+    low, high = (float(values[0]), float(values[-1])) if has_atoms else law.support
     if level <= model.steps * low:
         return 0.0, "the sum cannot fall below the threshold"
-    if level > model.steps * high or (level == model.steps * high and not has_atoms):
+    if level > model.steps * high or (level == model.steps * high and not law.discrete):
         return -math.inf, "the sum cannot reach the threshold"
-    if has_atoms and level > (model.steps - 1) * high + values[-2]:
+    if has_atoms and model.steps * high - level < high - values[-2]:
         return model.steps * float(log_p[-1]), "every increment must take its greatest value"
     return None
 
@@ -77,5 +92,7 @@ def log_probability(model: SumTail) -> float:
     law = model.step.law
     value = law.log_moment(0, model.steps, model.threshold, 1) if isinstance(law, Family) else None
     if value is None:
-        raise ValueError("ris.exact knows normal, gamma, Poisson and binomial increments only; use ris.estimate")
+        raise ValueError(
+            "ris.exact knows normal, gamma, Poisson and binomial sums only, the last two up to a variance of 1e12; use ris.estimate"
+        )
     return value

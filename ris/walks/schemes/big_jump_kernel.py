@@ -4,13 +4,13 @@ The kernel takes its constants from this file alone, since numba's cache does no
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Rng
+from ris.laws import Law
 from ris.walks.laws.families import atoms
 from ris.walks.models.ruin import Ruin
 from ris.walks.schemes.big_jump_tables import LOGIT, MOST_PREMIUM_ATOMS, Tables, at_logit
@@ -41,15 +41,15 @@ def kernel_arrays(tables: Tables, model: Ruin) -> tuple[Floats, Floats, Floats, 
     fine = np.arange(0, tables.u[-1], FINE)
     log_v = tables.log_v(fine)
     by_distance = np.column_stack([log_v, CubicSpline(tables.u, tables.log_ratio)(fine)])
-    bands = _bands(model.claim, tables.unit, fine, log_v)
-    log_farthest = min(float(model.claim.logsf(tables.unit * math.expm1(fine[-1]))), 0)
-    claims = _quantiles(model.claim, min(LOGIT - log_farthest, LAST_LOGIT))
-    values, log_p = atoms(model.premium, MOST_PREMIUM_ATOMS)
-    premiums = values if len(values) else _quantiles(model.premium, LOGIT)
+    bands = _bands(model.step.claim, tables.unit, fine, log_v)
+    log_farthest = min(float(model.step.claim.logsf(tables.unit * math.expm1(fine[-1]))), 0)
+    claims = _quantiles(model.step.claim, min(LOGIT - log_farthest, LAST_LOGIT))
+    values, log_p = atoms(model.step.premium, MOST_PREMIUM_ATOMS)
+    premiums = values if len(values) else _quantiles(model.step.premium, LOGIT)
     return by_distance, bands, claims, premiums, np.exp(log_p).cumsum()
 
 
-def _bands(claim: Any, unit: float, fine: Floats, log_v: Floats) -> Floats:
+def _bands(claim: Law, unit: float, fine: Floats, log_v: Floats) -> Floats:
     """At each distance, divide the claims where they raise ln v by equal amounts on its way to 0."""
     u = fine[::POINTS_PER_ROW]
     zeros, ones = np.zeros(len(u)), np.ones(len(u))
@@ -64,7 +64,7 @@ def _bands(claim: Any, unit: float, fine: Floats, log_v: Floats) -> Floats:
     return np.stack([weight / weight.sum(axis=1, keepdims=True), beyond[:, 1:], mass, envelope], axis=2)
 
 
-def _quantiles(law: Any, top: float) -> Floats:
+def _quantiles(law: Law, top: float) -> Floats:
     coarse = np.arange(FIRST_LOGIT, top + COARSE_OVERREACH, COARSE)
     spline = CubicSpline(coarse, np.minimum(at_logit(law, coarse), LARGEST_QUANTILE))
     return spline(np.arange(FIRST_LOGIT, top, FINE))

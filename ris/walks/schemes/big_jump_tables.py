@@ -12,6 +12,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from ris.core.protocols import Floats
+from ris.laws import Law
 from ris.walks.laws.families import atoms
 from ris.walks.laws.tails import EVEN_FROM, IntegratedTail, panels
 from ris.walks.models.ruin import Ruin
@@ -41,14 +42,14 @@ class Tables:
     @classmethod
     def of(cls, model: Ruin) -> "Tables":
         """Tabulate from a distance of 0 to far beyond the model's reserve."""
-        premiums, shares = _premium_nodes(model.premium)
+        premiums, shares = _premium_nodes(model.step.premium)
         v = _Approximation(model, premiums, shares)
         is_reached = v.log_at(v.distances) > v.log_at(np.array(model.reserve)) - DEPTH
         u = v.u[is_reached & (v.u < v.u[-1] - END_ROOM)]
-        excess = v.step_gains(u, model.claim, premiums) @ shares
+        excess = v.step_gains(u, model.step.claim, premiums) @ shares
         y = v.unit * np.expm1(u)[:, None]
         with np.errstate(all="ignore"):
-            log_jump = special.logsumexp(model.claim.logsf(y + premiums), b=shares, axis=1)
+            log_jump = special.logsumexp(model.step.claim.logsf(y + premiums), b=shares, axis=1)
             return cls(v.unit, u, v.spline, np.log1p(excess), log_jump)
 
     def least_shift(self, k: float, delta: float) -> float:
@@ -69,7 +70,7 @@ class _Approximation:
     """v, as a spline of ln v against u, and the relative gains in v that a step brings."""
 
     def __init__(self, model: Ruin, premiums: Floats, shares: Floats) -> None:
-        tail = IntegratedTail(model.claim, model.reserve + float(model.claim.mean()))
+        tail = IntegratedTail(model.step.claim, model.reserve + model.step.claim.mean)
         self.unit = tail.unit
         self.u = tail.u[tail.u < math.log1p(model.reserve / self.unit) + OVERREACH]
         self.distances = self.unit * np.expm1(self.u)
@@ -81,7 +82,7 @@ class _Approximation:
     def log_at(self, y: Floats) -> Floats:
         return self.spline(self._u_at(y))
 
-    def step_gains(self, u: Floats, claim: Any, premiums: Floats) -> Floats:
+    def step_gains(self, u: Floats, claim: Law, premiums: Floats) -> Floats:
         """E[v(y + premium - claim)]/v(y) - 1, with a row for each point and a column for each premium."""
         # The factor 1 + z/unit, which is exp(u), flattens the gain for the spline.
         scaled_gain = CubicSpline(self.u, self._claim_gains(claim) * (1 + self.distances / self.unit))
@@ -92,13 +93,13 @@ class _Approximation:
         fall = np.where(premiums < SMALL_MOVE * y, by_slope, by_difference)
         return np.expm1(fall) + np.exp(fall - after) * scaled_gain(after)
 
-    def _claim_gains(self, claim: Any) -> Floats:
+    def _claim_gains(self, claim: Law) -> Floats:
         """E[v(z - claim)]/v(z) - 1 at each distance z, on panels that shrink towards both ends of the claim's range."""
         edges = np.append(0, 0.5 ** np.arange(HALVINGS, 0, -1.0))
         nodes, weights = (column.ravel() for column in panels(edges))
         z = self.distances[:, None]
         here = self.log_at(self.distances)
-        low = float(claim.support()[0])
+        low = float(claim.support[0])
         width = np.maximum(z - low, 0)
         with np.errstate(all="ignore"):
             gain = np.exp(claim.logsf(self.distances) - here) * -np.expm1(here)  # claims beyond z, where v is 1
@@ -107,7 +108,7 @@ class _Approximation:
                 by_slope = -self.spline(np.log1p((z - x / 2) / self.unit), 1) * x / (self.unit + z - x / 2)
                 by_difference = self.log_at(width * left) - here[:, None]
                 rise = np.where(x < SMALL_MOVE * z, by_slope, by_difference)
-                integrand = np.where(width > 0, np.exp(claim.logpdf(x)) * np.expm1(rise), 0)
+                integrand = np.where(width > 0, np.exp(claim.log_density(x)) * np.expm1(rise), 0)
                 gain += np.nansum(integrand * width * weights, axis=1)
         return gain
 
@@ -115,21 +116,21 @@ class _Approximation:
         return np.minimum(np.log1p(y / self.unit), self.u[-1])
 
 
-def at_logit(law: Any, logit: Floats) -> Floats:
+def at_logit(law: Law, logit: Floats) -> Floats:
     """Quantiles at ascending logits of the distribution function, accurately in both tails."""
     lower = law.ppf(special.expit(logit[logit < 0]))
     upper = law.isf(special.expit(-logit[logit >= 0]))
     return np.concatenate([lower, upper])
 
 
-def _premium_nodes(premium: Any) -> tuple[Floats, Floats]:
+def _premium_nodes(premium: Law) -> tuple[Floats, Floats]:
     """Values and weights for taking means over the premium."""
-    if premium.support()[0] < 0:
+    if premium.support[0] < 0:
         raise ValueError("the Blanchet-Glynn sampler needs premiums that are not negative")
     values, log_p = atoms(premium, MOST_PREMIUM_ATOMS)
     if len(values):
         return values, np.exp(log_p)
-    if hasattr(premium.dist, "logpmf"):
+    if premium.discrete:
         raise ValueError("the Blanchet-Glynn sampler needs premiums that are continuous, or take few values")
     logit = np.arange(-LOGIT, LOGIT, LOGIT_SPACING)
     return at_logit(premium, logit), LOGIT_SPACING * special.expit(logit) * special.expit(-logit)

@@ -1,17 +1,29 @@
-"""Ruin with exponential premiums, where the walk's maximum is a geometric sum of ladder heights."""
+"""The estimators of Asmussen and Kroese, for a sum and for ruin with exponential premiums.
+
+There the walk's maximum is a geometric sum of ladder heights.
+"""
 
 import math
 
 import numpy as np
+from scipy import special
 from scipy.interpolate import PchipInterpolator
 
 from ris.core.draws import Draws
 from ris.core.logs import show
 from ris.core.protocols import Floats, Rng, Sampler
 from ris.core.results import Estimate, warned
+from ris.walks.laws.families import atoms
 from ris.walks.laws.tails import IntegratedTail
+from ris.walks.laws.twisting import Twistable
 from ris.walks.models.ruin import Ruin, check_unsettled
+from ris.walks.models.sums import SumTail, hit_level, settled
+from ris.walks.schemes.largest import Count, Terms, largest_term
 
+MOST_STEPS = 1e7  # each is drawn, so a longer sum would not end
+MOST_EDGES = 2048  # a law of up to so many values has a cell for each
+HUGE = 1e300  # stands in for a term that overflows
+LEAST_HAZARD = 1e-300  # keeps a term above an infinite end of its law
 EVEN_ONE_IN = 5  # a share (1 - load)/this of the heights is drawn evenly in hazard, which is few on any path
 EVEN_OVERREACH = 2  # those go this far in hazard beyond the reserve
 
@@ -22,17 +34,21 @@ CHECK_SLACK = 1e-4  # in ln γ, for the error of the tables
 SMALLEST = 1e-320  # stands in for a bound that underflows
 
 
-def asmussen_kroese(model: Ruin) -> Sampler:
-    """Draw all ladder heights but the largest, and take that one's tail exactly. The scheme is BRE.
+def asmussen_kroese(model: Ruin | SumTail) -> Sampler:
+    """Draw all terms but the largest, and take that one's tail exactly.
 
-    The number of heights is drawn size-biased, which takes its variance out. A few heights are drawn evenly in
-    hazard up to the reserve: otherwise the variance would lie in heights too rare for any sample to show.
+    For a sum of any law, the other terms are twisted below the largest, so that the draws stay bounded where the
+    event takes several large terms, as with Weibull laws.
+
+    For ruin the terms are ladder heights, and the scheme is BRE. Their number is drawn size-biased, which takes its
+    variance out, and a few are drawn evenly in hazard up to the reserve. With lognormal or Weibull claims its
+    interval can be too narrow, so `ris.estimate` twists the heights as it does the terms of a sum.
 
     Args:
-        model: A walk with continuous, heavy-tailed claims that are not negative, and exponential premiums.
+        model: A sum, or a walk with continuous, heavy-tailed claims that are not negative, and exponential premiums.
 
     Returns:
-        A sampler whose ``Draws.work`` counts ladder heights.
+        A sampler whose ``Draws.work`` counts terms.
 
     Example:
         >>> import ris
@@ -44,14 +60,14 @@ def asmussen_kroese(model: Ruin) -> Sampler:
     References:
         Asmussen and Kroese (2006).
     """
+    if isinstance(model, SumTail):
+        return _for_sum(model)
     check_unsettled(model)
     if not model.step.is_classical:
         raise ValueError("the Asmussen-Kroese estimator needs exponential premiums from 0, and claims not below 0")
-    tail = IntegratedTail(model.claim, model.reserve)
+    tail = IntegratedTail(model.step.claim, model.reserve)
     load = _load(model)
-    hazards = tail.log_values[0] - tail.log_values
-    distinct = np.append(True, np.diff(hazards) > 0)
-    u_at = PchipInterpolator(hazards[distinct], tail.u[distinct])
+    heights = _heights(tail)
     span = float(tail.log_values[0] - tail(model.reserve)) + EVEN_OVERREACH
     share = (1 - load) / EVEN_ONE_IN
 
@@ -59,8 +75,7 @@ def asmussen_kroese(model: Ruin) -> Sampler:
         """Ladder heights, and their ln(q/p). Under p their hazard is a standard exponential."""
         hazard = np.where(rng.random(size) < share, rng.uniform(0, span, size), rng.standard_exponential(size))
         log_even = np.where(hazard < span, hazard + math.log(share / span), -np.inf)
-        heights = tail.unit * np.expm1(u_at(np.minimum(hazard, hazards[-1])))
-        return heights, np.logaddexp(math.log1p(-share), log_even)
+        return heights.at_hazard(hazard), np.logaddexp(math.log1p(-share), log_even)
 
     def sample(n: int, rng: Rng) -> Draws:
         counts = rng.negative_binomial(2, 1 - load, n)
@@ -68,14 +83,47 @@ def asmussen_kroese(model: Ruin) -> Sampler:
         paths = np.arange(n)
         for done in range(counts.max()):
             paths = paths[counts[paths] > done]
-            heights, log_bias = draw_heights(len(paths), rng)
+            drawn, log_bias = draw_heights(len(paths), rng)
             log_l[paths] -= log_bias
-            total[paths] += heights
-            largest[paths] = np.maximum(largest[paths], heights)
+            total[paths] += drawn
+            largest[paths] = np.maximum(largest[paths], drawn)
         log_y = log_l + tail(np.maximum(largest, model.reserve - total)) - tail.log_values[0]
         return Draws(log_y + math.log(load / (1 - load)), log_l, counts + 1)
 
     return sample
+
+
+def twisted_ladder(model: Ruin) -> Sampler:
+    """Condition on the largest ladder height, and twist the others and their number. Premiums must be exponential."""
+    heights = _heights(IntegratedTail(model.step.claim, model.reserve))
+    return largest_term(heights, Count.geometric(_load(model)), model.reserve)
+
+
+def _heights(tail: IntegratedTail) -> Terms:
+    hazards = tail.log_values[0] - tail.log_values
+    distinct = np.append(True, np.diff(hazards) > 0)
+    u_at = PchipInterpolator(hazards[distinct], tail.u[distinct])
+    return Terms(
+        lambda hazard: tail.unit * np.expm1(u_at(np.minimum(hazard, hazards[-1]))),
+        lambda x: tail(np.maximum(x, 0)) - tail.log_values[0],
+        np.empty(0),
+    )
+
+
+def _for_sum(model: SumTail) -> Sampler:
+    law = model.step.increment
+    if isinstance(law, Twistable):
+        raise ValueError("the Asmussen-Kroese estimator needs the increment's tail, so it takes no Twistable")
+    if known := settled(model):
+        return lambda n, rng: Draws(np.full(n, known[0]))
+    if model.steps > MOST_STEPS:
+        raise ValueError(f"{model.steps:.3g} terms of {law.name} are too many to draw one by one")
+
+    def at_hazard(hazard: Floats) -> Floats:
+        return np.clip(law.from_normal(-special.ndtri_exp(-np.maximum(hazard, LEAST_HAZARD))), -HUGE, HUGE)
+
+    terms = Terms(at_hazard, law.log_at_least, atoms(law, MOST_EDGES)[0])
+    return largest_term(terms, Count.fixed(model.steps), hit_level(model))
 
 
 def cross_checked(model: Ruin, estimate: Estimate) -> Estimate:
@@ -90,14 +138,14 @@ def cross_checked(model: Ruin, estimate: Estimate) -> Estimate:
 
 def _load(model: Ruin) -> float:
     """The chance of one more ladder height."""
-    return float(model.claim.mean() / model.premium.mean())
+    return float(model.step.claim.mean / model.step.premium.mean)
 
 
 def _bracket(model: Ruin) -> tuple[float, float]:
     """Bounds on ln γ, from rounding every ladder height down and up to a grid."""
     if not model.reserve:
         return -math.inf, 0.0
-    tail = IntegratedTail(model.claim, model.reserve)
+    tail = IntegratedTail(model.step.claim, model.reserve)
     load = _load(model)
     beyond = np.exp(tail(model.reserve / CELLS * np.arange(CELLS + 2)) - tail.log_values[0])
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ris.core.draws import Draws
 from ris.core.protocols import Rng, Sampler, equip
-from ris.walks.laws.twisting import SLACK, name_of
+from ris.walks.laws.twisting import SLACK
 from ris.walks.models.ruin import Ruin, check_unsettled
 
 STEP_CAP = 2_000_000  # a path that is still running after so many steps is reported as capped
@@ -35,7 +35,7 @@ def siegmund(model: Ruin) -> Sampler:
     check_unsettled(model)
     theta = model.step.lundberg_root
     if not theta:
-        raise ValueError(f"{name_of(model.claim)} claims are too heavy for a twist; use blanchet_glynn")
+        raise ValueError(f"{model.step.claim.name} claims are too heavy for a twist; use blanchet_glynn")
     claim, premium = model.step.laws
     draw_claims = claim.twisted(theta)
     draw_premiums = premium.twisted(-theta)

@@ -11,7 +11,7 @@ from ris.core.checks import whole
 from ris.core.draws import Draws
 from ris.core.protocols import Floats, Rng, Sampler, equip
 from ris.walks.laws.families import Family
-from ris.walks.laws.steps import Law, searched_twist, twistable
+from ris.walks.laws.steps import SumStep, Twists, searched_twist
 from ris.walks.laws.twisting import Twistable
 from ris.walks.models.noisy import NoisyTail, misses
 
@@ -44,9 +44,10 @@ def two_stage(model: NoisyTail, iterations: int, paths: int, gain: float = 1.0) 
     """
     iterations = whole("iterations", iterations)
     paths = whole("paths", paths)
-    law = twistable("increment", model.increment)
+    step = SumStep(model.increment)
+    law = step.law
     steps = model.steps
-    twist_for = _twists(model, law)
+    twist_for = _twists(model, step)
 
     def sample(n: int, rng: Rng) -> Draws:
         log_y = np.empty(n)
@@ -88,11 +89,12 @@ def mixed_twist(model: NoisyTail, mean_function: Callable[[Floats], Any], count:
     References:
         Glasserman and Juneja (2008); Lam (2012), §3.3.
     """
-    law = twistable("increment", model.increment)
+    step = SumStep(model.increment)
+    law = step.law
     steps = model.steps
     count = math.ceil(math.sqrt(steps)) if count is None else whole("count", count)
     edges = np.linspace(*model.bracket, count + 1) / steps
-    thetas = np.array([*map(_twists(model, law), (edges[1:] + edges[:-1]) / 2)])
+    thetas = np.array([*map(_twists(model, step), (edges[1:] + edges[:-1]) / 2)])
     draws = [law.twisted(theta) for theta in thetas]
     psi = np.array([law.cumulant(theta) for theta in thetas])
 
@@ -111,11 +113,12 @@ def mixed_twist(model: NoisyTail, mean_function: Callable[[Floats], Any], count:
     return sample
 
 
-def _twists(model: NoisyTail, law: Law) -> Callable[[float], float]:
+def _twists(model: NoisyTail, step: SumStep) -> Callable[[float], float]:
     """The twist for each mean. None has a mean outside the support, but any twist leaves the draws unbiased."""
-    if isinstance(model.increment, Twistable):
+    law, increment = step.law, step.increment
+    if isinstance(increment, Twistable):
         return lambda mean: searched_twist(law, mean)
-    own, top = float(model.increment.mean()), float(model.increment.support()[1])
+    own, top = increment.mean, increment.support[1]
     room = top - own if math.isfinite(own) else 1.0
 
     def twist_for(mean: float) -> float:
@@ -126,7 +129,7 @@ def _twists(model: NoisyTail, law: Law) -> Callable[[float], float]:
     return twist_for
 
 
-def _twist(law: Law, mean: float) -> float:
+def _twist(law: Twists, mean: float) -> float:
     if isinstance(law, Family):
         return max(float(law.theta_for(mean)), 0.0)
     return searched_twist(law, mean)

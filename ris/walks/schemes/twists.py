@@ -7,15 +7,14 @@ from scipy import special
 
 from ris.core.checks import between
 from ris.core.draws import Draws
-from ris.core.logs import logs
 from ris.core.protocols import Floats, Rng, Sampler, equip
+from ris.laws import Law
 from ris.walks.laws.families import Family
-from ris.walks.laws.twisting import LOG_NEAR_UNDERFLOW, Twistable, is_discrete, name_of
+from ris.walks.laws.twisting import Twistable
 from ris.walks.models.sums import SumTail, central_twist, hit_level, log_probability, settled
 
 RETWIST_BLOCK = 2048  # paths that are advanced together
 CEILING_ROOM = 8  # a step's mean stays below the top of its support by 1/(this·steps) of the room that there is
-ATOM_SLACK = 1e-9  # lowers a distance so that P[X > distance] includes an atom at it
 
 # Rough figures for choosing the quicker scheme.
 RETWIST_VARIANCE = 1.3  # relative
@@ -60,7 +59,7 @@ def fixed_twist(model: SumTail, theta: float | None = None) -> Sampler:
         total, log_l = draw(steps, n, rng)
         return Draws(np.where(total >= level, log_l, -np.inf), log_l, steps)
 
-    if isinstance(law, Family) and law.log_tail:
+    if isinstance(law, Family) and law.log_moment(0, steps, model.threshold, 1) is not None:
         equip(
             sample,
             log_truth=log_probability(model),
@@ -91,17 +90,17 @@ def retwist(model: SumTail, *, two_piece: bool = False) -> Sampler:
     References:
         L'Ecuyer, Blanchet, Tuffin and Glynn (2010), §4.3.
     """
-    law = model.step.law
-    if isinstance(law, Twistable):
+    law, increment = model.step.law, model.step.increment
+    if isinstance(law, Twistable) or isinstance(increment, Twistable):
         raise ValueError("re-twisting needs the increment's tail function, so it takes a scipy.stats distribution")
-    if two_piece and name_of(model.increment) != "norm":
-        raise ValueError(f"two_piece needs normal increments, as from stats.norm(), not {name_of(model.increment)}")
+    if two_piece and increment.family != "norm":
+        raise ValueError(f"two_piece needs normal increments, as from stats.norm(), not {increment.name}")
     if settled(model) or not central_twist(model):
         return fixed_twist(model)
     if two_piece:
-        return _two_piece(model)
+        return _two_piece(model, increment)
     step = law.stepper(central_twist(model))
-    floor, ceiling = _range_of_means(model)
+    floor, ceiling = _range_of_means(model, increment)
     level = hit_level(model)
 
     def sample(n: int, rng: Rng) -> Draws:
@@ -111,13 +110,13 @@ def retwist(model: SumTail, *, two_piece: bool = False) -> Sampler:
             x, log_ratio = step(np.clip(distance / steps_left, floor, ceiling), rng)
             distance -= x
             log_l += log_ratio
-        return Draws(log_l + _log_reaches(model, distance), log_l, model.steps)
+        return Draws(log_l + increment.log_at_least(distance), log_l, model.steps)
 
     return equip(sample, block_size=RETWIST_BLOCK)
 
 
-def _two_piece(model: SumTail) -> Sampler:
-    level = float((model.threshold - model.steps * model.increment.mean()) / model.increment.std())
+def _two_piece(model: SumTail, increment: Law) -> Sampler:
+    level = float((model.threshold - model.steps * increment.mean) / increment.std)
 
     def sample(n: int, rng: Rng) -> Draws:
         distance = np.full(n, level)
@@ -168,28 +167,12 @@ def _fixed_twist_variance(model: SumTail) -> float:
     return 1 + math.sqrt(math.pi / 2 * model.steps * abs(curvature))
 
 
-def _range_of_means(model: SumTail) -> tuple[float, float]:
+def _range_of_means(model: SumTail, increment: Law) -> tuple[float, float]:
     """No step is twisted downwards, nor to the top of its support, which would take an infinite twist."""
-    mean = float(model.increment.mean())
+    mean = increment.mean
     floor = mean if math.isfinite(mean) else -math.inf
-    top = float(model.increment.support()[1])
+    top = increment.support[1]
     if top == math.inf:
         return floor, top
     room = top - max(floor, hit_level(model) / model.steps - 1)
     return floor, top - room / (CEILING_ROOM * model.steps)
-
-
-def _log_reaches(model: SumTail, distance: Floats) -> Floats:
-    """ln P[X ≥ distance]."""
-    increment = model.increment
-    with np.errstate(divide="ignore"):
-        if is_discrete(increment):
-            distance = distance - ATOM_SLACK * (1 + np.abs(distance))
-            log_tail = logs(increment.sf(distance))
-        else:
-            log_tail = increment.logsf(distance)
-    law = model.step.law
-    if isinstance(law, Family) and law.log_tail:
-        for path in np.flatnonzero((log_tail < LOG_NEAR_UNDERFLOW) & (distance <= increment.support()[1])):
-            log_tail[path] = law.log_moment(0, 1, distance[path], 1)
-    return log_tail
