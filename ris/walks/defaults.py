@@ -13,6 +13,7 @@ from ris.core.job import DEFAULT_BUDGET, DEFAULT_ERROR, Candidate, Job
 from ris.core.logs import exp
 from ris.core.protocols import Sampler, equip
 from ris.core.results import Estimate
+from ris.walks.laws.numerical import Numerical
 from ris.walks.laws.tails import TABLE_ERROR
 from ris.walks.laws.twisting import Twistable
 from ris.walks.models import ruin, sums
@@ -26,6 +27,7 @@ from ris.walks.schemes.twists import fixed_twist, retwist, retwisting_is_quicker
 
 ROUNDING_ERROR = 1e-12  # relative; it keeps an interval from being empty where a scheme has no variance
 SUM_ROUNDING = 1e-15  # relative, of a sum. The twist multiplies it
+MASS_ROUNDING = 1e-14  # relative, of a density. The number of steps multiplies it
 LOOSER = math.log(10)  # a twist whose bound is so much above that of the largest term aims at the wrong paths
 DEFAULT_TERMS = 2e8  # drawn one by one, after which a run for the default error gives up with a warning
 FEWEST_DRAWS = 64  # that such a run may take
@@ -116,7 +118,8 @@ def _fixed_twist(model: sums.SumTail) -> Candidate:
 
 def _rounding(model: sums.SumTail) -> float:
     """The relative error that rounding a sum leaves in its weight. It counts near an end, or with very many steps."""
-    return SUM_ROUNDING * abs(model.threshold) * sums.central_twist(model)
+    of_masses = MASS_ROUNDING * model.steps if isinstance(model.step.law, Numerical) else 0
+    return SUM_ROUNDING * abs(model.threshold) * sums.central_twist(model) + of_masses
 
 
 def _largest_term(model: sums.SumTail, job: Job) -> Candidate:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, special, stats
 
+from ris.core.logs import LOG_SAFE
 from ris.core.protocols import Floats, Rng
 from ris.laws import Law
 from ris.walks.laws import counts
@@ -156,15 +157,17 @@ def _binomial(trials: int, p: float) -> Family:
         return np.where(odds + t > 0, count - rarer, rarer)
 
     def psi(t: Any) -> Any:
-        return trials * _unless_weak(np.logaddexp(math.log1p(-p), math.log(p) + t), t, np.ones(1), np.array([p]))
+        return trials * _refined(np.logaddexp(math.log1p(-p), math.log(p) + t), t, np.ones(1), np.array([p]))
 
     return Family(psi, lambda mean: special.logit(mean / trials) - odds, draw, log_tail)
 
 
-def _unless_weak(psi: Any, t: Any, values: Floats, p: Floats) -> Any:
-    """ψ of a finite law, computed afresh for a weak twist: its rounding is multiplied by the number of steps."""
-    is_weak = np.abs(t) * np.abs(values).max() < 1
-    return np.where(is_weak, np.log1p(np.expm1(np.multiply.outer(np.where(is_weak, t, 0), values)) @ p), psi)[()]
+def _refined(psi: Any, t: Any, values: Floats, p: Floats) -> Any:
+    """ψ of a finite law, with all its digits where it is small: its rounding is multiplied by the number of steps."""
+    exponents = np.multiply.outer(t, values)
+    is_small = (np.abs(psi) < 1) & (exponents.max(axis=-1) < LOG_SAFE)
+    with np.errstate(all="ignore"):
+        return np.where(is_small, np.log1p(np.expm1(exponents) @ p), psi)[()]
 
 
 def _lattice_tail(law: Any, level: float) -> float | None:
@@ -195,7 +198,7 @@ def _finite(values: Floats, log_p: Floats) -> Family:
     twists = np.append(0, np.geomspace(weakest, strongest, TABLE_TWISTS))
     means = special.softmax(log_weights(twists), axis=1) @ values
     return Family(
-        psi=lambda t: _unless_weak(special.logsumexp(log_weights(t), axis=-1), t, values, special.softmax(log_p)),
+        psi=lambda t: _refined(special.logsumexp(log_weights(t), axis=-1), t, values, special.softmax(log_p)),
         theta=lambda mean: np.interp(mean, means, twists),
         draw=draw,
         cost=(ATOM_COST * len(values), 0.0),

@@ -51,8 +51,12 @@ def hit_level(model: SumTail) -> float:
         return model.threshold - SLACK * abs(model.threshold)
     if not law.discrete:
         return model.threshold
-    gap = 1.0 if law.atoms is None else float(np.diff(law.atoms).min(initial=np.abs(law.atoms).max()))
-    return model.threshold - min(SLACK * (abs(model.threshold) + gap), MOST_SLACK * gap)
+    if law.atoms is None:
+        gap, lowest, is_whole = 1.0, law.support[0], law.median.is_integer()
+    else:
+        gap, lowest, is_whole = float(np.diff(law.atoms).min(initial=np.inf)), law.atoms[0], not any(law.atoms % 1)
+    cancelled = gap if lowest < 0 and not is_whole and gap < np.inf else 0  # fractions of both signs round near 0 too
+    return model.threshold - min(SLACK * (abs(model.threshold) + cancelled), MOST_SLACK * gap)
 
 
 def central_twist(model: SumTail) -> float:
@@ -93,6 +97,7 @@ def log_probability(model: SumTail) -> float:
     value = law.log_moment(0, model.steps, model.threshold, 1) if isinstance(law, Family) else None
     if value is None:
         raise ValueError(
-            "ris.exact knows normal, gamma, Poisson and binomial sums only, the last two up to a variance of 1e12; use ris.estimate"
+            "ris.exact knows normal, gamma, Poisson and binomial increments only, the last two while the sum's "
+            "variance is at most 1e12; use ris.estimate"
         )
     return value

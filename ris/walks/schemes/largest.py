@@ -33,7 +33,8 @@ CELLS_PER_BAND = 10
 MOST_REFINEMENTS = 4  # rounds in which a band that matters is split, if its twist varies by more than a factor of e
 MATTERS = 0.01  # of the bound
 PARTS = 8  # into which it is split
-NEGLIGIBLE = 1e-9  # a band with less of the bound gets no twist of its own
+NEGLIGIBLE = 1e-40  # a band with less of the bound gets no twist of its own
+EVEN_SHARE = 0.1  # of the draws go to the other bands alike, so that many draws carry the variance, not a rare few
 UNTWISTED_SHARE = 0.1  # of the draws are those of plain Asmussen-Kroese, so that every path stays possible
 
 # The search for a band's twist, in ln θ.
@@ -110,11 +111,12 @@ def largest_term(terms: Terms, count: Count, level: float) -> Sampler:
     with np.errstate(all="ignore"):
         cells, bands = _refined(terms, count, level)
         log_bound = float(special.logsumexp(bands.log_bound))
-        shares = (1 - UNTWISTED_SHARE) * np.exp(bands.log_bound - log_bound)
-        shares[-1] += UNTWISTED_SHARE
-        kept = shares > NEGLIGIBLE
+        shares = np.exp(bands.log_bound - log_bound)
+        kept = np.append(shares[:-1] > NEGLIGIBLE, True)
         last, theta, log_m, _ = (column[kept] for column in bands)
-        shares = shares[kept] / shares[kept].sum()
+        shares = (1 - UNTWISTED_SHARE - EVEN_SHARE) * shares[kept] + EVEN_SHARE / len(last)
+        shares[-1] += UNTWISTED_SHARE
+        shares /= shares.sum()
         offset = np.log(shares) - count.cumulant(log_m)
         below = np.exp(_log_twisted(cells, last, theta) - log_m[:, None]).cumsum(axis=1)
     # Row r's distribution function runs from r to r + 1, so that one search serves all rows.
@@ -157,7 +159,8 @@ def _refined(terms: Terms, count: Count, level: float) -> tuple[_Cells, _Bands]:
         cells = _cells(terms, edges)
         bands = _bands(cells, np.append(np.searchsorted(edges, ends) - 1, len(edges) - 1), count, level)
         first = np.append(0, bands.last[:-1] + 1)
-        is_wide = bands.theta * (cells.top[bands.last] - cells.value[first]) > 1
+        theta = np.maximum(bands.theta, np.append(0, bands.theta[:-1]))  # at its top, and at its bottom
+        is_wide = theta * (cells.top[bands.last] - cells.value[first]) > 1
         split = np.flatnonzero(is_wide & (special.softmax(bands.log_bound) > MATTERS))
         if not len(split):
             break
@@ -191,7 +194,7 @@ def _bands(cells: _Cells, last: Ints, count: Count, level: float) -> _Bands:
     needed = level - cells.top[last]
     gaps = np.diff(cells.value)
     low = np.full(len(last), np.log(WEAKEST / max(count.mean, 1) / max(np.ptp(cells.value), 1 / LARGEST)))
-    high = np.full(len(last), np.log(min(STRONGEST / gaps[gaps > 0].min(initial=LARGEST), LARGEST)))
+    high = strongest = np.full(len(last), np.log(min(STRONGEST / gaps[gaps > 0].min(initial=LARGEST), LARGEST)))
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
         log_m, mean = _transform(cells, last, np.exp(middle))
@@ -200,7 +203,8 @@ def _bands(cells: _Cells, last: Ints, count: Count, level: float) -> _Bands:
     theta = np.append(np.exp(low[:-1]), 0)
     log_m, _ = _transform(cells, last, theta)
     log_mass = np.logaddexp.reduceat(cells.log_mass, np.append(0, last[:-1] + 1))
-    return _Bands(last, theta, log_m, log_mass + count.cumulant(log_m) - theta * needed)
+    log_bound = log_mass + count.cumulant(log_m) - theta * needed
+    return _Bands(last, theta, log_m, np.where(high < strongest, log_bound, -np.inf))  # or no twist is enough
 
 
 def _transform(cells: _Cells, last: Ints, theta: Floats) -> tuple[Floats, Floats]:
