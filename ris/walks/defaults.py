@@ -13,13 +13,14 @@ from ris.core.job import DEFAULT_BUDGET, DEFAULT_ERROR, Candidate, Job
 from ris.core.logs import exp
 from ris.core.protocols import Sampler, equip
 from ris.core.results import Estimate
+from ris.walks.laws.heights import Heights
 from ris.walks.laws.numerical import Numerical
 from ris.walks.laws.tails import TABLE_ERROR
 from ris.walks.laws.twisting import Twistable
 from ris.walks.models import ruin, sums
 from ris.walks.models.halfspaces import HalfSpaces
 from ris.walks.models.noisy import NoisyTail
-from ris.walks.schemes.ladder import MOST_STEPS, asmussen_kroese, cross_checked, twisted_ladder
+from ris.walks.schemes.ladder import MOST_STEPS, asmussen_kroese, cross_checked, ladder_heights, twisted_ladder
 from ris.walks.schemes.lundberg import siegmund
 from ris.walks.schemes.root_search import search_then_twist
 from ris.walks.schemes.subsolutions import subsolution
@@ -34,8 +35,9 @@ FEWEST_DRAWS = 64  # that such a run may take
 
 # A run of bounded draws may not see paths that are as rare as one draw, and its error allows for them.
 UNSEEN_DRAWS = 2  # so many draws at the bound
-UNSEEN_PART = 0.2  # the run is long enough to keep that within this part of the error asked,
-MOST_FORCED_DRAWS = 500_000  # if so many draws can
+MOST_FORCED_DRAWS = 500_000  # that are taken only to make that allowance small
+SHARED_PART = 0.2  # of the error asked, that such an allowance or a table should take at most
+ROUGHEST_HEIGHTS = 0.05  # ladder heights that leave a greater relative error are not used
 
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
@@ -135,7 +137,7 @@ def _bounded(sampler: Sampler, name: str, job: Job, shared_error: float = 0.0) -
         draws = job.n
     else:
         affordable = min(MOST_FORCED_DRAWS, (job.n or DEFAULT_BUDGET) // 2)
-        draws = math.ceil(min(max(draws, unseen / UNSEEN_PART / job.rel_error), affordable))
+        draws = math.ceil(min(max(draws, unseen / SHARED_PART / job.rel_error), affordable))
         equip(sampler, min_draws=draws)
     return Candidate(sampler, name, shared_error + min(unseen / draws, 1))
 
@@ -145,22 +147,35 @@ def _ruin(model: ruin.Ruin, job: Job) -> Estimate:
         return job.certain(*known)
     if model.step.lundberg_root:
         return job.run_best(_light_ruin(model, job))
-    if model.step.is_classical:
-        return cross_checked(model, job.run_best([_ladder(model, job)]))
-
-    from ris.walks.schemes.big_jump import unshifted  # it loads numba
-
-    sampler, unseen_error = unshifted(model, job.n, job.rel_error)
-    return job.run(sampler, "Blanchet-Glynn", TABLE_ERROR + unseen_error)
+    try:
+        heights, error = _heights(model, job)
+    except ValueError:  # the other scheme names the cause, if it cannot go on either
+        return _big_jump(model, job)
+    return cross_checked(model, job.run_best([_ladder(model, job, heights, error)]), heights)
 
 
 def _light_ruin(model: ruin.Ruin, job: Job) -> Iterator[Candidate]:
     yield Candidate(siegmund(model), f"Siegmund's twist θ = {model.step.lundberg_root:.6g}", ROUNDING_ERROR)
-    if model.step.is_classical and model.step.claim.support[1] == math.inf:
-        with suppress(ValueError):  # the claims' tail cannot be tabulated
-            yield _ladder(model, job)
+    if model.step.claim.support[1] == math.inf:
+        with suppress(ValueError):  # the ladder heights cannot be tabulated
+            yield _ladder(model, job, *_heights(model, job))
 
 
-def _ladder(model: ruin.Ruin, job: Job) -> Candidate:
+def _heights(model: ruin.Ruin, job: Job) -> tuple[Heights, float]:
+    heights, error = ladder_heights(model, SHARED_PART * (job.rel_error or DEFAULT_ERROR))
+    if not error < ROUGHEST_HEIGHTS:
+        raise ValueError("the lattice is too coarse for these premiums")
+    return heights, error
+
+
+def _ladder(model: ruin.Ruin, job: Job, heights: Heights, error: float) -> Candidate:
     name = "Asmussen-Kroese, with the other ladder heights twisted below the largest"
-    return _bounded(twisted_ladder(model), name, job, TABLE_ERROR)
+    return _bounded(twisted_ladder(heights, model.reserve), name, job, error)
+
+
+def _big_jump(model: ruin.Ruin, job: Job) -> Estimate:
+    from ris.walks.schemes.big_jump import unshifted  # it loads numba
+
+    sampler, unseen_error = unshifted(model, job.n, job.rel_error)
+    result = job.run(sampler, "Blanchet-Glynn", TABLE_ERROR + unseen_error)
+    return warned(result, "The scheme can miss ruin by several large claims together, so the value may be too low.")

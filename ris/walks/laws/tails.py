@@ -30,26 +30,33 @@ def panels(edges: Floats) -> tuple[Floats, Floats]:
     return edges[:-1, None] + half * (1 + NODES), half * WEIGHTS
 
 
-class IntegratedTail:
-    """ln E[(claim - x)+], from 0 to well beyond ``reach``. ``log_values`` holds it at the points ``u``."""
+class TailTable:
+    """The logarithm of a tail. ``log_values`` holds it at the points ``u``."""
 
-    def __init__(self, claim: Law, reach: float) -> None:
-        if claim.discrete or claim.support[0] < 0:
-            raise ValueError(f"heavy-tailed claims must be continuous and not negative, and {claim.name} is not")
-        self.unit = claim.median / 4
-        with np.errstate(all="ignore"):
-            self.u = _grid(claim, reach, self.unit)
-            nodes, weights = panels(self.u)
-            parts = special.logsumexp(claim.logsf(self.unit * np.expm1(nodes)) + nodes, b=weights * self.unit, axis=1)
-        # What lies beyond the table is summed as a geometric series.
-        decay = min((parts[-1] - parts[-1 - DECAY_CELLS]) / DECAY_CELLS, SLOWEST_DECAY)
-        beyond = parts[-1] + decay - math.log(-math.expm1(decay))
-        self.log_values = np.logaddexp.accumulate(np.append(parts, beyond)[::-1])[::-1]
-        self._spline = CubicSpline(self.u, self.log_values)
+    def __init__(self, unit: float, u: Floats, log_values: Floats) -> None:
+        self.unit = unit
+        self.u = u
+        self.log_values = log_values
+        self._spline = CubicSpline(u, log_values)
 
     def __call__(self, x: Any) -> Floats:
-        """The logarithm of the integrated tail at x, held constant beyond the table."""
+        """Its value at x, held constant beyond the table."""
         return self._spline(np.minimum(np.log1p(x / self.unit), self.u[-1]))
+
+
+def integrated_tail(claim: Law, reach: float) -> TailTable:
+    """ln E[(claim - x)+], from 0 to well beyond ``reach``."""
+    if claim.discrete or claim.support[0] < 0:
+        raise ValueError(f"heavy-tailed claims must be continuous and not negative, and {claim.name} is not")
+    unit = claim.median / 4
+    with np.errstate(all="ignore"):
+        u = _grid(claim, reach, unit)
+        nodes, weights = panels(u)
+        parts = special.logsumexp(claim.logsf(unit * np.expm1(nodes)) + nodes, b=weights * unit, axis=1)
+    # What lies beyond the table is summed as a geometric series.
+    decay = min((parts[-1] - parts[-1 - DECAY_CELLS]) / DECAY_CELLS, SLOWEST_DECAY)
+    beyond = parts[-1] + decay - math.log(-math.expm1(decay))
+    return TailTable(unit, u, np.logaddexp.accumulate(np.append(parts, beyond)[::-1])[::-1])
 
 
 def _grid(claim: Law, reach: float, unit: float) -> Floats:

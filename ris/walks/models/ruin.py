@@ -14,7 +14,7 @@ class Ruin:
     """The probability that a walk whose steps are claim - premium ever exceeds a reserve.
 
     `ris.estimate` uses `ris.walks.siegmund` for light-tailed claims. For heavy-tailed ones it conditions on
-    the largest ladder height if the premiums are exponential, and uses `ris.walks.blanchet_glynn` otherwise.
+    the largest ladder height, or uses `ris.walks.blanchet_glynn` if the heights cannot be tabulated.
 
     Args:
         claim: A scipy.stats distribution, or a number.

@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 from ris.core.protocols import Floats
 from ris.laws import Law
 from ris.walks.laws.families import atoms
-from ris.walks.laws.tails import EVEN_FROM, IntegratedTail, panels
+from ris.walks.laws.tails import EVEN_FROM, integrated_tail, panels
 from ris.walks.models.ruin import Ruin
 
 LOGIT = 36.0  # beyond this logit, a probability is lost in rounding beside 1
@@ -70,7 +70,7 @@ class _Approximation:
     """v, as a spline of ln v against u, and the relative gains in v that a step brings."""
 
     def __init__(self, model: Ruin, premiums: Floats, shares: Floats) -> None:
-        tail = IntegratedTail(model.step.claim, model.reserve + model.step.claim.mean)
+        tail = integrated_tail(model.step.claim, model.reserve + model.step.claim.mean)
         self.unit = tail.unit
         self.u = tail.u[tail.u < math.log1p(model.reserve / self.unit) + OVERREACH]
         self.distances = self.unit * np.expm1(self.u)

@@ -1,6 +1,6 @@
-"""The estimators of Asmussen and Kroese, for a sum and for ruin with exponential premiums.
+"""The estimators of Asmussen and Kroese, for a sum and for ruin.
 
-There the walk's maximum is a geometric sum of ladder heights.
+A walk's maximum is a geometric sum of ladder heights.
 """
 
 import math
@@ -14,7 +14,8 @@ from ris.core.logs import show
 from ris.core.protocols import Floats, Rng, Sampler
 from ris.core.results import Estimate, warned
 from ris.walks.laws.families import atoms
-from ris.walks.laws.tails import IntegratedTail
+from ris.walks.laws.heights import Heights, classical_heights, lattice_heights
+from ris.walks.laws.tails import TABLE_ERROR, TailTable
 from ris.walks.laws.twisting import Twistable
 from ris.walks.models.ruin import Ruin, check_unsettled
 from ris.walks.models.sums import SumTail, hit_level, settled
@@ -26,6 +27,8 @@ HUGE = 1e300  # stands in for a term that overflows
 LEAST_HAZARD = 1e-300  # keeps a term above an infinite end of its law
 EVEN_ONE_IN = 5  # a share (1 - load)/this of the heights is drawn evenly in hazard, which is few on any path
 EVEN_OVERREACH = 2  # those go this far in hazard beyond the reserve
+
+LATTICES = (256, 2), (512, 3), (1024, 4), (2048, 5)  # cells and stretch; each one's error is judged by the one before
 
 # The deterministic bracket, against which an estimate is checked.
 CELLS = 4096  # of its grid, up to the reserve
@@ -65,9 +68,8 @@ def asmussen_kroese(model: Ruin | SumTail) -> Sampler:
     check_unsettled(model)
     if not model.step.is_classical:
         raise ValueError("the Asmussen-Kroese estimator needs exponential premiums from 0, and claims not below 0")
-    tail = IntegratedTail(model.step.claim, model.reserve)
-    load = _load(model)
-    heights = _heights(tail)
+    tail, load = classical_heights(model.step.claim, model.step.premium, model.reserve)
+    heights = _terms(tail)
     span = float(tail.log_values[0] - tail(model.reserve)) + EVEN_OVERREACH
     share = (1 - load) / EVEN_ONE_IN
 
@@ -93,13 +95,26 @@ def asmussen_kroese(model: Ruin | SumTail) -> Sampler:
     return sample
 
 
-def twisted_ladder(model: Ruin) -> Sampler:
-    """Condition on the largest ladder height, and twist the others and their number. Premiums must be exponential."""
-    heights = _heights(IntegratedTail(model.step.claim, model.reserve))
-    return largest_term(heights, Count.geometric(_load(model)), model.reserve)
+def ladder_heights(model: Ruin, wanted: float) -> tuple[Heights, float]:
+    """The law of the ladder heights, and the relative error that it leaves in γ, if possible within ``wanted``."""
+    walk = model.step.claim, model.step.premium, model.reserve
+    if model.step.is_classical:
+        return classical_heights(*walk), TABLE_ERROR
+    log_ruin = math.inf
+    for cells, stretch in LATTICES:
+        heights = lattice_heights(*walk, cells, stretch)
+        before, log_ruin = log_ruin, _log_ruin(heights, model.reserve, 0.5)
+        if abs(log_ruin - before) < wanted:
+            break
+    return heights, TABLE_ERROR + abs(log_ruin - before)
 
 
-def _heights(tail: IntegratedTail) -> Terms:
+def twisted_ladder(heights: Heights, reserve: float) -> Sampler:
+    """Condition on the largest ladder height, and twist the others and their number."""
+    return largest_term(_terms(heights.tail), Count.geometric(heights.load), reserve)
+
+
+def _terms(tail: TailTable) -> Terms:
     hazards = tail.log_values[0] - tail.log_values
     distinct = np.append(True, np.diff(hazards) > 0)
     u_at = PchipInterpolator(hazards[distinct], tail.u[distinct])
@@ -126,34 +141,23 @@ def _for_sum(model: SumTail) -> Sampler:
     return largest_term(terms, Count.fixed(model.steps), hit_level(model))
 
 
-def cross_checked(model: Ruin, estimate: Estimate) -> Estimate:
-    """Claims that are only just heavy-tailed ruin by many large ones together, which the estimator can miss."""
-    low, high = _bracket(model)
+def cross_checked(model: Ruin, estimate: Estimate, heights: Heights | None = None) -> Estimate:
+    """Warn if an estimate is outside the bounds that come from rounding every ladder height down and up to a grid."""
+    heights = heights or ladder_heights(model, estimate.relative_error)[0]
+    low, high = (_log_ruin(heights, model.reserve, rounding) for rounding in (1, 0))
     least, most = estimate.log_interval(CHECK_LEVEL)
-    if most < low - CHECK_SLACK or least > high + CHECK_SLACK:
+    if (most < low - CHECK_SLACK and low > math.log(SMALLEST)) or least > high + CHECK_SLACK:
         warning = f"Do not trust the interval: the probability lies between {show(low)} and {show(high)}."
         return warned(estimate, warning)
     return estimate
 
 
-def _load(model: Ruin) -> float:
-    """The chance of one more ladder height."""
-    return float(model.step.claim.mean / model.step.premium.mean)
-
-
-def _bracket(model: Ruin) -> tuple[float, float]:
-    """Bounds on ln γ, from rounding every ladder height down and up to a grid."""
-    if not model.reserve:
-        return -math.inf, 0.0
-    tail = IntegratedTail(model.step.claim, model.reserve)
-    load = _load(model)
-    beyond = np.exp(tail(model.reserve / CELLS * np.arange(CELLS + 2)) - tail.log_values[0])
-
-    def log_ruin(cells_up: int) -> float:
-        mass = np.append(np.zeros(cells_up), -np.diff(beyond))
-        ruin = np.zeros(CELLS + 1)  # from each reserve on the grid, by the renewal equation
-        for at in range(CELLS + 1):
-            ruin[at] = load * (beyond[at + 1 - cells_up] + mass[at:0:-1] @ ruin[:at]) / (1 - load * mass[0])
-        return math.log(max(ruin[-1], SMALLEST))
-
-    return log_ruin(0), log_ruin(1)
+def _log_ruin(heights: Heights, reserve: float, rounding: float) -> float:
+    """ln γ on a grid. A height is rounded up once it is the share ``rounding`` of the way through its cell."""
+    tail, load = heights
+    beyond = np.exp(tail(reserve / CELLS * (np.arange(CELLS + 1) + rounding)) - tail.log_values[0])
+    mass = -np.diff(beyond, prepend=1)
+    ruin = np.zeros(CELLS + 1)  # from each reserve on the grid, by the renewal equation
+    for at in range(CELLS + 1):
+        ruin[at] = load * (beyond[at] + mass[at:0:-1] @ ruin[:at]) / (1 - load * mass[0])
+    return math.log(max(ruin[-1], SMALLEST))
