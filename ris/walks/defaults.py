@@ -12,7 +12,7 @@ from scipy import special
 from ris.core.job import DEFAULT_BUDGET, DEFAULT_ERROR, Candidate, Job
 from ris.core.logs import exp
 from ris.core.protocols import Sampler, equip
-from ris.core.results import Estimate
+from ris.core.results import Estimate, warned
 from ris.walks.laws.heights import Heights
 from ris.walks.laws.numerical import Numerical
 from ris.walks.laws.tails import TABLE_ERROR
@@ -31,12 +31,15 @@ SUM_ROUNDING = 1e-15  # relative, of a sum. The twist multiplies it
 MASS_ROUNDING = 1e-14  # relative, of a density. The number of steps multiplies it
 LOOSER = math.log(10)  # a twist whose bound is so much above that of the largest term aims at the wrong paths
 DEFAULT_TERMS = 2e8  # drawn one by one, after which a run for the default error gives up with a warning
+LONG_SUM = 20_000  # terms, beyond which a twist that need not draw each is the only scheme tried
 FEWEST_DRAWS = 64  # that such a run may take
 
 # A run of bounded draws may not see paths that are as rare as one draw, and its error allows for them.
 UNSEEN_DRAWS = 2  # so many draws at the bound
-MOST_FORCED_DRAWS = 500_000  # that are taken only to make that allowance small
-SHARED_PART = 0.2  # of the error asked, that such an allowance or a table should take at most
+MOST_FORCED_TERMS = 3e7  # that are drawn only to make that allowance small,
+DRAW_TERMS = 50  # where weighing a draw costs as much as this many
+SHARED_PART = 0.3  # of the error asked, that such an allowance or a table should take at most
+BIG_JUMP_TERMS = 10  # a Blanchet-Glynn path costs about so many terms for each drift in the reserve
 ROUGHEST_HEIGHTS = 0.05  # ladder heights that leave a greater relative error are not used
 
 
@@ -67,9 +70,15 @@ def _sum_tail(model: sums.SumTail, job: Job) -> Estimate:
     if law.cost[1] and not _is_counted(model):
         if model.steps > MOST_STEPS:
             raise ValueError(f"{model.steps:.3g} terms are too many to draw one by one, and their sum has no known law")
-        if job.n is None and job.rel_error == DEFAULT_ERROR:
-            job = replace(job, n=int(np.clip(DEFAULT_TERMS / model.steps, FEWEST_DRAWS, DEFAULT_BUDGET)))
+        job = _limited(job, model.steps)
     return job.run_best(_twists_first(model, job) if law.is_log_concave else _by_bounds(model, job))
+
+
+def _limited(job: Job, terms: float) -> Job:
+    """Give a run for the default error a budget that suits draws of so many terms."""
+    if job.n is None and job.rel_error == DEFAULT_ERROR:
+        return replace(job, n=int(np.clip(DEFAULT_TERMS / terms, FEWEST_DRAWS, DEFAULT_BUDGET)))
+    return job
 
 
 def _is_counted(model: sums.SumTail) -> bool:
@@ -85,7 +94,7 @@ def _twist(model: sums.SumTail) -> float | None:
 def _twists_first(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
     """The schemes for a log-concave law, whose terms share the distance evenly."""
     theta = _twist(model)
-    is_long = _is_counted(model) and model.steps > DEFAULT_TERMS * DEFAULT_ERROR**2
+    is_long = _is_counted(model) and model.steps > LONG_SUM
     if theta and not is_long and retwisting_is_quicker(model, job.rel_error):
         name = "re-twisting at each step, with the last step conditioned"
         yield Candidate(retwist(model), name, ROUNDING_ERROR + _rounding(model))
@@ -101,7 +110,7 @@ def _twists_first(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
 def _by_bounds(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
     """The schemes for any other law. A twist may exist and yet miss a few large terms, which its bound betrays."""
     theta = _twist(model)
-    if theta is not None and model.steps > DEFAULT_TERMS * DEFAULT_ERROR**2 and (theta or not model.step.law.cost[1]):
+    if theta is not None and model.steps > LONG_SUM and (theta or not model.step.law.cost[1]):
         yield _fixed_twist(model)
         return
     largest = _largest_term(model, job)
@@ -131,12 +140,15 @@ def _largest_term(model: sums.SumTail, job: Job) -> Candidate:
 def _bounded(sampler: Sampler, name: str, job: Job, shared_error: float = 0.0) -> Candidate:
     """Allow for the paths that a run may not see, from how far the sampler's bound is above a pilot's mean."""
     draws = vars(sampler)["block_size"]
-    log_mean = float(special.logsumexp(sampler(draws, job.rng()).log_y)) - math.log(draws)
+    pilot = sampler(draws, job.rng())
+    log_mean = float(special.logsumexp(pilot.log_y)) - math.log(draws)
     unseen = UNSEEN_DRAWS * exp(vars(sampler)["log_bound"] - log_mean)
     if job.rel_error is None:
         draws = job.n
     else:
-        affordable = min(MOST_FORCED_DRAWS, (job.n or DEFAULT_BUDGET) // 2)
+        affordable = min(
+            max(MOST_FORCED_TERMS / (DRAW_TERMS + pilot.work.mean()), draws), (job.n or DEFAULT_BUDGET) / 2
+        )
         draws = math.ceil(min(max(draws, unseen / SHARED_PART / job.rel_error), affordable))
         equip(sampler, min_draws=draws)
     return Candidate(sampler, name, shared_error + min(unseen / draws, 1))
@@ -151,6 +163,7 @@ def _ruin(model: ruin.Ruin, job: Job) -> Estimate:
         heights, error = _heights(model, job)
     except ValueError:  # the other scheme names the cause, if it cannot go on either
         return _big_jump(model, job)
+    job = _limited(job, DRAW_TERMS + 2 / (1 - heights.load))
     return cross_checked(model, job.run_best([_ladder(model, job, heights, error)]), heights)
 
 
@@ -176,6 +189,7 @@ def _ladder(model: ruin.Ruin, job: Job, heights: Heights, error: float) -> Candi
 def _big_jump(model: ruin.Ruin, job: Job) -> Estimate:
     from ris.walks.schemes.big_jump import unshifted  # it loads numba
 
+    job = _limited(job, BIG_JUMP_TERMS * (DRAW_TERMS + model.reserve / -model.step.drift))
     sampler, unseen_error = unshifted(model, job.n, job.rel_error)
     result = job.run(sampler, "Blanchet-Glynn", TABLE_ERROR + unseen_error)
     return warned(result, "The scheme can miss ruin by several large claims together, so the value may be too low.")

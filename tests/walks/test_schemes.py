@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 import ris
 from ris import walks
+from ris.laws import as_law
 from ris.walks.schemes.big_jump import unshifted
 from ris.walks.schemes.big_jump_tables import Tables, at_logit
 from ris.walks.schemes.ladder import cross_checked
@@ -160,7 +161,7 @@ def test_the_big_jump_tables_for_a_fixed_premium():
 
 def test_quantiles_are_accurate_in_both_tails():
     logits = np.array([-600, -1, 0, 0.5, 600])
-    assert at_logit(stats.logistic(), logits) == pytest.approx(logits)
+    assert at_logit(as_law("law", stats.logistic()), logits) == pytest.approx(logits)
 
 
 @cache

@@ -85,9 +85,9 @@ def test_a_users_cumulant(ris_seed):
 
 
 @pytest.mark.parametrize("law", [stats.lognorm(1), stats.t(4), stats.cauchy(), stats.weibull_min(0.9)])
-def test_a_heavy_tail_is_named(law):
+def test_a_heavy_tail_has_no_twist(law):
     with pytest.raises(ValueError, match="too heavy"):
-        ris.estimate(ris.SumTail(law, 10, 200))
+        fixed_twist(ris.SumTail(law, 10, 200))
 
 
 def test_half_spaces_of_correlated_and_mixed_coordinates(ris_seed):

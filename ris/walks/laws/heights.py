@@ -45,7 +45,7 @@ def lattice_heights(claim: Law, premium: Law, reserve: float, cells: int, stretc
     if not width < math.inf:
         raise ValueError(f"{premium.name} premiums have no mean, so no lattice covers them")
     length = stretch * cells
-    integrated = integrated_tail(claim, OVERREACH * (reserve + premium.mean) + length * width)
+    integrated = integrated_tail(claim, reserve + premium.mean)
     premiums = _on_lattice(premium, width, math.ceil(greatest / width) + 1)
     visits, rate = _visits(_on_lattice(claim, width, length + len(premiums) + 1), premiums, length)
 
