@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, special
+from scipy import signal
 
 from ris.core.protocols import Floats
 from ris.laws import Law
@@ -18,6 +18,7 @@ RAREST_PREMIUM = 1e-9  # the lattice covers the premiums but for this probabilit
 LEAST_SPAN = 8  # and at least so many mean premiums
 MOST_ROUNDS = 200  # of computing each factor from the other
 SETTLED = 1e-9  # the change in the law of record lows at which that ends
+TINY = 1e-300  # stands in for a sum that underflows
 OVERREACH = 2  # the table ends at this multiple of the reserve and a premium; a greater height ruins alike
 
 
@@ -51,7 +52,10 @@ def lattice_heights(claim: Law, premium: Law, reserve: float, cells: int, stretc
 
     u = integrated.u[integrated.u <= math.log1p(OVERREACH * (reserve + premium.mean) / integrated.unit)]
     x = integrated.unit * np.expm1(u)
-    near = special.logsumexp(claim.logsf(x[:, None] + width * np.arange(length)), b=visits, axis=1)
+    claims = TailTable(integrated.unit, integrated.u, claim.logsf(integrated.unit * np.expm1(integrated.u)))
+    depths = width * np.arange(length)
+    own = claims(x)
+    near = own + np.log([np.exp(claims(at + depths) - top) @ visits + TINY for at, top in zip(x, own, strict=True)])
     log_values = np.logaddexp(near, integrated(x + (length - 0.5) * width) + math.log(rate / width))
     # The chance of no further height is the drift over the mean fall between record lows.
     more, none = math.exp(log_values[0]), (premium.mean - claim.mean) * rate / width

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from ris.core.protocols import Floats
 from ris.laws import Law
+from ris.walks.laws.twisting import central_range
 
 TABLE_ERROR = 2e-5  # relative; what an estimate that rests on such tables allows for them
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -17,6 +18,9 @@ SPACING = 0.01  # of the table, in u
 GRADED_CELLS = 10  # the first cells give way to a geometric grid, since a density may be infinite at 0
 EVEN_FROM = GRADED_CELLS * SPACING
 GRADED_GRID = np.geomspace(1e-7, EVEN_FROM, 150)[:-1]
+NARROW = 0.5  # a claim whose outer deciles are closer than this share of its median gets a geometric grid there too,
+NEAR_MEDIAN = 0.2  # from this far in u,
+FINEST = 0.01  # down to this part of that share
 OVERREACH = 40  # the table goes this far in u beyond what is asked for,
 DEPTH = 200  # or until the log tail has fallen this much further
 DEEPEST = -900  # a table that must go below this log tail starts from one that has all but underflowed
@@ -62,6 +66,10 @@ def integrated_tail(claim: Law, reach: float) -> TailTable:
 def _grid(claim: Law, reach: float, unit: float) -> Floats:
     even = np.arange(0, math.log1p(reach / unit) + OVERREACH, SPACING)
     u = np.concatenate([[0], GRADED_GRID, even[GRADED_CELLS:]])
+    if (spread := central_range(claim) / claim.median) < NARROW:
+        offsets = np.exp(np.arange(math.log(NEAR_MEDIAN), math.log(FINEST * spread), -SPACING / NEAR_MEDIAN))
+        centre = math.log1p(claim.median / unit)
+        u = np.union1d(u[np.abs(u - centre) > NEAR_MEDIAN + SPACING / 2], centre + np.append(-offsets, offsets))
     floor = float(claim.logsf(reach)) - DEPTH
     if not floor > DEEPEST:
         raise ValueError(f"the tail of {claim.name} at the reserve is below 1e-300, too small to tabulate")
