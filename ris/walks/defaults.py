@@ -40,7 +40,7 @@ MOST_FORCED_TERMS = 3e7  # that are drawn only to make that allowance small,
 DRAW_TERMS = 50  # where weighing a draw costs as much as this many
 SHARED_PART = 0.3  # of the error asked, that such an allowance or a table should take at most
 BIG_JUMP_TERMS = 10  # a Blanchet-Glynn path costs about so many terms for each drift in the reserve
-ROUGHEST_HEIGHTS = 0.05  # ladder heights that leave a greater relative error are not used
+ROUGHEST_HEIGHTS = 0.3  # ladder heights that leave a greater relative error are not used
 
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
