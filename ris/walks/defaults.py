@@ -26,12 +26,13 @@ from ris.walks.schemes.root_search import search_then_twist
 from ris.walks.schemes.subsolutions import subsolution
 from ris.walks.schemes.twists import fixed_twist, retwist, retwisting_is_quicker
 
+LARGEST_TERM = "Asmussen-Kroese, with the other terms twisted below the largest"
 ROUNDING_ERROR = 1e-12  # relative; it keeps an interval from being empty where a scheme has no variance
 SUM_ROUNDING = 1e-15  # relative, of a sum. The twist multiplies it
 MASS_ROUNDING = 1e-14  # relative, of a density. The number of steps multiplies it
 LOOSER = math.log(10)  # a twist whose bound is so much above that of the largest term aims at the wrong paths
 DEFAULT_TERMS = 2e8  # drawn one by one, after which a run for the default error gives up with a warning
-LONG_SUM = 20_000  # terms, beyond which a twist that need not draw each is the only scheme tried
+SHORT_SUM = 100  # terms, beyond which a sound twist that need not draw each has no rival
 FEWEST_DRAWS = 64  # that such a run may take
 
 # A run of bounded draws may not see paths that are as rare as one draw, and its error allows for them.
@@ -67,7 +68,7 @@ def _sum_tail(model: sums.SumTail, job: Job) -> Estimate:
     law = model.step.law
     if isinstance(law, Twistable):
         return job.run_best([_fixed_twist(model)])
-    if law.cost[1] and not _is_counted(model):
+    if _is_term_by_term(model):
         if model.steps > MOST_STEPS:
             raise ValueError(f"{model.steps:.3g} terms are too many to draw one by one, and their sum has no known law")
         job = _limited(job, model.steps)
@@ -81,10 +82,15 @@ def _limited(job: Job, terms: float) -> Job:
     return job
 
 
-def _is_counted(model: sums.SumTail) -> bool:
-    """Whether a long sum is drawn from how often each value comes, as a twisted discrete law's is."""
+def _is_term_by_term(model: sums.SumTail) -> bool:
+    """Otherwise a sum is drawn in one go, or from how often each value of a twisted discrete law comes."""
     law = model.step.increment
-    return not isinstance(law, Twistable) and law.discrete and bool(_twist(model))
+    is_discrete = not isinstance(law, Twistable) and law.discrete
+    return isinstance(model.step.law, Numerical) and not (is_discrete and _twist(model))
+
+
+def _needs_no_rival(model: sums.SumTail) -> bool:
+    return model.steps > SHORT_SUM and not _is_term_by_term(model)
 
 
 def _twist(model: sums.SumTail) -> float | None:
@@ -94,31 +100,36 @@ def _twist(model: sums.SumTail) -> float | None:
 def _twists_first(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
     """The schemes for a log-concave law, whose terms share the distance evenly."""
     theta = _twist(model)
-    is_long = _is_counted(model) and model.steps > LONG_SUM
-    if theta and not is_long and retwisting_is_quicker(model, job.rel_error):
+    is_counted = isinstance(model.step.law, Numerical) and _needs_no_rival(model)
+    if theta and not is_counted and retwisting_is_quicker(model, job.rel_error):
         name = "re-twisting at each step, with the last step conditioned"
         yield Candidate(retwist(model), name, ROUNDING_ERROR + _rounding(model))
     if theta is None:
-        yield _largest_term(model, job)
+        yield _bounded(asmussen_kroese(model), LARGEST_TERM, job)
         return
     yield _fixed_twist(model)
-    if not is_long:
+    if not _needs_no_rival(model):
         with suppress(ValueError):  # the scheme does not apply, and one has been tried
-            yield _largest_term(model, job)
+            yield _bounded(asmussen_kroese(model), LARGEST_TERM, job)
 
 
 def _by_bounds(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
     """The schemes for any other law. A twist may exist and yet miss a few large terms, which its bound betrays."""
     theta = _twist(model)
-    if theta is not None and model.steps > LONG_SUM and (theta or not model.step.law.cost[1]):
+    try:
+        largest = asmussen_kroese(model)
+    except ValueError:  # there are too many terms, or their far tail is not known
+        if theta is None:
+            raise
         yield _fixed_twist(model)
         return
-    largest = _largest_term(model, job)
-    if theta:
-        log_bound = model.steps * model.step.law.cumulant(theta) - theta * model.threshold
-        if log_bound < vars(largest.sampler)["log_bound"] + LOOSER:
+    if theta is not None:
+        log_bound = model.steps * model.step.law.cumulant(theta) - theta * model.threshold if theta else 0
+        if log_bound < vars(largest)["log_bound"] + LOOSER:
             yield _fixed_twist(model)
-    yield largest
+            if _needs_no_rival(model):
+                return
+    yield _bounded(largest, LARGEST_TERM, job)
 
 
 def _fixed_twist(model: sums.SumTail) -> Candidate:
@@ -131,10 +142,6 @@ def _rounding(model: sums.SumTail) -> float:
     """The relative error that rounding a sum leaves in its weight. It counts near an end, or with very many steps."""
     of_masses = MASS_ROUNDING * model.steps if isinstance(model.step.law, Numerical) else 0
     return SUM_ROUNDING * abs(model.threshold) * sums.central_twist(model) + of_masses
-
-
-def _largest_term(model: sums.SumTail, job: Job) -> Candidate:
-    return _bounded(asmussen_kroese(model), "Asmussen-Kroese, with the other terms twisted below the largest", job)
 
 
 def _bounded(sampler: Sampler, name: str, job: Job, shared_error: float = 0.0) -> Candidate:

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from ris.core.protocols import Floats
 from ris.laws import Law
@@ -97,4 +96,6 @@ def _visits(claims: Floats, premiums: Floats, length: int) -> tuple[Floats, floa
 
 def _renewed(start: Floats, steps: Floats, length: int) -> Floats:
     """The mean number of visits to each point by a walk with these laws of its start and its steps."""
+    from scipy import signal  # it is slow to load
+
     return signal.lfilter([1], np.append(1 - steps[0], -steps[1:]), np.pad(start, (0, length - len(start))))
