@@ -63,7 +63,7 @@ def lattice_heights(claim: Law, premium: Law, reserve: float, cells: int, stretc
 
 def _on_lattice(law: Law, width: float, size: int) -> Floats:
     """Masses at multiples of the width that keep the mean within each cell. The last takes all that lies beyond."""
-    edges = width * np.arange(size)
+    edges: Floats = np.arange(size, dtype=np.float64) * width
     if not law.discrete:
         nodes, weights = panels(edges)
         beyond = (law.sf(nodes) * weights).sum(axis=1) / width

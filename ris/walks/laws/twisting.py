@@ -116,18 +116,22 @@ def lowest_point(convex: Callable[[float], float], unit: float) -> float:
             break
         s = 2 * s
         here = further
-    top = _last_finite(value, s, 2 * s)
+    top = _past_the_minimum(value, s, 2 * s)
     return float(optimize.minimize_scalar(value, bounds=(0, top), options={"xatol": MINIMISER_TOLERANCE * top}).x)
 
 
-def _last_finite(value: Callable[[float], float], inside: float, top: float) -> float:
-    """The greatest point up to ``top`` at which a function is finite, given that it is at ``inside``."""
+def _past_the_minimum(value: Callable[[float], float], inside: float, top: float) -> float:
+    """A point up to ``top`` at which a convex function is finite, and has begun to rise if it ever does."""
     if value(top) < math.inf:
         return top
+    least = value(inside)
     for _ in range(EDGE_BISECTIONS):
         middle = (inside + top) / 2
-        if value(middle) < math.inf:
-            inside = middle
-        else:
+        here = value(middle)
+        if here == math.inf:
             top = middle
+        elif here > least:
+            return middle
+        else:
+            inside, least = middle, here
     return inside

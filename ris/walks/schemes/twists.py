@@ -18,6 +18,7 @@ CEILING_ROOM = 8  # a step's mean stays below the top of its support by 1/(this�
 
 # Rough figures for choosing the quicker scheme.
 RETWIST_VARIANCE = 1.3  # relative
+NEAR_THE_TOP = 0.1  # of the way down to the mean; closer to an end, re-twisting has far more than that
 RETWIST_SLOWDOWN = 1.5  # of an increment, beside one under a fixed twist
 UNKNOWN_VARIANCE = 100  # the fixed twist's, where ψ is not finite around θ
 DIFFERENCE = 0.005  # the relative step in θ for the second derivative of ψ
@@ -146,7 +147,11 @@ def _two_piece_step(distance: Floats, steps_left: int, rng: Rng) -> tuple[Floats
 
 def retwisting_is_quicker(model: SumTail, rel_error: float | None) -> bool:
     """Whether `retwist` is possible, and should reach the error sooner than `fixed_twist`."""
-    if isinstance(model.increment, Twistable):
+    increment = model.step.increment
+    if isinstance(increment, Twistable):
+        return False
+    top = increment.support[1]
+    if top - model.threshold / model.steps < NEAR_THE_TOP * (top - increment.mean):
         return False
     per_sum, per_increment = model.step.law.cost
     draws = rel_error**-2 if rel_error else TYPICAL_DRAWS
