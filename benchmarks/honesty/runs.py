@@ -4,13 +4,15 @@ import math
 from dataclasses import dataclass
 
 import ris
-from benchmarks.honesty import limit_states, markov
+from benchmarks.honesty import limit_states, markov, walks
 
 KINDS = {
     "limit states": limit_states.limit_states(),
     "chains": markov.chains(),
     "timed chains": markov.timed_chains(),
     "systems": markov.systems(),
+    "sums": walks.sums(),
+    "ruin": walks.ruins(),
 }
 REL_ERROR = 0.05
 ROUNDING = 1e-7  # the relative error of a known answer; some schemes have less than that
