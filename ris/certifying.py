@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from itertools import count
 from typing import Any, cast
 
@@ -21,6 +22,7 @@ from ris.core.blocks import Run
 from ris.core.diagnostics import ENOUGH
 from ris.core.moments import Moments
 from ris.core.pool import Pool
+from ris.core.progress import CUT_SHORT, LIBRARY_DELAY, keeping, progress
 from ris.core.protocols import Learner, Provable, Scheme
 from ris.core.streams import choose_seed
 
@@ -68,6 +70,7 @@ def certify(
 
     Raises:
         SamplerError: If the scheme, a sampler or the truth raises, or returns something unusable.
+        KeyboardInterrupt: On Ctrl-C. Its ``so_far`` is the certificate of the last stage that ended, or None.
 
     Example:
         >>> import ris
@@ -93,7 +96,17 @@ def certify(
         alpha=alpha,
         audit=audit,
     )
-    return deque(stages(Subject(scheme, list(sweep), truth, log_truth, reference), plan), maxlen=1).pop()
+    subject = Subject(scheme, list(sweep), truth, log_truth, reference)
+    latest: deque[Certificate] = deque(maxlen=1)
+    with keeping(lambda: _cut_short(latest[0]) if latest else None), progress("Certifying", LIBRARY_DELAY) as show:
+        plan.pool.watch = lambda run, done, total: show(done, total)
+        latest.extend(stages(subject, plan))
+    return latest[0]
+
+
+def _cut_short(certificate: Certificate) -> Certificate:
+    """The certificate of an early stage, with a note that says so."""
+    return replace(certificate, notes=(CUT_SHORT, *certificate.notes))
 
 
 def stages(subject: Subject, plan: Plan) -> Iterator[Certificate]:

@@ -1,12 +1,14 @@
 """`estimate` and `exact`: from a sampler or a model to a number."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Protocol
 
 from ris.core.job import Job
 from ris.core.pool import Pool
-from ris.core.results import Estimate, Exact
+from ris.core.progress import CUT_SHORT, LIBRARY_DELAY, keeping, progress
+from ris.core.results import Estimate, Exact, warned
 
 
 def estimate(
@@ -39,6 +41,7 @@ def estimate(
 
     Raises:
         SamplerError: If the sampler raises, or returns anything but n valid draws.
+        KeyboardInterrupt: On Ctrl-C. Its ``so_far`` is the estimate from the draws made until then, or None.
 
     Example:
         >>> import numpy as np
@@ -55,7 +58,15 @@ def estimate(
         from ris.latent.review import review  # it loads SciPy
 
         job = replace(job, review=review)
-    return answer(sampler_or_model, job)
+    so_far: Callable[[], Estimate] | None = None
+    with keeping(lambda: so_far and warned(so_far(), CUT_SHORT)), progress("Sampling", LIBRARY_DELAY) as show:
+
+        def watch(done: int, total: int, result: Callable[[], Estimate] | None) -> None:
+            nonlocal so_far
+            so_far = result
+            show(done, total)
+
+        return answer(sampler_or_model, replace(job, watch=watch))
 
 
 def exact(model: Any) -> Exact:

@@ -174,7 +174,8 @@ def test_an_interrupt_prints_what_is_known(file, ris_command, monkeypatch):
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_progress_shows_on_a_terminal_only(file):
     command = [sys.executable, "-m", "ris", "estimate", file("m.drn", MODEL), "--set", "p=0.1"]
-    assert subprocess.run(command, capture_output=True, check=True).stderr == b""
+    assert b"Sampling" not in subprocess.run(command, capture_output=True, check=True).stderr
+    assert subprocess.run(command, capture_output=True, check=True).stderr == b""  # now that nothing is to compile
     ours, theirs = os.openpty()
     shown = b""
     with subprocess.Popen(command, stderr=theirs, stdout=subprocess.DEVNULL, env={**os.environ, "TERM": "xterm"}):

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 
 from ris.cli.arguments import parser
 from ris.cli.status import BAD_INPUT, BROKEN_PIPE, INTERRUPTED
+from ris.core.progress import from_command
 
 LONGEST_ERROR = 600  # characters, since a message may quote a file
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or those of the process, and return its exit status."""
+    if arguments is None:
+        from_command.set()
     arguments = [*(sys.argv[1:] if arguments is None else arguments)]
     for stream in (sys.stdout, sys.stderr):  # a terminal may have no γ
         if hasattr(stream, "reconfigure"):

@@ -7,12 +7,13 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from ris import estimating
-from ris.cli.output import emit, figures, progress
+from ris.cli.output import emit, figures
 from ris.cli.status import DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.core import job
 from ris.core.cluster import connected
 from ris.core.diagnostics import ENOUGH
 from ris.core.pool import Pool
+from ris.core.progress import CUT_SHORT, progress
 from ris.core.results import Estimate, from_moments, warned
 from ris.core.streams import choose_seed
 from ris.core.text import label
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from ris.certificate import Certificate
 
 FAR_OFF, FALSE_ALARM = 4.5, 1e-6  # for `diagnose`: standard errors from the truth, and the rate for repeated rows
-CUT_SHORT = "Interrupted: this is what was known so far."
 
 
 def exact(options: Namespace) -> int:

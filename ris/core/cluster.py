@@ -1,5 +1,6 @@
 """Connects to a Dask scheduler."""
 
+import logging
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ def connected(address: str | None) -> Iterator[Executor | None]:
         from distributed import Client
     except ImportError:
         raise ImportError("a scheduler needs Dask: install ris with its extra, ris[dask]") from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs a traceback for each error that we report
     try:
         client = Client(address, timeout=PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:

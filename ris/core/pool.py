@@ -4,20 +4,24 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from ris.core.blocks import Run, Source, Tree
 from ris.core.checks import whole
 from ris.core.shipping import Parcel, work_here, work_there
+from ris.core.threads import Threads, interruptibly, one_blas_thread
 
 TASK_SECONDS = 0.25  # long against an executor's overhead, short against a user's patience
 MAX_IN_FLIGHT = 2048  # tasks submitted and not yet collected, where the number of workers is unknown
 SHORTEST_BLOCK = 1e-6  # seconds; a coarse clock may time a block at 0
 IDLE_SECONDS = 300  # local workers take a second to start, so they wait this long for the next run
 FEW_WORKERS = 16  # with more at work, tasks lengthen in proportion, so that a scheduler sees no more of them a second
+
+LOST = "the cluster closed, or the connection to it was lost, before the run ended. The same seed repeats the run"
 
 Order = tuple[Run, int]  # a run, and the draws to add to it
 Outcome = tuple[Run, int, tuple[Tree, float]]  # a task's run and draws, with its blocks and the seconds they took
@@ -47,7 +51,7 @@ class Pool:
         done = 0
         busy = 0.0  # seconds, summed over the workers
         start = time.perf_counter()
-        with self._executor([run.source for run, _ in orders]) as executor:
+        with one_blas_thread(), self._executor([run.source for run, _ in orders]) as executor:
             results = self._spread(executor, orders) if executor else self._serial(orders)
             for run, n, (tree, seconds) in results:
                 if run.tree.capped:
@@ -85,7 +89,8 @@ class Pool:
     def _serial(self, orders: Sequence[Order]) -> Iterator[Outcome]:
         """Run the tasks one by one in this process."""
         for run, first, n in self._tasks(orders, 1):
-            yield run, n, work_here(run.source, first, n)
+            work = partial(work_here, run.source, first, n)
+            yield run, n, interruptibly(work) if run.source.releases_gil else work()
 
     def _spread(self, executor: Executor, orders: Sequence[Order]) -> Iterator[Outcome]:
         """Yield results in order. Where the number of workers is unknown, the tasks in flight grow as results come."""
@@ -96,7 +101,7 @@ class Pool:
         flying: deque[tuple[Run, int, int, Future[Any]]] = deque()
 
         def submit(run: Run, first: int, n: int, resend: bool = False) -> Future[Any]:
-            if isinstance(executor, ThreadPoolExecutor):
+            if isinstance(executor, ThreadPoolExecutor | Threads):
                 return executor.submit(work_here, run.source, first, n)
             parcel = self._parcel(run.source)
             return executor.submit(work_there, parcel.key, parcel.contents(width, resend), first, n)
@@ -113,9 +118,14 @@ class Pool:
                     result = submit(run, first, n, resend=True).result()
                 yield run, n, result
                 window = min(window + 1, widest)
+        except Exception as error:
+            if _is_lost(error):
+                raise ConnectionError(f"{LOST} ({type(error).__name__})") from error
+            raise
         finally:
             for *_, future in flying:
-                future.cancel()
+                with suppress(Exception):  # a cluster that has closed cannot cancel either
+                    future.cancel()
 
     def _parcel(self, source: Source) -> Parcel:
         """The source, pickled once for all its tasks."""
@@ -129,13 +139,17 @@ class Pool:
         if self.executor is not None or (self.workers or 1) == 1:
             yield self.executor
         elif all(source.releases_gil for source in sources) or not self._can_ship(sources):
-            with ThreadPoolExecutor(self.workers) as threads:
-                yield threads
+            yield Threads(self.workers or 1)
         else:
             from loky import get_reusable_executor
 
             one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-            yield get_reusable_executor(self.workers, timeout=IDLE_SECONDS, env=one_thread)
+            processes = get_reusable_executor(self.workers, timeout=IDLE_SECONDS, env=one_thread)
+            try:
+                yield processes
+            except KeyboardInterrupt:
+                processes.shutdown(wait=False, kill_workers=True)
+                raise
 
     def _can_ship(self, sources: list[Source]) -> bool:
         """Whether every source can be pickled."""
@@ -145,3 +159,9 @@ class Pool:
         except TypeError:
             return False
         return True
+
+
+def _is_lost(error: Exception) -> bool:
+    """Whether an executor has gone away. Dask has several errors for that; a sampler's own arrive as SamplerError."""
+    names = {kind.__name__ for kind in type(error).__mro__}
+    return isinstance(error, CancelledError | ConnectionError) or bool(names & {"ClosedClientError", "CommClosedError"})

@@ -10,6 +10,7 @@ from pathlib import Path
 from types import ModuleType
 
 from ris.core.blocks import Source, Tree, run_blocks
+from ris.core.threads import one_blas_thread
 
 SMALL = 1 << 14  # bytes that travel with every task, being cheaper than a missed one
 KEPT_BYTES = 1 << 30  # a worker forgets its least recently used sources beyond this size,
@@ -58,7 +59,8 @@ def work_there(key: str, contents: bytes | None, first: int, n: int) -> tuple[Tr
         source = _kept[key][0]
         while len(_kept) > KEPT_SOURCES or (len(_kept) > 1 and sum(size for _, size in _kept.values()) > KEPT_BYTES):
             _kept.popitem(last=False)
-    return work_here(source, first, n)
+    with one_blas_thread():
+        return work_here(source, first, n)
 
 
 def _pickled(source: Source) -> bytes:

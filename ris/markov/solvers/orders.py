@@ -12,6 +12,7 @@ import numpy as np
 from ris.core.jit import inline, kernel
 from ris.core.logs import group_log_sum, logs
 from ris.core.protocols import Floats, Ints, Mask
+from ris.core.threads import interruptibly
 from ris.markov.chains.data import ROUNDING
 from ris.markov.chains.graph import Graph, pointers
 from ris.markov.chains.terms import SAME
@@ -64,7 +65,7 @@ def shortest(graph: Graph, weights: Floats, goal: Mask) -> tuple[Floats, Ints, l
     distance = np.where(goal, 0.0, np.inf)
     first_edge = np.full(graph.size, -1)
     indptr = pointers(graph.dst[into], graph.size)
-    state = _bellman_ford(indptr, into, graph.src, graph.dst, weights, distance, first_edge)
+    state = interruptibly(_bellman_ford, indptr, into, graph.src, graph.dst, weights, distance, first_edge)
     return distance, first_edge, follow(graph, first_edge, state) if state >= 0 else []
 
 

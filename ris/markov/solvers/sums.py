@@ -4,10 +4,14 @@ Elimination is right however ill-conditioned the chain, but fills in on wide gra
 may need astronomically many sweeps. Each gets a budget in turn, and the budgets grow.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
+from ris.core.jit import interpreted
 from ris.core.logs import group_log_sum, logs
 from ris.core.protocols import Floats, Ints
+from ris.core.threads import interruptibly
 from ris.markov.chains.graph import Graph
 from ris.markov.solvers import elimination
 from ris.markov.solvers.elimination import GAINED, LOST, B
@@ -18,6 +22,9 @@ FEW_EDGES = 100_000  # in the first turn, elimination is tried only on a graph t
 THIN = 2.1  # or with so few edges to a state that it is close to a line
 FIRST_SWEEPS = 2000  # the budget of iteration, which triples with each turn
 MOST_ENTRIES = 1 << 26  # about 2.5 GB
+INTERPRETED_EDGES, INTERPRETED_UPDATES = 3000, 10_000  # plain Python gets through so many in a fraction of a second
+
+_edges_seen = [0]  # in all the systems that this process has tried to eliminate
 
 
 class TooHard(ValueError):
@@ -66,7 +73,7 @@ def solve(
     iteration = None
     for turn in range(rounds):
         if turn or edges < FEW_EDGES or edges < THIN * size:
-            outcome = elimination.eliminate(src, dst, log_a, sides, *_allowance(size, edges, turn), log_x)
+            outcome = _eliminated((src, dst, log_a, sides), *_allowance(size, edges, turn), log_x)
             if outcome != elimination.TOO_COSTLY:
                 return log_x
         if iteration is None or turn == 1:
@@ -78,6 +85,17 @@ def solve(
         if turn == 0 and start is not None and (found := _by_cycles(src, dst, log_a, sides, start)) is not None:
             return found
     raise TooHard(f"the chain ({size:,} states) is both too wide to eliminate and too slow to iterate; estimate it")
+
+
+def _eliminated(system: tuple[Ints, Ints, Floats, Floats], room: int, budget: int, log_x: Floats) -> int:
+    """The outcome of elimination. A process's first few small systems are not worth compiling it for."""
+    _edges_seen[0] += len(system[0])
+    if _edges_seen[0] <= INTERPRETED_EDGES:
+        with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):  # where compiled code gives inf
+            outcome = interpreted(elimination.eliminate)(*system, room, min(budget, INTERPRETED_UPDATES), log_x)
+            if outcome != elimination.TOO_COSTLY:
+                return outcome
+    return interruptibly(elimination.eliminate, *system, room, budget, log_x)
 
 
 def _allowance(size: int, edges: int, turn: int) -> tuple[int, int]:
