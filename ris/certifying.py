@@ -13,10 +13,12 @@ from ris.certification.evidence.gathering import ALPHA, BUDGET, Evidence, Plan, 
 from ris.certification.evidence.points import Point, listed
 from ris.certification.record.verdicts import INEFFICIENT, LIMIT, SAMPLED, Row, finite
 from ris.certification.rules import integrity
-from ris.certification.rules.findings import undecided
+from ris.certification.rules.causes import underflow
+from ris.certification.rules.findings import sentence, undecided
 from ris.certification.rules.hierarchy import reconcile
 from ris.certification.rules.judge import Judgement, judge
 from ris.certification.rules.remarks import not_audited
+from ris.core.advice import Advice
 from ris.core.blocks import Run
 from ris.core.diagnostics import ENOUGH
 from ris.core.moments import Moments
@@ -131,7 +133,7 @@ def certify_recorded(
     fault = integrity.repeats([point for point in points if point not in ordered], alpha / REPEATS_SHARE)
     own = judge(points, dict.fromkeys(claims.values()), alpha, fault=fault).own
     if ordered:
-        unusable = undecided(f"the rows are sorted at point {listed(ordered)}. Give them in the order drawn")
+        unusable = undecided(f"the rows are sorted at point {listed(ordered)}", Advice.KEEP_ORDER)
         own |= {claim: unusable for claim in own if claim.family in NEED_THE_ORDER}
     return _written(Judgement(own, reconcile(own)), claims, points, None, {"alpha": alpha})
 
@@ -164,17 +166,20 @@ def _row(point: Point) -> Row:
 
 
 def _notes(judgement: Judgement, points: Sequence[Point]) -> Iterator[str]:
+    yield from dict.fromkeys(point.conduct.stray for point in points if point.conduct.stray)
     anchored = [point for point in points if point.anchor]
     if not anchored:
         yield "No point is anchored: a scheme that misses part of the event would look the same."
     elif len(anchored) < len(points):
         yield f"Only the points {listed(anchored)} are anchored; a bias at the others would go unseen."
-    if empty := [point for point in points if not point.moments.hits]:
+    if (lost := underflow(points)) and all(found.advice != Advice.USE_LOGS for found in judgement.findings.values()):
+        yield f"{sentence(lost)} {Advice.USE_LOGS}"
+    if empty := [point for point in points if not (point.moments.hits or point.loses_weights)]:
         yield f"No hit at point {listed(empty)}."
-    elif few := [point for point in points if point.moments.hits < ENOUGH]:
+    elif few := [point for point in points if point.moments.hits < ENOUGH and not point.loses_weights]:
         yield f"Few hits at point {listed(few)}."
     own = judgement.own
     if any(claim.order > 1 and f.holds and f.evidence == SAMPLED and f.auditable for claim, f in own.items()):
-        yield from (f"{sentence}." for sentence in not_audited(points))
+        yield from map(sentence, not_audited(points))
     if any(found.lacking for found in own.values()):
         yield INEFFICIENT

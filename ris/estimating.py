@@ -4,6 +4,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Protocol
 
+from ris.core.conduct import with_conduct
 from ris.core.job import Job
 from ris.core.pool import Pool
 from ris.core.results import Estimate, Exact
@@ -90,7 +91,7 @@ def answer(subject: Any, job: Job) -> Estimate:
         return result
     if not callable(subject):
         raise TypeError(f"expected a model or a sampler (n, rng) -> draws, not a {type(subject).__name__}")
-    return job.run(subject)
+    return with_conduct(job.run(subject), subject, job.seed)
 
 
 class Defaults(Protocol):

@@ -17,6 +17,7 @@ def judge(names, seed, **options):
         for claim, right in CASES[name].expected.items():
             assert certificate[claim].outcome in (right, "inconclusive"), f"{name}\n{certificate}"
             undecided += [f"{name} {claim}"] if certificate[claim].outcome != right else []
+            assert ("\nNext: " in certificate[claim].reason) == (certificate[claim].outcome != "holds"), certificate
             total += 1
     assert len(undecided) <= (1 - LEAST_DECIDED) * total, undecided
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 from ris.core.checks import unknown
 from ris.core.moments import Wanted
@@ -27,6 +28,24 @@ SHORT = {
     **dict.fromkeys(WORK, ("", 2.0)),
     **dict.fromkeys(PLAIN, ("", 0.0)),
 }
+# What people call the claims. These only guide the error message.
+IN_WORDS = {
+    "BRE (bounded relative error)": ("bounded", "bounded relative error", "bounded error", "strongly efficient"),
+    "BRM-{k} (bounded relative moment)": ("BRM", "bounded moment", "bounded relative moment"),
+    "LE (logarithmic efficiency)": (
+        *("efficient", "efficiency", "log efficient", "logarithmic", "logarithmic efficiency"),
+        *("logarithmically efficient", "weakly efficient", "asymptotically optimal", "asymptotically efficient"),
+    ),
+    "VRE (vanishing relative error)": ("vanishing", "vanishing relative error", "vanishing error", "zero variance"),
+    "VRCM-{k} (vanishing relative centred moment)": ("VRCM", "vanishing relative centred moment"),
+    "BNA (bounded normal approximation)": ("normal", "bounded normal approximation"),
+    "unbiased": ("unbiased", "bias", "no bias", "mean", "correct"),
+    "unit-likelihood": ("likelihood", "likelihood ratio"),
+    "work-BRE or work-LE": ("work", "work normalised"),
+}
+WITH_AN_ORDER = {"bre": "brm", "vre": "vrcm", "bounded": "brm", "vanishing": "vrcm", "efficient": "le"}
+SPELLING = 0.6  # the least likeness of a misspelt name
+LIKENESS = 0.8  # of a text to one of those phrases; "bounded" has 0.53 to "unbiased"
 
 
 @dataclass(frozen=True)
@@ -74,8 +93,28 @@ def parse(text: str) -> Claim:
                 bound = "above 2" if family == "BNA" else "at least 1"
                 raise ValueError(f"the order in the claim {text!r} must be {bound}, and at most {GREATEST_ORDER}")
             return Claim(family, k)
-    k_text = match[2] if match else "2"
-    raise unknown("claim", text, [*SHORT, *(f"{family}-{k_text}" for family in LEAST_ORDER)])
+    raise _not_a_claim(text)
+
+
+def _not_a_claim(text: str) -> ValueError:
+    """Suggest by meaning first, and by spelling only where that finds nothing."""
+    order = re.search(r"\d+(\.\d+)?", text)
+    k, words = order[0] if order else "2", _words(text)
+    exact = {_words(name): name for name in SHORT}
+    if order:
+        words = WITH_AN_ORDER.get(words, words)
+        exact |= {_words(family): f"{family}-{k}" for family in LEAST_ORDER}
+    meanings = {_words(phrase): name.format(k=k) for name, phrases in IN_WORDS.items() for phrase in phrases}
+    near = get_close_matches(words, meanings, n=1, cutoff=LIKENESS)
+    if meant := exact.get(words) or (near and meanings[near[0]]):
+        return ValueError(f"unknown claim {text!r}; did you mean {meant}?")
+    if all(word in exact for word in words.split()) and " " in words:
+        return ValueError(f"unknown claim {text!r}; give several claims as a list")
+    return unknown("claim", text, [*(f"{family}-{k}" for family in LEAST_ORDER), *SHORT], likeness=SPELLING)
+
+
+def _words(text: str) -> str:
+    return " ".join(re.findall("[a-z]+", text.lower()))
 
 
 def parse_all(claims: str | Iterable[str]) -> dict[str, Claim]:

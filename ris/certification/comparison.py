@@ -155,7 +155,7 @@ def _doubt(moments: Moments, variance: Value, anchors: list[Anchor]) -> str | No
     missed = [(anchor, gap) for anchor, gap in gaps if gap.misses(quantile(ALARM))]
     # Among disagreeing schemes the majority is believed, and in a tie the higher, since mass is lost but not made.
     if missed and (2 * len(missed), missed[0][1].size < 0) > (len(gaps), False):
-        return f"its estimate is {1 + missed[0][1].size:.3g} times {missed[0][0].kind}"
+        return f"its estimate is {missed[0][1].ratio(3)} times {missed[0][0].kind}"
     if variance.n < math.inf and (not variance.trusted or tail_may_be_heavy(moments, 2)):
         return "too few draws carry its variance"
     return "its variance is infinite" if variance.y == math.inf else None

@@ -159,7 +159,7 @@ def diagnose(options: Namespace) -> int:
         result = from_moments(moments, None)
         if sample.log_truth is not None and moments.hits >= ENOUGH:
             if (gap := Gap.between(moments, Anchor("truth", sample.log_truth))).misses(FAR_OFF):
-                result = warned(result, f"The estimate is {1 + gap.size:.4g} times the truth, beyond its error.")
+                result = warned(result, f"The estimate is {gap.ratio()} times the truth, beyond its error.")
         if lag := repeat_lag(moments.head, FALSE_ALARM):
             result = warned(result, f"Rows {lag:,} apart are alike: the draws are sorted, or not independent.")
         shape = "not assessable" if result.pareto_k is None else f"{result.pareto_k:.2f}"

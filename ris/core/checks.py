@@ -45,10 +45,10 @@ def check_frozen(role: str, law: Any, needs: tuple[str, ...] = ("rvs", "sf")) ->
         raise ValueError(f"{role} has invalid parameters, or more than one value for one of them")
 
 
-def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:
-    """An error for a misspelt name, with the nearest ones."""
+def unknown(kind: str, name: Any, known: Iterable[str], likeness: float = 0.5) -> ValueError:
+    """An error for a misspelt name, with the nearest ones among those that have this ``likeness``, from 0 to 1."""
     spelling = {word.lower(): word for word in known}
-    near = [spelling[word] for word in get_close_matches(str(name).lower(), spelling, n=3, cutoff=0.5)]
+    near = [spelling[word] for word in get_close_matches(str(name).lower(), spelling, n=3, cutoff=likeness)]
     message = f"unknown {kind} {name!r}"
     if near:
         message += f"; did you mean {' or '.join(near)}?"

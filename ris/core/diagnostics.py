@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ris.core.advice import Advice
 from ris.core.moments import Moments
 from ris.core.protocols import Floats
 
@@ -18,6 +19,7 @@ DOMINANT_SHARE = 0.1  # no draw should carry more of the estimate than this,
 DOMINANT_MULTIPLE = 5  # unless the run is so short that it is within this multiple of an equal share
 FEW_CARRIERS = 3  # effective draws behind the variance, below which the error is rough
 LONG_RUN = 1000  # draws; in a shorter run few carriers are no surprise
+NO_HIT, STEP_CAP = "No hit", "step cap"  # by which other code knows these two warnings
 
 
 def pareto_k(values: Floats, tail: int) -> float | None:
@@ -59,14 +61,14 @@ def warnings(moments: Moments, shape: float | None) -> list[str]:
     n, hits = moments.n, moments.hits
     if moments.capped:
         return [
-            f"{moments.capped:,} of {n:,} paths did not end within the step cap, so the run was stopped "
-            "and its value is no estimate. Use a scheme under which paths end sooner, or an exact solution."
+            f"{moments.capped:,} of {n:,} paths did not end within the {STEP_CAP}, so the run was stopped "
+            f"and its value is no estimate. {Advice.END_SOONER}"
         ]
     if not hits:
         bound = "No upper bound follows under importance sampling."
         if not moments.weighted:
             bound = "The upper bound holds for crude sampling only."
-        return [f"No hit in {n:,} draws: the event was never seen. {bound}"]
+        return [f"{NO_HIT} in {n:,} draws: the event was never seen. {bound}"]
     found = []
     if hits < min(ENOUGH, n):
         found.append(f"Only {hits} of {n:,} draws hit the event: too few for a reliable error estimate.")

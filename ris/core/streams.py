@@ -19,6 +19,7 @@ class Purpose(IntEnum):
     LEARNING = 4
     AUDIT = 5
     TRIAL = 6
+    CONDUCT = 7
 
 
 def choose_seed(seed: int | None) -> int:

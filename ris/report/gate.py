@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, INCONCLUSIVE, Record, Verdict
+from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, INCONCLUSIVE, Record, Verdict, explanations
+from ris.core.advice import Advice
 from ris.core.logs import show
 from ris.core.text import printable, table
 
@@ -37,16 +38,20 @@ def passes(certificate: Record) -> bool:
 def complaint(certificate: Record) -> str | None:
     """None if the gate is passed."""
     parts = [UNANCHORED] if lacks_anchor(certificate) else []
-    for claim in unmet(certificate):
-        verdict = certificate[claim]
-        wish = "hold" if expected(certificate, claim) == HOLDS else "fail"
-        lines = [f"{claim} should {wish}, but its verdict is: {verdict.outcome} ({verdict.evidence} evidence)"]
-        lines += [verdict.reason, *([f"Figure against threshold: {verdict.summary}"] if verdict.summary else [])]
-        parts.append("\n".join([*map(printable, lines), *_figures(verdict)]))
+    for explanation in explanations(certificate, unmet(certificate)):
+        verdicts = [certificate[claim] for claim in explanation.claims]
+        summaries = dict.fromkeys(f"Figure against threshold: {v.summary}" for v in verdicts if v.summary)
+        lines = [*(_heading(certificate, claim) for claim in explanation.claims), *explanation.paragraphs, *summaries]
+        parts.append("\n".join([*map(printable, lines), *dict.fromkeys(row for v in verdicts for row in _figures(v))]))
     if not parts:
         return None
     sweep = table([HEADINGS, *(row.cells() for row in certificate.points)])
     return "\n\n".join([*parts, sweep, printable("\n".join([*certificate.notes, f"Replay: {certificate.replay}"]))])
+
+
+def _heading(certificate: Record, claim: str) -> str:
+    verdict, wish = certificate[claim], "hold" if expected(certificate, claim) == HOLDS else "fail"
+    return f"{claim} should {wish}, but its verdict is: {verdict.outcome} ({verdict.evidence} evidence)"
 
 
 def _figures(verdict: Verdict) -> list[str]:
@@ -71,8 +76,13 @@ def closing_table(certificates: Iterable[Record]) -> list[tuple[str, bool]]:
                 note = " (UNEXPECTED)"
             line = f"  {claim:<18} {verdict.outcome + note:<25} {verdict.evidence:<9} {verdict.summary}"
             lines.append((printable(line.rstrip()), met))
-        lines += [(printable(f"  {note}"), True) for note in certificate.notes if "audit" in note]
+        lines += [(printable(f"  {note}"), True) for note in certificate.notes if _is_urgent(note)]
     return lines
+
+
+def _is_urgent(note: str) -> bool:
+    """Should it be seen even when the test passes?"""
+    return "audit" in note or note.endswith((Advice.USE_RNG, Advice.USE_LOGS))
 
 
 def step_summary(certificates: Sequence[Record]) -> str:

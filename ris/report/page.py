@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from importlib import resources
 
 from ris.certification.claims import parse
-from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, LIMIT, Record
+from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, LIMIT, Record, explanations
 from ris.core.text import printable
 from ris.report import plots
 from ris.report.gate import SIGNS, UNANCHORED, expected, lacks_anchor, passes
@@ -117,16 +117,22 @@ def _matrix(certificates: Sequence[Record]) -> str:
     return f'<table class="matrix">{"".join(rows)}</tbody></table>' if certificates else ""
 
 
+def _reasons(certificate: Record) -> str:
+    """Claims with one cause stand together, above that cause and its next step."""
+    items = []
+    for explanation in explanations(certificate, certificate):
+        for claim in explanation.claims:
+            verdict, (style, words) = certificate[claim], _marked(certificate, claim)
+            items.append(
+                f'<dt class="{style}">{SIGNS[verdict.outcome]} {text(claim)} {words} '
+                f"<small>({text(verdict.evidence)})</small></dt>"
+            )
+        items += [f"<dd>{text(paragraph)}</dd>" for paragraph in explanation.paragraphs]
+    return f"<dl>{''.join(items)}</dl>"
+
+
 def _section(place: int, certificate: Record) -> str:
     name, origin = _title(certificate, place)
-    headings: dict[str, str] = {}  # claims with one reason stand together
-    for claim, verdict in certificate.items():
-        style, words = _marked(certificate, claim)
-        headings[verdict.reason] = headings.get(verdict.reason, "") + (
-            f'<dt class="{style}">{SIGNS[verdict.outcome]} {text(claim)} {words} '
-            f"<small>({text(verdict.evidence)})</small></dt>"
-        )
-    verdicts = [f"{heading}<dd>{text(reason)}</dd>" for reason, heading in headings.items()]
     images = [
         f'<img alt="Plot: {text(panel[0])}" width="384" height="278" '
         f'src="data:image/svg+xml;base64,{base64.b64encode(plots.svg(panel)).decode()}">'
@@ -142,7 +148,7 @@ def _section(place: int, certificate: Record) -> str:
     )
     return (
         f'<section id="c{place}"><h2>{name}</h2><small>{origin} <a href="#top">↑&nbsp;top</a></small>'
-        f'<div class="body"><div><dl>{"".join(verdicts)}</dl><p class="soft">{text(" ".join(notes))}</p>'
+        f'<div class="body"><div>{_reasons(certificate)}<p class="soft">{text(" ".join(notes))}</p>'
         f'{replay}</div><div class="plots">{"".join(images)}</div></div>'
         "<details><summary>The sweep's figures</summary>"
         f'<div class="scroll">{_table([HEADINGS, *(row.cells() for row in certificate.points)])}</div>'
@@ -157,8 +163,8 @@ def _table(rows: list[list[str]]) -> str:
 
 
 def for_notebook(certificate: Record) -> str:
-    """One certificate as two tables."""
-    verdicts = [[claim, f"{SIGNS[v.outcome]} {v.outcome}", v.evidence, v.reason] for claim, v in certificate.items()]
+    """One certificate's verdicts, sweep and notes. The classes keep MathJax from reading a label's $ as a formula."""
     sweep = _table([HEADINGS, *(row.cells() for row in certificate.points)])
-    notes = f"<p>{text(' '.join(certificate.notes))}</p>"
-    return _table([["claim", "verdict", "evidence", "reason"], *verdicts]) + sweep + notes
+    notes = [*certificate.notes, *([] if certificate.seed is None else [f"Seed {certificate.seed}."])]
+    body = f"{_reasons(certificate)}{sweep}<p>{text(' '.join(notes))}</p>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

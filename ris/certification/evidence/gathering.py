@@ -11,6 +11,8 @@ from ris.certification.evidence.learning import RunSource, relearning
 from ris.certification.evidence.points import Point, called
 from ris.core.blocks import BLOCK_SIZE, Run, SamplerSource
 from ris.core.checks import between, whole
+from ris.core.conduct import observe
+from ris.core.diagnostics import ROUNDING
 from ris.core.draws import SamplerError
 from ris.core.moments import Wanted
 from ris.core.pool import Pool
@@ -98,6 +100,10 @@ class Evidence:
                     SamplerSource(sampler, wanted([]), plan.seed, Purpose.REFERENCE, point.position, where)
                 )
         self._begin()
+        for point in self.points:
+            if point.sampler and not (moments := point.moments).capped:
+                varies = bool(moments.hits) and moments.relative_error > ROUNDING
+                point.conduct = observe(point.sampler, plan.seed, moments.n, varies)
 
     def extend(self, wishes: Wishes) -> bool:
         """Double the runs that are wished for. When none can grow, audit once. False if nothing is left to do."""
@@ -177,7 +183,8 @@ def _log_truth(subject: Subject, value: Any, sampler: Sampler) -> float | None:
     known = called("the truth", name, given, value) if given else None
     if known is not None and subject.truth:
         if not known > 0:
-            raise ValueError(f"the truth is {known} at point {name}; it must be positive (log_truth cannot underflow)")
+            hint = "If it has underflowed, give" if known == 0 else "If it is a logarithm, give"
+            raise ValueError(f"the truth is {known} at point {name}; it must be positive. {hint} ln γ as log_truth")
         known = math.log(known)
     if known is None:
         known = called("log_truth", name, getattr, sampler, "log_truth", None)

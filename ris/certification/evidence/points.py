@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ris.core.blocks import Run
+from ris.core.conduct import Conduct
 from ris.core.draws import SamplerError
 from ris.core.moments import Moments
 from ris.core.protocols import Hooks, Sampler
@@ -41,6 +42,7 @@ class Point:
     learning: Run | None = None  # for the claims about a learner
     tally: Tally | None = None  # of the audit
     unaudited: str | None = "it is known from a table of draws, and there is no rng to steer"  # why it has no tally
+    conduct: Conduct = field(default_factory=Conduct)
     _exact: dict[float, float | None] = field(default_factory=dict)
 
     @property
@@ -63,6 +65,12 @@ class Point:
         if (joined := self.joined(1)) and joined.exceeds_sample(MATERIAL):
             return -joined.total
         return -self.moments.log_mean
+
+    @property
+    def loses_weights(self) -> bool:
+        """Do the draws seem to have underflowed?"""
+        moments = self.moments
+        return not moments.signed and self.conduct.loses_weights(moments.log_mean, self.log_truth)
 
     def exact(self, k: float) -> float | None:
         """ln E[Y^k], if the sampler knows it."""

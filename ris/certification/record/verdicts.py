@@ -1,11 +1,12 @@
 """What a certification found. Every field is plain data, so that it can be stored as JSON."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from ris.certification.claims import parse
+from ris.certification.record.reasons import Explanation, explain, parts
 from ris.core.logs import show
 from ris.core.text import printable, table, wrapped
 from ris.latent.witness import Witness
@@ -43,7 +44,7 @@ class Verdict:
         claim: The claim in its standard spelling, such as "BRM-2" for "BRE".
         outcome: "holds", "fails" or "inconclusive".
         evidence: "proved", "exact", "witnessed" or "sampled".
-        reason: The grounds, in plain words.
+        reason: The grounds, in plain words. Unless the claim holds, a last line after "Next:" says what to try.
         measure: The name of the statistic that decided it, if one did.
         figure: The value of that statistic.
         bounds: Its confidence bounds.
@@ -106,6 +107,12 @@ class Row:
             return None
         return 0.0 if self.log_estimate is None else math.exp(min(self.log_estimate - self.log_anchor, 700))
 
+    @property
+    def _log_ratio(self) -> float | None:
+        if self.log_anchor is None:
+            return None
+        return -math.inf if self.log_estimate is None else self.log_estimate - self.log_anchor
+
     def cells(self) -> list[str]:
         """The row as text, under `HEADINGS`."""
 
@@ -123,7 +130,7 @@ class Row:
             shown(self.relative_error, ".2g"),
             shown(self.log_m2, "log"),
             self.anchor or "none",
-            shown(self.ratio, ".4g"),
+            shown(self._log_ratio, "log"),
         ]
 
 
@@ -171,10 +178,25 @@ class Record(Mapping[str, Verdict]):
 
     def __repr__(self) -> str:
         verdicts = [[key, v.outcome, v.evidence, v.summary] for key, v in self.verdicts.items()]
-        parts = [
+        sections = [
             table([["claim", "verdict", "evidence", "figure"], *verdicts]),
-            "\n".join(wrapped(f"{key}: {verdict.reason}") for key, verdict in self.verdicts.items()),
+            "\n".join(map(_printed, explanations(self, self))),
             table([HEADINGS, *(row.cells() for row in self.points)]),
             "\n".join([*map(wrapped, self.notes), *([] if self.seed is None else [f"Seed {self.seed}."])]),
         ]
-        return "\n\n".join(parts)
+        return "\n\n".join(sections)
+
+
+def explanations(certificate: Record, claims: Iterable[str]) -> list[Explanation]:
+    """The reasons for these claims, each said once. A refutation that was asked for needs no next step."""
+    refutes = certificate.settings.get("refutes", ())
+    reasons = {}
+    for claim in claims:
+        cause, step = parts(certificate[claim].reason)
+        reasons[claim] = cause, "" if claim in refutes and certificate[claim].outcome == FAILS else step
+    return explain(reasons)
+
+
+def _printed(explanation: Explanation) -> str:
+    cause, *step = explanation.paragraphs
+    return "\n".join(map(wrapped, [f"{', '.join(explanation.claims)}: {cause}", *(f"    {line}" for line in step)]))

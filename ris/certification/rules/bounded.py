@@ -6,10 +6,11 @@ import numpy as np
 
 from ris.certification.evidence.series import Series
 from ris.certification.guards import guard
-from ris.certification.record.verdicts import FAILS, HOLDS
+from ris.certification.record.verdicts import HOLDS
 from ris.certification.rules.findings import Finding
 from ris.certification.rules.fits import SHAPE_Z, Fit, Slopes, clearly_below, fit
 from ris.certification.rules.shapes import has_hump, oscillates, rise_and_drop, sloped, was_as_high_before
+from ris.core.advice import Advice
 
 MARGIN = 0.2  # for each order above the first; a fixed twist, which is not bounded, has 0.5
 CALM = 0.4  # of the margin: a steeper slope must be seen to die away
@@ -31,10 +32,10 @@ def bounded(series: Series, z: float, order: float) -> Finding:
     if slopes.line.high > margin:
         return found.unsettled(slopes.half.positions)
     if has_hump(series, z, order):
-        return found.doubted(rise_and_drop(series))
+        return found.doubted(rise_and_drop(series), Advice.FILL_IN)
     if is_steepening(slopes, margin) or keeps_rising(slopes, margin):
-        objection = f"it is {slopes.last.slope:.3g} at the rare end and not dying away. Extend the sweep"
-        return found.objecting(objection, slopes.half.positions)
+        objection = f"it is {slopes.last.slope:.3g} at the rare end and not dying away"
+        return found.objecting(objection, Advice.EXTEND, slopes.half.positions)
     return found.but(outcome=HOLDS, wants=() if _is_plainly_calm(slopes, margin) else slopes.half.positions)
 
 
@@ -43,19 +44,19 @@ def _over_the_whole_sweep(series: Series, z: float, margin: float) -> Finding:
     found = sloped(series, line, margin, "over the whole sweep, along which it oscillates")
     if line.high < margin:
         return found.but(outcome=HOLDS)
-    return found.but(outcome=FAILS) if line.low > margin else found
+    return found.refuted(Advice.STEER) if line.low > margin else found.unsettled(())
 
 
 def _above_margin(found: Finding, series: Series, slopes: Slopes, margin: float) -> Finding:
     if was_as_high_before(series):
-        return found.objecting("it was as high at a mild point. Extend the sweep")
+        return found.objecting("it was as high at a mild point", Advice.EXTEND)
     if is_falling(slopes, margin):
-        return found.objecting("it is falling. Extend the sweep to see whether it levels off")
+        return found.objecting("it is falling, and may level off", Advice.EXTEND)
     more = () if _is_plainly_steady(slopes) else slopes.half.positions
     if more and was_steeper_before(series, slopes):
-        return found.objecting("it was steeper before. Extend the sweep, or draw more", more)
+        return found.objecting("it was steeper before", Advice.SETTLE, more)
     reason = f"{found.reason}: the scheme undersamples outcomes that matter, more so as the event gets rarer"
-    return found.but(outcome=FAILS, reason=reason, wants=more)
+    return found.refuted(Advice.STEER, reason=reason, wants=more)
 
 
 @guard

@@ -7,13 +7,17 @@ import numpy as np
 
 from ris.certification.evidence.gathering import BATCH
 from ris.certification.evidence.points import Point
-from ris.certification.record.verdicts import FAILS, HOLDS, Curve
+from ris.certification.record.verdicts import HOLDS, Curve
 from ris.certification.rules.findings import Finding, undecided
-from ris.core.diagnostics import ROUNDING
+from ris.certification.rules.mean import for_bias
+from ris.core.advice import Advice
+from ris.core.diagnostics import ENOUGH, ROUNDING
+from ris.core.logs import log, show
 from ris.core.protocols import Floats
 
 TOLERANCE = 0.1
 USUAL_LEVEL = 0.95  # whose coverage the reason quotes
+OFF_CENTRE = 8  # standard errors of the mean of all batches, beyond which that mean is blamed and not their size
 PLOTTED_LEVELS = np.linspace(0, 1, 41)
 
 
@@ -46,11 +50,11 @@ def coverage(points: Sequence[Point], alpha: float) -> Finding:
         p: least_levels(p.batches.moments.rows, p.log_truth) for p in points if p.batches and p.log_truth is not None
     }
     if not known:
-        return undecided("coverage can be measured only where the truth is given")
+        return undecided("coverage can be measured only where the truth is given", Advice.GIVE_TRUTH)
     distances = {}
     for point, levels in known.items():
         if len(levels) <= 1:
-            return undecided(f"point {point.label} has too few draws for batches of {BATCH:,}")
+            return undecided(f"point {point.label} has too few draws for batches of {BATCH:,}", Advice.DRAW_MORE)
         band = float(np.sqrt(np.log(2 * len(known) / alpha) / (2 * len(levels))))  # Massart (1990)
         size = float(stats.ks_1samp(levels, stats.uniform.cdf, method="asymp").statistic)
         distances[point] = Distance(size, band, levels)
@@ -69,9 +73,27 @@ def coverage(points: Sequence[Point], alpha: float) -> Finding:
         curves=tuple(map(_curve, distances, distances.values())),
     )
     if refuted:
-        return found.but(outcome=FAILS, reason=f"{found.reason}. A batch is too small for this scheme's rare draws")
+        if (centre := _wrong_centre(point)) is None:
+            reason = f"{found.reason}. A batch is too small for this scheme's rare draws"
+            return found.refuted(Advice.LARGER_RUNS, reason=reason)
+        reason = f"{found.reason}. They are centred on {show(centre, 7)} times the truth, so the mean is off"
+        return found.refuted(for_bias(centre), reason=reason)
     loose = [point.position for point, distance in distances.items() if distance.size + distance.band > TOLERANCE]
-    return found.doubted(f"{found.reason}. More batches would settle it", loose) if loose else found
+    return found.doubted(f"{found.reason}", Advice.MORE_RUNS, loose) if loose else found
+
+
+def _wrong_centre(point: Point) -> float | None:
+    """ln of the mean of all the batches over the truth, if that mean is plainly off."""
+    assert point.batches
+    assert point.log_truth is not None
+    rows = point.batches.moments.rows
+    if np.count_nonzero(rows[:, 1]) < ENOUGH:
+        return None
+    top = float(rows[:, 0].max())
+    means = rows[:, 1] * np.exp(rows[:, 0] - top)
+    mean, error = float(means.mean()), float(means.std() / np.sqrt(len(means)))
+    centre = top + log(mean) - point.log_truth
+    return centre if mean > 0 and abs(centre) * mean > OFF_CENTRE * error and OFF_CENTRE * error < mean else None
 
 
 def _curve(point: Point, distance: Distance) -> Curve:

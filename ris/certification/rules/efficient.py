@@ -8,10 +8,11 @@ import numpy as np
 
 from ris.certification.evidence.series import Series
 from ris.certification.guards import guard
-from ris.certification.record.verdicts import FAILS, HOLDS, INCONCLUSIVE
+from ris.certification.record.verdicts import HOLDS, INCONCLUSIVE
 from ris.certification.rules.findings import Finding
 from ris.certification.rules.fits import FEWEST_POINTS, SHAPE_Z, Fit, clearly_below, ends, fit, rarer_half
 from ris.certification.rules.shapes import has_hump, oscillates, rise_and_drop, was_as_high_before
+from ris.core.advice import Advice
 from ris.core.protocols import Floats
 
 MARGIN = 0.005  # that of a Gaussian twist which is 10% off; a long sweep resolves less
@@ -54,17 +55,17 @@ def subexponential(series: Series, z: float, order: float) -> Finding:
     )
     if line.high < holds_below:
         if has_hump(series, z, order):
-            return found.doubted(rise_and_drop(series))
+            return found.doubted(rise_and_drop(series), Advice.FILL_IN)
         if not wobbles and takes_off(rates, holds_below):
-            return found.objecting("it grows at the rare end. Extend the sweep")
+            return found.objecting("it grows at the rare end", Advice.EXTEND)
         if not wobbles and curve_does_not_fit(rates, holds_below, order):
-            return found.objecting("that curve misses the points, and they still rise at the end. Extend the sweep")
+            return found.objecting("that curve misses the points, and they still rise at the end", Advice.EXTEND)
         return found.but(outcome=HOLDS)
     if min(rates.plain.low, rates.beside[0].low) > fails_above and not (
         a_slow_curve_explains_it(rates, fails_above) or rate_is_fading(rates, fails_above) or was_as_high_before(series)
     ):
         reason = f"{found.reason}: the scheme's law is exponentially far from the paths that matter"
-        return found.but(outcome=FAILS, reason=reason)
+        return found.refuted(Advice.RETUNE, reason=reason)
     return found.unsettled(body.positions)
 
 

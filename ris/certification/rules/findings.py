@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ris.certification.evidence.series import Series
+from ris.certification.record.reasons import with_step
 from ris.certification.record.verdicts import FAILS, HOLDS, INCONCLUSIVE, SAMPLED, Curve, Verdict, finite
+from ris.core.advice import Advice
 from ris.latent.witness import Witness
 
 
@@ -28,6 +30,7 @@ class Finding:
     auditable: bool = False  # could draws that the sample has not seen overturn it?
     wants_tally: frozenset[int] = frozenset()  # the points where more of the audit's draws could change it
     lacking: bool = False  # the sample has missed part of the mean, and the audit has found it
+    advice: Advice | None = None  # the next step, unless it holds
 
     @property
     def holds(self) -> bool:
@@ -54,17 +57,21 @@ class Finding:
         """With the other's plot."""
         return self.but(curves=other.curves, fitted=other.fitted)
 
-    def doubted(self, reason: str, wants: Iterable[int] = ()) -> "Finding":
-        """The same figures, but inconclusive."""
-        return self.but(outcome=INCONCLUSIVE, reason=reason, wants=wants)
+    def refuted(self, advice: Advice, **changes: Any) -> "Finding":
+        """The same figures, as a refutation."""
+        return self.but(outcome=FAILS, advice=advice, **changes)
 
-    def objecting(self, objection: str, wants: Iterable[int] = ()) -> "Finding":
+    def doubted(self, reason: str, advice: Advice | None, wants: Iterable[int] = ()) -> "Finding":
+        """The same figures, but inconclusive."""
+        return self.but(outcome=INCONCLUSIVE, reason=reason, advice=advice, wants=wants)
+
+    def objecting(self, objection: str, advice: Advice, wants: Iterable[int] = ()) -> "Finding":
         """Inconclusive, since a guard has this objection to what the figures seem to say."""
-        return self.doubted(f"{self.reason}, but {objection}", wants)
+        return self.doubted(f"{self.reason}, but {objection}", advice, wants)
 
     def unsettled(self, wants: Iterable[int]) -> "Finding":
         """Inconclusive, since its bounds straddle the margin."""
-        return self.doubted(f"{self.reason}. More draws or a wider sweep would settle it", wants)
+        return self.doubted(f"{self.reason}, which leaves it open", Advice.SETTLE, wants)
 
     def verdict(self, claim: str) -> Verdict:
         """The finding as it is stored."""
@@ -73,7 +80,7 @@ class Finding:
             claim=claim,
             outcome=self.outcome,
             evidence=self.evidence,
-            reason=_sentence(self.reason),
+            reason=with_step(sentence(self.reason), "" if self.holds else self.advice or ""),
             measure=self.measure,
             figure=finite(self.figure),
             bounds=(float(self.bounds[0]), float(self.bounds[1])) if self.bounds and has_bounds else None,
@@ -84,9 +91,9 @@ class Finding:
         )
 
 
-def undecided(reason: str, wants: Iterable[int] = ()) -> Finding:
+def undecided(reason: str, advice: Advice | None = None, wants: Iterable[int] = ()) -> Finding:
     """An inconclusive finding with no figures."""
-    return Finding(INCONCLUSIVE, reason, frozenset(wants))
+    return Finding(INCONCLUSIVE, reason, frozenset(wants), advice=advice)
 
 
 def curve(series: Series, evidence: str) -> Curve:
@@ -101,6 +108,7 @@ def curve(series: Series, evidence: str) -> Curve:
     )
 
 
-def _sentence(clause: str) -> str:
+def sentence(clause: str) -> str:
+    """With a capital and a full stop."""
     begins_with_symbol = not clause.split()[0].isascii() or clause[1] == "_"
     return f"{clause}." if begins_with_symbol else f"{clause[0].upper()}{clause[1:]}."

@@ -21,7 +21,12 @@ def reconcile(findings: dict[Claim, Finding]) -> dict[Claim, Finding]:
                 continue
             link = f"it follows from {claim}" if found.holds else f"it would imply {claim}, which fails"
             implied = Finding(
-                found.outcome, f"{link}: {found.reason}", found.wants, found.evidence, witness=found.witness
+                found.outcome,
+                f"{link}: {found.reason}",
+                found.wants,
+                found.evidence,
+                witness=found.witness,
+                advice=found.advice,
             )
             result[other] = implied.showing(own)
     return result

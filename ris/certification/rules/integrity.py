@@ -11,8 +11,10 @@ from ris.certification.evidence.points import Point, listed
 from ris.certification.evidence.series import quantile, skew_of, widen
 from ris.certification.record.verdicts import EXACT, FAILS, HOLDS
 from ris.certification.rules.findings import Finding, undecided
+from ris.certification.rules.mean import for_bias
+from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH
-from ris.core.logs import exp
+from ris.core.logs import exp, show
 from ris.core.moments import Moments
 from ris.core.protocols import Floats, Hooks
 
@@ -54,8 +56,8 @@ def repeats(points: Sequence[Point], alpha: float) -> Finding | None:
         if lag := repeat_lag(point.moments.head, alpha / len(points)):
             return Finding(
                 FAILS,
-                f"the draws are not independent: at point {point.label} they repeat {lag:,} apart. "
-                "Take every random number from the rng that the sampler is given",
+                f"the draws are not independent: at point {point.label} they repeat {lag:,} apart",
+                advice=Advice.USE_RNG,
             )
     return None
 
@@ -64,7 +66,9 @@ def exact_agreement(points: Sequence[Point]) -> Finding | None:
     """E[Y] against the truth, where formulas give both."""
     for point in points:
         if bias := Hooks(point.sampler).bias:
-            return Finding(FAILS, f"the scheme is biased at point {point.label}: {bias}", evidence=EXACT)
+            return Finding(
+                FAILS, f"the scheme is biased at point {point.label}: {bias}", evidence=EXACT, advice=Advice.KEEP_PATHS
+            )
     means = [(point, point.exact(1)) for point in points]
     gaps = {p: mean - p.log_truth for p, mean in means if mean is not None and p.log_truth is not None}
     if not gaps or any(mean is None for _, mean in means):
@@ -73,8 +77,8 @@ def exact_agreement(points: Sequence[Point]) -> Finding | None:
     gap = exp(gaps[point]) - 1
     found = Finding(HOLDS, "", evidence=EXACT, measure="bias", figure=gap, threshold=EQUAL)
     if abs(gap) > EQUAL + 1e-12 * abs(point.rarity):
-        return found.but(
-            outcome=FAILS, reason=f"the exact mean is {1 + gap:.9g} times the truth at point {point.label}"
+        return found.refuted(
+            for_bias(gap), reason=f"the exact mean is {show(gaps[point], 9)} times the truth at point {point.label}"
         )
     where = "every point" if len(gaps) == len(points) else f"the anchored points {listed([*gaps])}"
     return found.but(reason=f"the exact mean equals the truth at {where}; a bias beyond {EQUAL:g} is excluded")
@@ -89,15 +93,15 @@ def matches_formulas(points: Sequence[Point], orders: Iterable[float], alpha: fl
         if not -check.below <= check.gap <= check.above:
             name = "mean" if k == 1 else f"moment of order {k:g}"
             reason = (
-                f"at point {point.label} the {name} of the draws is {1 + check.gap:.4g} times what log_moment says, "
+                f"at point {point.label} the {name} of the draws is {check.ratio} times what log_moment says, "
                 f"where {max(1 - check.below, 0):.4g} to {1 + check.above:.4g} is allowed. The simulator does not "
                 "follow its formula"
             )
-            return Finding(FAILS, reason, evidence=EXACT, measure="gap", figure=check.gap)
+            return Finding(FAILS, reason, evidence=EXACT, measure="gap", figure=check.gap, advice=Advice.CHECK_FORMULA)
     means = {point: check for point, k, check in checks if k == 1}
     if not any(check.below < 1 or point.moments.effective_size >= ENOUGH for point, check in means.items()):
-        reason = "the exact moments are too large for the draws to be checked against them. Add milder points"
-        return undecided(reason, [points[0].position]).but(evidence=EXACT)
+        reason = "the exact moments are too large for the draws to be checked against them"
+        return undecided(reason, Advice.MILDER_POINTS, [points[0].position]).but(evidence=EXACT)
     wants = frozenset(point.position for point, check in means.items() if _could_be_sharper(check, point.moments.n))
     return Finding(HOLDS, "the draws agree with the exact moments", wants, EXACT)
 
@@ -108,6 +112,7 @@ class _Check(NamedTuple):
     gap: float
     below: float
     above: float
+    ratio: str  # 1 + gap as text, which is right also where it is tiny or huge
 
 
 def _check(point: Point, k: float, level: float) -> _Check | None:
@@ -119,8 +124,9 @@ def _check(point: Point, k: float, level: float) -> _Check | None:
     carriers = moments.effective_size if k == 1 else moments.effective_size_of(k)
     log_sampled = moments.log_mean if k == 1 else moments.log_moment(k)
     gap = min(exp(log_sampled - formula), LARGEST_RATIO) - 1
+    ratio = show(log_sampled - formula)
     if k == 1 and moments.mean < 0:
-        gap = -2 - gap
+        gap, ratio = -2 - gap, f"-{ratio}"
     n, surprise = moments.n, -math.log(level)
     variance = math.inf if square is None else max(exp(square - 2 * formula) - 1, 0)
     below = math.sqrt(2 * variance * surprise / n) + surprise / n + 10 * k * EQUAL
@@ -132,7 +138,7 @@ def _check(point: Point, k: float, level: float) -> _Check | None:
         )
     if moments.signed:
         below = above = max(below, above)
-    return _Check(gap, below, above)
+    return _Check(gap, below, above, ratio)
 
 
 def _could_be_sharper(check: _Check, n: int) -> bool:

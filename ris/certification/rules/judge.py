@@ -10,6 +10,7 @@ from ris.certification.evidence.points import Point, listed
 from ris.certification.evidence.series import quantile
 from ris.certification.record.verdicts import EXACT, PROVED, SAMPLED, WITNESSED
 from ris.certification.rules import integrity, learners, moments
+from ris.certification.rules.causes import traced
 from ris.certification.rules.coverage import coverage
 from ris.certification.rules.findings import Finding, undecided
 from ris.certification.rules.hierarchy import reconcile
@@ -18,6 +19,7 @@ from ris.certification.rules.proofs import prove
 from ris.certification.rules.references import trust_references
 from ris.certification.rules.unseen_mean import audited_mean
 from ris.certification.rules.unseen_moments import audited_moment
+from ris.core.advice import Advice
 from ris.core.protocols import Provable
 
 PARTS = 4  # alpha is shared among the mean, the sampler's formulas, a claim's own rule and the audit's floors
@@ -61,12 +63,14 @@ def judge(
     plain = [claim for claim in claims if claim.family not in LEARNED]
     if capped := [point for point in points if point.moments.capped]:
         own = dict.fromkeys(
-            plain, undecided(f"paths met the step cap at point {listed(capped)}, so nothing is certified")
+            plain,
+            undecided(f"paths met the step cap at point {listed(capped)}, so nothing is certified", Advice.END_SOONER),
         )
     else:
         court = _Court.over(points, plain, alpha, provable)
         own = {claim: fault if fault and claim.family != "unit-likelihood" else court.finding(claim) for claim in plain}
-    return Judgement(own, reconcile(own | learners.findings(points, claims, alpha / PARTS)))
+    findings = reconcile(own | learners.findings(points, claims, alpha / PARTS))
+    return Judgement(own, traced(findings, points, alpha / PARTS))
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,7 @@ class _Court:
         if claim.family == "unit-likelihood":
             return unit_likelihood(self.points, self.alpha)
         if claim.family == "coverage":
-            return coverage(self.points, self.alpha)
+            return self._coverage()
         if claim.family == "unbiased":
             return self._checked_against_draws(claim, self._unbiased(), self.mean)
         found, mean = self._moment(claim), self.mean
@@ -101,6 +105,13 @@ class _Court:
         if _mean_overrules(mean, found):
             return mean.showing(found)
         return self._checked_against_draws(claim, found, mean)
+
+    def _coverage(self) -> Finding:
+        """Intervals around a wrong mean miss at any batch size."""
+        found, mean = coverage(self.points, self.alpha), self.mean
+        if found.fails and mean.fails:
+            return found.but(reason=f"the intervals miss because the mean is off: {mean.reason}", advice=mean.advice)
+        return found
 
     def _unbiased(self) -> Finding:
         if self.provable and self.mean.holds and self.mean.evidence == EXACT:
@@ -127,7 +138,7 @@ class _Court:
         if simulator is None or not found.holds:
             return found.but(wants=found.wants | mean.wants)
         if not simulator.holds and claim.family != "unbiased" and found.evidence == EXACT:
-            return found.doubted(simulator.reason, simulator.wants)
+            return found.doubted(simulator.reason, simulator.advice, simulator.wants)
         return found.but(wants=found.wants | mean.wants | simulator.wants)
 
 

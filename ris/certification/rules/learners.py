@@ -16,7 +16,9 @@ from ris.certification.rules.findings import Finding, curve
 from ris.certification.rules.integrity import EQUAL
 from ris.certification.rules.mean import agreement
 from ris.certification.rules.shapes import along
+from ris.core.advice import Advice
 from ris.core.diagnostics import pareto_k
+from ris.core.logs import show
 from ris.core.protocols import Floats
 
 # The quantiles of the error that must stay bounded. None is its root mean square.
@@ -47,8 +49,8 @@ def findings(points: Sequence[Point], claims: Collection[Claim], alpha: float) -
     errors = {point: np.sort(runs[point][:, ERROR]) for point in sorted(runs, key=lambda point: point.rarity)}
     found = {claim: _judged(claim, errors, quantile(alpha)) for claim in claims if claim.family in LEARNED}
     if _bad_runs_explain(mean, errors, quantile(alpha)):
-        reason = "the mean falls short, as it also does when a few runs learn a very bad scheme. Steady the learner"
-        mean = mean.doubted(reason, [point.position for point in errors])
+        reason = "the mean falls short, as it also does when a few runs learn a very bad scheme"
+        mean = mean.doubted(reason, Advice.STEADY_LEARNER, [point.position for point in errors])
         found |= {claim: mean for claim in claims if claim.family == "unbiased"}
         return {claim: own if own.fails else mean.showing(own) for claim, own in found.items()}
     return {claim: mean if mean.fails and not own.fails else own for claim, own in found.items()}
@@ -64,14 +66,18 @@ def _bad_runs_explain(mean: Finding, errors: Errors, z: float) -> bool:
 def _exact_bias(runs: dict[Point, Floats]) -> Finding | None:
     """A learned scheme whose exact mean is off, as when an update drops transitions that its pilot did not see."""
     for point, rows in runs.items():
-        gaps = np.expm1(np.minimum(rows[rows[:, IS_EXACT] == 1, LOG_MEAN] + point.rarity, 700))
+        log_ratios = rows[rows[:, IS_EXACT] == 1, LOG_MEAN] + point.rarity
+        gaps = np.expm1(np.minimum(log_ratios, 700))
         if point.log_truth is not None and (off := np.abs(gaps) > EQUAL).any():
-            worst = float(gaps[np.abs(gaps).argmax()])
+            place = np.abs(gaps).argmax()
+            worst = float(gaps[place])
             reason = (
                 f"at point {point.label}, {off.sum()} of {len(rows)} learned schemes are biased, the worst with an "
-                f"exact mean of {1 + worst:.6g} times the truth. Keep every path to the target possible"
+                f"exact mean of {show(float(log_ratios[place]), 6)} times the truth"
             )
-            return Finding(FAILS, reason, evidence=EXACT, measure="bias", figure=worst, threshold=EQUAL)
+            return Finding(
+                FAILS, reason, evidence=EXACT, measure="bias", figure=worst, threshold=EQUAL, advice=Advice.KEEP_PATHS
+            )
     return None
 
 
@@ -87,7 +93,9 @@ def _judged(claim: Claim, errors: Errors, z: float) -> Finding:
         for series in all_series
     ]
     found = min(trends, key=lambda trend: (not trend.fails, trend.holds, not trend.wants))
-    if found.fails or claim.family not in HEAVIEST:
+    if found.fails:
+        return found.refuted(Advice.GROW_PILOT)
+    if claim.family not in HEAVIEST:
         return found
     return _with_tail(found, rare, HEAVIEST[claim.family], z, curves)
 
@@ -100,8 +108,8 @@ def _lost_runs(rare: Errors, z: float) -> Finding | None:
     found = Finding(FAILS, reason, measure="share lost", figure=lost / len(pooled))
     last = np.isinf([*rare.values()][-1])
     if last.sum() > z * z and last.mean() > LOST_SHARE:
-        return found.but(reason=f"{reason}. The pilot has to grow with the rarity, or go by levels")
-    return found.doubted(f"{reason}. Widen the sweep to see whether that share grows", [p.position for p in rare])
+        return found.refuted(Advice.GROW_PILOT)
+    return found.doubted(f"{reason}, and that share may grow", Advice.EXTEND, [p.position for p in rare])
 
 
 def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tuple[Curve, ...]) -> Finding:
@@ -118,8 +126,17 @@ def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tup
     everywhere = frozenset(point.position for point in rare)
     reason = f"the relative error has a tail of shape {shape:.2g} over the runs, against {limit:g}"
     if shape - z * spread > limit and scaled.max() > VARIES_WIDELY:
-        return Finding(FAILS, reason, everywhere, measure="shape", figure=shape, threshold=limit, curves=curves)
-    return found.doubted(f"{reason}. More runs would settle it", everywhere)
+        return Finding(
+            FAILS,
+            reason,
+            everywhere,
+            measure="shape",
+            figure=shape,
+            threshold=limit,
+            curves=curves,
+            advice=Advice.STEADY_LEARNER,
+        )
+    return found.doubted(f"{reason}, which leaves it open", Advice.MORE_RUNS, everywhere)
 
 
 def _heaviest_power(errors: Errors, z: float) -> float:

@@ -8,6 +8,7 @@ from ris.certification.evidence.points import Anchor, Point, listed
 from ris.certification.evidence.series import quantile, widen
 from ris.certification.record.verdicts import FAILS, HOLDS
 from ris.certification.rules.findings import Finding, undecided
+from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH
 
 EXCLUDED = 0.025  # the bias over the sweep that "holds" must rule out
@@ -16,7 +17,7 @@ POOL_STRAYS, POINT_STRAYS = 3.5, 0.7  # standard errors: in all, and short of a 
 POOL_UNSURE, POINT_UNSURE = 2.5, 3  # standard errors: such a mean holds, but more draws are taken
 PRECISE = 0.003  # points with a smaller error count alike in the pool
 LIKELIHOOD_MARGIN = 0.1
-NO_ANCHOR = "there is no anchor: give the truth at some points, or a reference that is trustworthy there"
+NO_ANCHOR = "there is no anchor to hold the mean against"
 
 
 def agreement(points: Sequence[Point], alpha: float, completed: Mapping[Point, Gap] | None = None) -> Finding:
@@ -27,7 +28,7 @@ def agreement(points: Sequence[Point], alpha: float, completed: Mapping[Point, G
     completed = completed or {}
     gaps = {p: completed.get(p) or Gap.between(p.moments, p.anchor) for p in points if p.anchor}
     if not gaps:
-        return undecided(NO_ANCHOR, [point.position for point in points if point.reference][:3])
+        return undecided(NO_ANCHOR, Advice.GIVE_ANCHOR, [point.position for point in points if point.reference][:3])
     z = quantile(alpha / (2 * len(gaps) + 2))
 
     def is_missed(point: Point) -> bool:
@@ -48,8 +49,8 @@ def agreement(points: Sequence[Point], alpha: float, completed: Mapping[Point, G
         return found.but(wants=[point.position for point in seen]) if pool.size < 0 else found
     if blind:
         cause = "too few effective draws" if blind[0].moments.hits else "no hit"
-        reason = f"{cause} at point {listed(blind)}. Draw more, or use milder points"
-        return undecided(reason, [blind[0].position]).but(auditable=True)
+        reason = f"{cause} at point {listed(blind)}"
+        return undecided(reason, Advice.MILDER_POINTS, [blind[0].position]).but(auditable=True)
     errors = {point: gap.error if point in completed else point.moments.relative_error for point, gap in seen.items()}
     where = "" if len(seen) == len(points) else f", at the anchored points {listed([*seen])} only"
     return _excluding(seen, errors, z, where)
@@ -71,10 +72,10 @@ def _excluding(gaps: dict[Point, Gap], errors: dict[Point, float], z: float, whe
         threshold=EXCLUDED,
     )
     if pool.misses(POOL_STRAYS) or any(gap.misses(z - POINT_STRAYS) for gap in gaps.values()):
-        reason = "the mean strays from its anchor, short of refutation. Draw more"
-        return found.doubted(reason, everywhere).but(auditable=True)
+        reason = "the mean strays from its anchor, short of refutation"
+        return found.doubted(reason, Advice.DRAW_MORE, everywhere).but(auditable=True)
     if common > EXCLUDED or any(widen(z, gap.skew) * errors[p] > EXCLUDED_AT_A_POINT for p, gap in gaps.items()):
-        return found.doubted(f"only {found.reason}. Draw more", everywhere).but(auditable=True)
+        return found.doubted(f"only {found.reason}", Advice.DRAW_MORE, everywhere).but(auditable=True)
     if _strays(pool, POOL_UNSURE):
         return found.but(wants=everywhere)
     return found.but(
@@ -100,14 +101,20 @@ def _miss(gap: Gap, z: float, what: str) -> Finding:
     allowed = gap.reach(z) + gap.tolerance
     return Finding(
         FAILS,
-        f"the estimate is {1 + gap.size:.4g} times {what}, where sampling error and tolerance allow "
+        f"the estimate is {gap.ratio()} times {what}, where sampling error and tolerance allow "
         f"±{_percent(allowed)}. The scheme is biased, or its mass lies where the sample has not been",
         measure="bias",
         figure=gap.size,
         bounds=(gap.size - gap.reach(z), gap.size + gap.reach(z)),
         threshold=math.copysign(allowed, gap.size),
         auditable=gap.size < 0,
+        advice=for_bias(gap.size),
     )
+
+
+def for_bias(gap: float) -> Advice:
+    """A mean that is too low may have missed a region. One that is too high has not."""
+    return Advice.TOO_LOW if gap < 0 else Advice.TOO_HIGH
 
 
 def _percent(share: float) -> str:
@@ -118,16 +125,16 @@ def unit_likelihood(points: Sequence[Point], alpha: float) -> Finding:
     """E[L] = 1 raises false alarms and misses real faults, so no other claim rests on it."""
     gaps = {p: Gap.between(p.moments.likelihood, Anchor("", 0.0)) for p in points if p.moments.likelihood}
     if len(gaps) < len(points):
-        return undecided("the sampler gives no likelihood ratios: return ris.Draws with log_l")
+        return undecided("the sampler gives no likelihood ratios", Advice.GIVE_LIKELIHOOD)
     z = quantile(alpha / (2 * len(points)))
     bounds = {point: abs(gap.size) + gap.reach(z) for point, gap in gaps.items()}
     point = max(gaps, key=lambda p: (gaps[p].misses(z), bounds[p]))
     gap = gaps[point]
-    reason = f"the mean likelihood ratio is {1 + gap.size:.4g} ± {gap.reach(z):.2g} at point {point.label}, the worst"
+    reason = f"the mean likelihood ratio is {gap.ratio()} ± {gap.reach(z):.2g} at point {point.label}, the worst"
     found = Finding(HOLDS, reason, measure="E[L] - 1", figure=gap.size, threshold=LIKELIHOOD_MARGIN)
     if gap.misses(z):
         reason += ". Sound schemes raise this alarm too, since paths that miss the event carry E[L]"
-        return found.but(outcome=FAILS, reason=reason, wants=[point.position] if gap.size < 0 else [])
+        return found.refuted(Advice.CHECK_RATIO, reason=reason, wants=[point.position] if gap.size < 0 else [])
     if loose := [p.position for p in points if bounds[p] > LIKELIHOOD_MARGIN]:
-        return found.doubted(f"{reason}. Draw more", loose)
+        return found.doubted(f"{reason}, which is too rough", Advice.DRAW_MORE, loose)
     return found

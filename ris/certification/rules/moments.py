@@ -18,6 +18,7 @@ from ris.certification.rules.findings import Finding, curve, undecided
 from ris.certification.rules.shapes import along, narrow, visible
 from ris.certification.rules.tails import infinite_moment, tail_may_be_heavy
 from ris.certification.rules.vanishing import vanishing
+from ris.core.advice import Advice
 
 LEAST_RESOLVED = 1.1  # the lowest order above 1 that a sweep can tell from 1
 FALL, TINY = 0.2, math.log(1e-3)  # in ln of the relative variance: a fall of that much, or a value below that
@@ -28,7 +29,7 @@ Moment = Callable[[Point, float], Value]
 def on_draws(claim: Claim, points: Sequence[Point], figures: Sampled) -> Finding:
     """Judge the claim's series, and then what the largest draws say of it."""
     if claim.family in WORK and not _report_work(points):
-        return undecided("the sampler reports no work: return ris.Draws with work")
+        return undecided("the sampler reports no work", Advice.GIVE_WORK)
     series = sampled_series(claim, points, figures)
     found = _trend(claim, series, figures.z).but(curves=(curve(series, SAMPLED),))
     if claim.order == 1:
@@ -44,13 +45,13 @@ def _with_tails(claim: Claim, points: Sequence[Point], figures: Sampled, found: 
     if 2 * len(open_tails) > len(rare) and (infinite := infinite_moment(points, k, figures.z)):
         return infinite.showing(found).but(auditable=found.auditable)
     if found.holds and (weaker := _implied(claim)) and not (raw := on_draws(weaker, points, figures)).holds:
-        return raw.showing(found) if raw.fails else found.doubted(raw.reason, raw.wants)
+        return raw.showing(found) if raw.fails else found.doubted(raw.reason, raw.advice, raw.wants)
     heavy = [point for point in open_tails if point.moments.hits and tail_may_be_heavy(point.moments, k)]
     if not heavy or found.fails:
         return found
     more = {*found.wants, *(point.position for point in heavy)}
-    reason = f"the largest draws at point {listed(heavy)} do not show that E[Y^{k:g}] is finite. Draw more"
-    return found.doubted(reason, more) if found.holds else found.but(wants=more)
+    reason = f"the largest draws at point {listed(heavy)} do not show that E[Y^{k:g}] is finite"
+    return found.doubted(reason, Advice.SHOW_TAIL, more) if found.holds else found.but(wants=more)
 
 
 def _implied(claim: Claim) -> Claim | None:
@@ -74,7 +75,7 @@ def on_formulas(claim: Claim, points: Sequence[Point], figures: Sampled) -> Find
     if infinite := [point for point in points if point.exact(k) == math.inf]:
         if points[-1] in infinite:
             reason = f"E[Y^{k:g}] is infinite at point {listed(infinite)}: the scheme undersamples a tail or a cycle"
-            return Finding(FAILS, reason, evidence=EXACT, curves=(sampled,))
+            return Finding(FAILS, reason, evidence=EXACT, curves=(sampled,), advice=Advice.HEAVIER_TAIL)
         points = points[points.index(infinite[-1]) + 1 :]
     numerator: Moment = exact_excess
     can_only_refute = False
@@ -138,7 +139,7 @@ def _trend(claim: Claim, series: Series, z: float) -> Finding:
         return vanishing(series, z, 0.0)
     if k == 1:
         if series.blind:
-            return undecided("too few draws hit. Draw more", series.blind)
+            return undecided("too few draws hit", Advice.MILDER_POINTS, series.blind)
         return Finding(HOLDS, "it is 1 by definition")
     strong = along(series, z, partial(bounded, order=k))
     if claim.family not in EFFICIENT or (strong.holds and not strong.wants):

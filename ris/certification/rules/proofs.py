@@ -5,6 +5,7 @@ import math
 from ris.certification.claims import MOMENTS, STANDARDISED, Claim
 from ris.certification.record.verdicts import FAILS, HOLDS, PROVED
 from ris.certification.rules.findings import Finding
+from ris.core.advice import Advice
 from ris.core.logs import show
 from ris.core.protocols import Provable, Term
 
@@ -39,7 +40,7 @@ def prove(scheme: Provable, claim: Claim) -> Finding | None:
     holds = order > -SAME and (claim.family != "VRCM" or moment.log_constant < SAME)
     if not holds and moment.culprit:
         reason += f". The cause is {moment.culprit}"
-    found = Finding(HOLDS if holds else FAILS, reason, evidence=PROVED)
+    found = Finding(HOLDS if holds else FAILS, reason, evidence=PROVED, advice=Advice.REWEIGH_PATH)
     if claim.family == "VRCM" and order > -SAME:
         return found.but(measure=f"limit of {name}", figure=math.exp(min(moment.log_constant, 700)), threshold=1.0)
     return found.but(measure="order in ε", figure=_tidy(order), threshold=0.0)

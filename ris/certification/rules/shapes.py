@@ -11,6 +11,7 @@ from ris.certification.guards import guard
 from ris.certification.record.verdicts import INCONCLUSIVE
 from ris.certification.rules.findings import Finding, undecided
 from ris.certification.rules.fits import FEWEST_POINTS, Fit
+from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH
 
 LEAST_RANGE = 1.5  # the greatest x over the least
@@ -35,13 +36,13 @@ def along(series: Series, z: float, rule: Rule) -> Finding:
         reason = f"{found.reason}. From point {series.labels[len(seen)]} on, the sample no longer sees the moment"
         return found.but(reason=reason, wants=blind[:1])
     if not blind:
-        return found.doubted(rise_and_drop(series), found.wants)
+        return found.doubted(rise_and_drop(series), Advice.FILL_IN, found.wants)
     place = series.untrusted[0]
     reason = (
         f"at point {series.labels[place]} only {series.values[place].carriers:.3g} draws carry {series.name}, and "
-        f"{ENOUGH} are needed. Draw more, or add milder points"
+        f"{ENOUGH} are needed"
     )
-    return found.doubted(reason, {*blind[:2], *found.wants})
+    return found.doubted(reason, Advice.MILDER_POINTS, {*blind[:2], *found.wants})
 
 
 def visible(series: Series, z: float) -> Series:
@@ -107,12 +108,12 @@ def has_hump(series: Series, z: float, order: float) -> bool:
 def narrow(series: Series) -> Finding:
     """The finding on a sweep that is too narrow."""
     span = f": -ln γ runs from {series.x[0]:.4g} to {series.x[-1]:.4g} over {len(series)} points" if series.x else ""
-    return undecided(f"the sweep is too narrow{span}. It takes three points or more, and a -ln γ that grows by half")
+    return undecided(f"the sweep is too narrow{span}", Advice.WIDEN)
 
 
 def rise_and_drop(series: Series) -> str:
     """The reason that goes with a hump or a collapse."""
-    return f"{series.name} rises and then drops, as when a rare path is no longer drawn. Add points around the peak"
+    return f"{series.name} rises and then drops, as when a rare path is no longer drawn"
 
 
 def sloped(series: Series, line: Fit, margin: float, where: str) -> Finding:

@@ -11,6 +11,7 @@ from ris.certification.guards import guard
 from ris.certification.record.verdicts import FAILS
 from ris.certification.rules.findings import Finding
 from ris.certification.rules.fits import SHAPE_Z
+from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH, ROUNDING, pareto_k
 from ris.core.moments import Moments
 from ris.core.protocols import Floats
@@ -93,7 +94,16 @@ def _heavy(points: Sequence[Point], k: float, z: float) -> Finding | None:
         "long paths"
     )
     wants = frozenset(point.position for point in points)
-    return Finding(FAILS, reason, wants, measure=TAIL_INDEX, figure=1 / whole.heaviness, threshold=k, auditable=True)
+    return Finding(
+        FAILS,
+        reason,
+        wants,
+        measure=TAIL_INDEX,
+        figure=1 / whole.heaviness,
+        threshold=k,
+        auditable=True,
+        advice=Advice.HEAVIER_TAIL,
+    )
 
 
 def _pooled(tails: Sequence[Hill]) -> Hill:

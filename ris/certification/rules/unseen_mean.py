@@ -12,6 +12,7 @@ from ris.certification.record.verdicts import FAILS, WITNESSED
 from ris.certification.rules.findings import Finding, undecided
 from ris.certification.rules.mean import agreement
 from ris.certification.rules.remarks import with_remark
+from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH
 from ris.core.logs import exp, show
 from ris.latent.unseen import MATERIAL, WELL_CARRIED, Joined, described
@@ -70,7 +71,11 @@ def audited_mean(points: Sequence[Point], sampled: Finding, alpha: float) -> Fin
         counted = f"with the audit's draws at point {listed([mean.point for mean in improved])}, {completed.reason}"
         return (completed.but(reason=counted) if improved and holds else sampled).but(wants_tally=wants_tally)
     reason = _inefficient(max(explained, key=lambda mean: mean.joined.total - mean.joined.sampled), completed)
-    found = completed.but(reason=f"{reason}. With that mass, {completed.reason}") if holds else undecided(reason)
+    found = (
+        completed.but(reason=f"{reason}. With that mass, {completed.reason}")
+        if holds
+        else undecided(reason, Advice.COVER_REGION)
+    )
     beyond_draws = {mean.point.position for mean in improved if mean.joined.tail > mean.joined.body}
     return found.but(wants=completed.wants - beyond_draws, wants_tally=wants_tally, lacking=True)
 
@@ -109,5 +114,7 @@ def _excess(means: list[Mean], alpha: float) -> Finding | None:
                 f"the scheme is biased: at point {point.label} its mean is at least {show(over, 3)} times the "
                 f"{anchor.kind}. The audit found the excess where {mean.whereabouts}"
             )
-            return Finding(FAILS, reason, evidence=WITNESSED, witness=joined.tally.examples[1].witness)
+            return Finding(
+                FAILS, reason, evidence=WITNESSED, witness=joined.tally.examples[1].witness, advice=Advice.TOO_HIGH
+            )
     return None

@@ -16,6 +16,7 @@ from ris.certification.rules.moments import on_draws, sampled_series
 from ris.certification.rules.remarks import with_remark
 from ris.certification.rules.shapes import rise_and_drop, visible
 from ris.certification.rules.tails import TAIL_INDEX
+from ris.core.advice import Advice
 from ris.core.logs import show
 from ris.latent.unseen import Joined, described
 
@@ -67,7 +68,7 @@ def audited_moment(claim: Claim, points: Sequence[Point], sampled: Finding, alph
     if seen == len(series):
         return result
     if _is_followed_down(series, seen, finds):
-        result = found.doubted(rise_and_drop(series))
+        result = found.doubted(rise_and_drop(series), Advice.FILL_IN)
     unmeasured = {at for at, value in zip(series.positions, series.values, strict=True) if not value.searched}
     return result.but(wants_tally=unmeasured)
 
@@ -139,19 +140,23 @@ def _short_of_refutation(claim: Claim, points: Sequence[Point], found: Finding, 
     if shown and (is_rough or not found.holds):
         worst = max(shown, key=lambda find: find.floor - find.joined.sampled - k * find.point.rarity)
         if worst.joined.exceeds_sample(AS_MUCH_AGAIN):
-            reason = f"{_bound(claim, worst)}. The sweep does not show whether that part grows. Extend it"
-            return found.doubted(reason, found.wants).but(wants_tally=[find.point.position for find in finds])
+            reason = f"{_bound(claim, worst)}. The sweep does not show whether that part grows"
+            return found.doubted(reason, Advice.EXTEND_OR_MEND, found.wants).but(
+                wants_tally=[find.point.position for find in finds]
+            )
     if found.fails or (found.holds and is_rough):
-        return found.objecting("that rests on draws of the audit that are too few")
+        return found.objecting("that rests on draws of the audit that are too few", Advice.SETTLE)
     if found.holds and is_lost_at_its_height(points, finds):
         return found.doubted(
             f"{_bound(claim, finds[-1]) if finds[-1] in shown else 'unseen mass grows'}. It was not found after point "
-            f"{finds[-1].point.label}, where it was greatest. Add points just beyond that one"
+            f"{finds[-1].point.label}, where it was greatest",
+            Advice.FILL_IN,
         )
     if found.holds and (endless := [point for point in points[1:] if never_dies_away(point, k)]):
         return found.doubted(
             f"E[Y^{k:g}] may be infinite: at point {listed(endless)}, draws at the very edge of the audit's search "
-            "still carry much of it. Give the sampling law a heavier tail, or the sampler a log_moment"
+            "still carry much of it",
+            Advice.SHOW_TAIL,
         )
     if finds:
         return with_remark(
@@ -221,7 +226,9 @@ def _witnessed(claim: Claim, found: Finding, find: Find) -> Finding:
     reason = f"{_bound(claim, find)}. With such draws counted, {found.reason}"
     if witness.n > 1:
         reason += f". The sampler cannot make one draw alone, so replay it with n = {witness.n}"
-    return found.but(reason=reason, evidence=WITNESSED, witness=witness, wants=(), wants_tally=())
+    return found.refuted(
+        Advice.REPLAY_WITNESS, reason=reason, evidence=WITNESSED, witness=witness, wants=(), wants_tally=()
+    )
 
 
 def _bound(claim: Claim, find: Find) -> str:

@@ -7,10 +7,11 @@ import math
 
 from ris.certification.evidence.series import Series
 from ris.certification.guards import guard
-from ris.certification.record.verdicts import FAILS, HOLDS
+from ris.certification.record.verdicts import HOLDS
 from ris.certification.rules.findings import Finding, undecided
 from ris.certification.rules.fits import SHAPE_Z, Slopes, clearly_below
 from ris.certification.rules.shapes import is_too_narrow, narrow, sloped, visible
+from ris.core.advice import Advice
 
 MARGIN = -0.4  # of the slope on ln x, for the orders from 2 up
 NEARLY_FLAT, GENTLE, STEEP = 0.25, 0.5, 2  # slopes, as multiples of the margin
@@ -28,23 +29,23 @@ def vanishing(series: Series, z: float, order: float) -> Finding:
     if zero := _reaches_zero(series, seen):
         return zero
     if is_too_narrow(seen):
-        return undecided(f"too few draws carry {series.name}. Draw more, or add milder points", blind[:3])
+        return undecided(f"too few draws carry {series.name}", Advice.MILDER_POINTS, blind[:3])
     slopes = Slopes.of(seen, z)
     line, last = slopes.line, slopes.last
     found = sloped(series, line, margin, "over the rarer half of the points that show it")
     if last.high > margin and (line.low > margin or last.low > NEARLY_FLAT * margin):
         if decay_is_setting_in(slopes, margin):
-            return found.objecting("it is steepening. Extend the sweep")
+            return found.objecting("it is steepening", Advice.EXTEND)
         if rebounds(slopes, margin):
-            return found.objecting("it jumps back up at its end. Draw more", slopes.half.positions)
+            return found.objecting("it jumps back up at its end", Advice.DRAW_MORE, slopes.half.positions)
         reason = f"{found.reason}, and {last.slope:.3g} at its end: the relative error does not vanish"
-        return found.but(outcome=FAILS, reason=reason, wants=blind[:1])
+        return found.refuted(Advice.CLAIM_BOUNDED, reason=reason, wants=blind[:1])
     if line.high > margin or last.high > GENTLE * margin:
         return found.unsettled(slopes.half.positions)
     if is_flattening_out(slopes, margin):
-        return found.objecting("it is flattening out. Extend the sweep")
+        return found.objecting("it is flattening out", Advice.EXTEND)
     if is_lifted_again(series, seen):
-        return found.objecting("rare draws lift it again further on. Draw more", blind)
+        return found.objecting("rare draws lift it again further on", Advice.DRAW_MORE, blind)
     return found.but(outcome=HOLDS, wants=[series.positions[-1], *blind[:1]])
 
 

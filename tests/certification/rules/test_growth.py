@@ -27,7 +27,8 @@ def line(slope, error=0.0):
 
 
 def says(found, outcome, words="", wants=None):
-    assert (found.outcome, words in found.reason) == (outcome, True), found.reason
+    assert (found.outcome, words in found.verdict("").reason) == (outcome, True), found.reason
+    assert found.holds or found.advice
     assert wants is None or found.wants == set(wants)
 
 
