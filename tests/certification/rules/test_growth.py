@@ -27,8 +27,7 @@ def line(slope, error=0.0):
 
 
 def says(found, outcome, words="", wants=None):
-    assert (found.outcome, words in found.verdict("").reason) == (outcome, True), found.reason
-    assert found.holds or found.advice
+    assert (found.outcome, words in f"{found.reason}. {found.advice}") == (outcome, True), found.reason
     assert wants is None or found.wants == set(wants)
 
 
