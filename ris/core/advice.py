@@ -24,7 +24,7 @@ class Advice(StrEnum):
     RETUNE = "Tune the twist or balance the failure probabilities, and cover each way that the event can happen."
     HEAVIER_TAIL = "Twist less, or mix in the model's own law, so that the sampling law has a heavier tail."
     REWEIGH_PATH = "Make the paths that carry the moment likelier under the scheme, or claim less."
-    CLAIM_BOUNDED = "Claim BRE or BRM-k instead, or steer by all the dominant paths."
+    CLAIM_BOUNDED = "Steer by all the dominant paths, or claim less, such as BRE or LE."
     LARGER_RUNS = "Lower m_2 with a better scheme, or quote intervals from larger runs only."
 
     # Learners.

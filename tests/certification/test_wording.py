@@ -62,6 +62,11 @@ def test_coverage_still_blames_small_batches(ris_seed):
     assert (found.outcome, "batch is too small" in found.reason) == ("fails", True)
 
 
+def test_a_sweep_with_no_hit_has_one_cause(ris_seed):
+    found = ris.certify(shifted(share=0), [8, 12, 16], ["unbiased", "LE", "VRE"], truth=truth, seed=ris_seed, **QUICK)
+    assert "unbiased, LE, VRE: No hit at point 8, 12, 16. Next: Add milder points" in flat(found)
+
+
 def logged_too_late(level):
     return lambda n, rng: ris.Draws(np.log(shifted()(level)(n, rng)))
 

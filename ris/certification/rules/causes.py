@@ -23,12 +23,12 @@ MISREADINGS: dict[str, Callable[[float], float]] = {
 CLOSER = 10  # every estimate must be this many times closer, in logs, to the other reading,
 NEAR = 1.0  # and within this of it
 ABOUT_THE_MEAN = (Advice.TOO_LOW, Advice.TOO_HIGH)
-FOR_WANT_OF_HITS = (Advice.DRAW_MORE, Advice.MILDER_POINTS, Advice.SHOW_TAIL, Advice.COVER_REGION)
+FOR_WANT_OF_HITS = (Advice.DRAW_MORE, Advice.MILDER_POINTS)
 WHATEVER_THE_TRUTH = (Advice.USE_RNG, Advice.END_SOONER, Advice.GIVE_WORK, Advice.GIVE_LIKELIHOOD, Advice.CHECK_RATIO)
 
 
 def traced(findings: dict[Claim, Finding], points: Sequence[Point], alpha: float) -> dict[Claim, Finding]:
-    """The findings, with a misread truth or an underflow as the reason of those that it explains."""
+    """The findings, with a misread truth, an underflow or a lack of any hit as the reason of those that it explains."""
     unmet = {claim: found for claim, found in findings.items() if not found.holds}
     if not unmet:
         return findings
@@ -38,6 +38,9 @@ def traced(findings: dict[Claim, Finding], points: Sequence[Point], alpha: float
     elif reason := underflow(points):
         advice, others = Advice.USE_LOGS, [point for point in points if not point.loses_weights]
         explained = [claim for claim, found in unmet.items() if _ends_without(claim, found, others, alpha)]
+    elif not any(point.moments.hits for point in points):
+        reason, advice = f"no hit at point {listed(points)}", Advice.MILDER_POINTS
+        explained = [claim for claim, found in unmet.items() if found.advice == advice]
     else:
         return findings
     return findings | {claim: findings[claim].but(reason=reason, advice=advice) for claim in explained}
