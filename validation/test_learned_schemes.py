@@ -98,6 +98,7 @@ def test_multilevel_cross_entropy_on_a_sum(rng):
 
 
 @source("RT 2012, Props. 1-3")
+@pytest.mark.usefixtures("_full_only")
 def test_a_bounded_density_ratio_gives_probabilistic_bounded_error(certify):
     """A learned law within a factor of the swap, on each of at most b - 1 likely steps, inherits its bounded error."""
 
