@@ -1,13 +1,38 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
 
-.PHONY: certify test lint types mutate
+# Few enough to run in a minute. Between them they use every dependency, and the plugin.
+SUBSET := \
+	tests/test_plugin.py \
+	tests/report/test_report.py::test_labels_stay_text \
+	tests/core/test_cluster.py::test_closures_chains_and_certificates_equal_the_serial_ones \
+	tests/core/test_estimate.py::test_workers_change_no_bit \
+	tests/core/test_estimate.py::test_binomial_intervals \
+	tests/laws/test_laws.py::test_upper_tails_and_quantiles_of_every_kind_of_object \
+	tests/latent/test_generator.py::test_both_tails_are_accurate \
+	tests/readers/test_tables.py::test_files_as_people_save_them \
+	tests/test_cli.py::test_progress_shows_on_a_terminal_only \
+	tests/test_strategies.py::test_a_system_pastes
+
+.PHONY: certify test lowest lint types mutate
 
 certify: .venv/ready
 	$(BIN)/pytest validation/ $(ARGS)
 
 test: .venv/ready
 	$(BIN)/pytest tests/ $(ARGS)
+
+# The lowest versions that pyproject.toml allows, with the pluggy of pytest 7.0. PYTHON must be 3.11 or 3.12.
+# One test also runs pytest 6, on which the plugin must do no harm.
+# uv compiles nothing, so Python must be free to keep what it compiles on first use.
+lowest: export PYTHONDONTWRITEBYTECODE =
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[test,dask]" pluggy==1.0.0
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --target $(LOWEST)/pytest6 pytest==6.2.5 pluggy==0.13.1
+	RIS_OLD_PYTEST="$(CURDIR)/$(LOWEST)/pytest6" $(LOWEST)/bin/pytest $(SUBSET) $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -21,7 +46,9 @@ mutate: .venv/ready
 	$(BIN)/pip install --quiet --editable ".[mutate]"
 	$(BIN)/python tools/mutate.py $(ARGS)
 
+# pip would compile on one core, and the packages' own tests too. A file that does not compile is no error.
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev,dask]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev,dask]"
+	-$(BIN)/python -m compileall -qq -j0 -x '/tests/' .venv/lib
 	touch $@

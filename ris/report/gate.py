@@ -1,13 +1,15 @@
 """What the pytest gate expects of a certificate, and what it says when that is not met."""
 
+import html
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, INCONCLUSIVE, Record, Verdict
 from ris.core.logs import show
 from ris.core.text import printable, table
 
 SIGNS = {HOLDS: "✓", FAILS: "✗", INCONCLUSIVE: "?"}
+MOST_CRASHES = 50  # described in GitHub's summary, which is dropped whole if it exceeds 1 MiB
 UNANCHORED = (
     "No point is anchored, so a scheme that misses part of the event would pass. Give truth= (the mild points are "
     "enough) or reference=, or accept that with anchored=False."
@@ -75,14 +77,29 @@ def closing_table(certificates: Iterable[Record]) -> list[tuple[str, bool]]:
     return lines
 
 
-def step_summary(certificates: Sequence[Record]) -> str:
+def crashes(certificates: Iterable[Record], failures: Mapping[str, str]) -> dict[str, str]:
+    """The failed tests that no certificate accounts for."""
+    named = {re.sub(r" \(\d+\)$", "", c.name) for c in certificates if not passes(c)}
+    return {test: why for test, why in failures.items() if test not in named}
+
+
+def step_summary(certificates: Sequence[Record], failures: Mapping[str, str]) -> str:
     """Markdown for GitHub, failures first. Punctuation is written as entities, so that names stay text."""
 
     def plain(words: str) -> str:
         return re.sub(r"[^\w ,]|_", lambda match: f"&#{ord(match[0])};", printable(words).replace("\n", " "))
 
-    lines = [f"### ris: {sum(map(passes, certificates))} of {len(certificates)} certificates pass", ""]
-    lines += ["| Gate | Test | Verdicts |", "|---|---|---|"]
+    broken = crashes(certificates, failures)
+    counts = [f"{len(broken)} {'tests' if len(broken) > 1 else 'test'} failed or crashed"] if broken else []
+    if certificates:
+        counts.append(f"{sum(map(passes, certificates))} of {len(certificates)} certificates pass")
+    lines = [f"### ris: {'; '.join(counts)}", ""]
+    for test, why in list(broken.items())[:MOST_CRASHES]:
+        lines += [f"<pre><b>✗ {html.escape(printable(test))}</b>", f"{html.escape(printable(why))}</pre>", ""]
+    if len(broken) > MOST_CRASHES:
+        lines += [f"The other {len(broken) - MOST_CRASHES} are in pytest's output.", ""]
+    if certificates:
+        lines += ["| Gate | Test | Verdicts |", "|---|---|---|"]
     for certificate in sorted(certificates, key=passes):
         verdicts = [plain(f"{claim} {v.outcome} ({v.evidence})") for claim, v in certificate.items()]
         gate = "passed" if passes(certificate) else "**failed**"

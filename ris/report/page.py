@@ -10,7 +10,7 @@ from ris.certification.claims import parse
 from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, LIMIT, Record
 from ris.core.text import printable
 from ris.report import plots
-from ris.report.gate import SIGNS, UNANCHORED, expected, lacks_anchor, passes
+from ris.report.gate import SIGNS, UNANCHORED, crashes, expected, lacks_anchor, passes
 
 COLUMNS = {
     "Mean": ("unbiased",),
@@ -41,8 +41,7 @@ def text(value: object) -> str:
 def page(certificates: Sequence[Record], failures: Mapping[str, str], versions: Mapping[str, str]) -> str:
     """The whole page, with what did not pass first."""
     ordered = sorted(certificates, key=lambda c: (passes(c), bool(c)))
-    named = {re.sub(r" \(\d+\)$", "", c.name) for c in ordered if not passes(c)}
-    broken = {test: why for test, why in failures.items() if test not in named}
+    broken = crashes(ordered, failures)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><title>ris certification report</title>',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

@@ -1,0 +1,66 @@
+"""A failure in short: the lines of the user's own code that led to it, and its message."""
+
+import linecache
+import re
+import sysconfig
+import traceback
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+import pluggy
+import pytest
+
+MOST_LINES = 8  # of the user's code; the innermost are kept
+MOST_CHARACTERS = 1500  # of a message
+RIS = Path(__file__).parents[1]
+STANDARD = Path(sysconfig.get_path("stdlib"))
+RUNNERS = (Path(pluggy.__file__).parent, Path(pytest.__file__).parents[1] / "_pytest")
+FRAME = re.compile(r'^[ |]*File "(.+)", line (\d+), in (.+)$', re.MULTILINE)
+
+
+def described(error: BaseException, test_file: Path, folder: Path) -> str | None:
+    """Files under ``folder`` are named from there. None if no line of the user's led to the error."""
+    errors = list(_causes(error))
+    frames = dict.fromkeys(frame for cause in errors for frame in _users_frames(cause, test_file))
+    if not frames:
+        return None
+    lines = []
+    for file, number, function in list(frames)[-MOST_LINES:]:
+        name = file.relative_to(folder) if file.is_relative_to(folder) else file
+        lines += [f"{name}:{number}: in {function}", f"    {linecache.getline(str(file), number).strip()}"]
+    single = next((cause for cause in errors if not isinstance(cause, BaseExceptionGroup)), error)
+    return "\n".join([*lines, "".join(traceback.format_exception_only(single)).strip()[:MOST_CHARACTERS]])
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, and then what it was raised from. A group is followed into its first member."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        yield error
+        error = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
+
+
+def _users_frames(error: BaseException, test_file: Path) -> Iterator[tuple[Path, int, str]]:
+    """Outermost first. An installed package's frame counts if ris called it, as it would call a sampler."""
+    for stack in _stacks(error):
+        for (caller, *_), (file, number, function) in pairwise([("", "", ""), *stack]):
+            path = Path(file)
+            if file.startswith("<") or any(map(path.is_relative_to, (RIS, *RUNNERS))):
+                continue
+            if {"site-packages", "dist-packages"} & {*path.parts}:
+                is_users = path == test_file or Path(caller).is_relative_to(RIS)
+            else:
+                is_users = path.is_absolute() and not path.is_relative_to(STANDARD)  # Cython's paths are relative
+            if is_users:
+                yield path, int(number), function
+
+
+def _stacks(error: BaseException) -> list[list[tuple[str, str, str]]]:
+    """An error in a worker process comes with a cause that holds its tracebacks as text, the innermost first."""
+    if error.__traceback__:
+        frames = traceback.walk_tb(error.__traceback__)
+        return [[(frame.f_code.co_filename, str(number or 0), frame.f_code.co_name) for frame, number in frames]]
+    text = "".join(traceback.format_exception_only(error))
+    return [FRAME.findall(part) for part in reversed(text.split("Traceback (most recent call last):"))]
