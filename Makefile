@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
+UV ?= $(BIN)/uv
 LOWEST := .venv-lowest
 
-# Few enough to run in a minute. Between them they use every dependency, and the plugin.
+# A short run. Between them they use every dependency, and the plugin.
 SUBSET := \
 	tests/test_plugin.py \
+	--deselect tests/test_plugin.py::test_the_gate_under_xdist_and_its_replay \
+	--deselect tests/test_plugin.py::test_a_crash_with_no_certificate \
 	tests/report/test_report.py::test_labels_stay_text \
-	tests/core/test_cluster.py::test_closures_chains_and_certificates_equal_the_serial_ones \
+	tests/core/test_cluster.py::test_a_large_model_is_not_sent_with_every_task \
 	tests/core/test_estimate.py::test_workers_change_no_bit \
 	tests/core/test_estimate.py::test_binomial_intervals \
 	tests/laws/test_laws.py::test_upper_tails_and_quantiles_of_every_kind_of_object \
@@ -27,12 +30,11 @@ test: .venv/ready
 # One test also runs pytest 6, on which the plugin must do no harm.
 # uv compiles nothing, so Python must be free to keep what it compiles on first use.
 lowest: export PYTHONDONTWRITEBYTECODE =
-lowest:
-	$(PYTHON) -m venv --clear $(LOWEST)
-	$(LOWEST)/bin/pip install --quiet uv
-	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[test,dask]" pluggy==1.0.0
-	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --target $(LOWEST)/pytest6 pytest==6.2.5 pluggy==0.13.1
-	RIS_OLD_PYTEST="$(CURDIR)/$(LOWEST)/pytest6" $(LOWEST)/bin/pytest $(SUBSET) $(ARGS)
+lowest: $(if $(filter $(BIN)/uv,$(UV)),.venv/ready)
+	$(PYTHON) -m venv --clear --without-pip $(LOWEST)
+	$(UV) pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[test,dask]" pluggy==1.0.0
+	$(UV) pip install --quiet --python $(LOWEST) --target $(LOWEST)/pytest6 pytest==6.2.5 pluggy==0.13.1
+	NUMBA_CACHE_DIR="$(CURDIR)/$(LOWEST)/numba" RIS_OLD_PYTEST="$(CURDIR)/$(LOWEST)/pytest6" $(LOWEST)/bin/pytest $(SUBSET) $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check .

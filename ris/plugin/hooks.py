@@ -177,7 +177,7 @@ def _seed_of(item: pytest.Item) -> int:
 
 
 def _name(item: pytest.Item) -> str:
-    """The node id, whose file pytest names from its rootdir. A replay may have another rootdir, so it gives the name."""
+    """The node id, whose file pytest names from its rootdir. A replay may have another, so it gives the name."""
     file, colons, test = _plain_id(item).partition("::")
     given = item.config.getoption("ris_file")
     if given is not None and os.path.basename(given) in (item.path.name, "", "."):  # outside the rootdir it has none
