@@ -3,8 +3,9 @@ BIN := .venv/bin
 UV ?= $(BIN)/uv
 LOWEST := .venv-lowest
 
-# A short run. Between them they use every dependency, and the plugin.
+# A short run. Between them they use every dependency, and the plugin. The longest comes first.
 SUBSET := \
+	tests/test_cli.py::test_progress_shows_on_a_terminal_only \
 	tests/test_plugin.py \
 	--deselect tests/test_plugin.py::test_the_gate_under_xdist_and_its_replay \
 	--deselect tests/test_plugin.py::test_a_crash_with_no_certificate \
@@ -15,7 +16,6 @@ SUBSET := \
 	tests/laws/test_laws.py::test_upper_tails_and_quantiles_of_every_kind_of_object \
 	tests/latent/test_generator.py::test_both_tails_are_accurate \
 	tests/readers/test_tables.py::test_files_as_people_save_them \
-	tests/test_cli.py::test_progress_shows_on_a_terminal_only \
 	tests/test_strategies.py::test_a_system_pastes
 
 .PHONY: certify test lowest lint types mutate

@@ -132,6 +132,9 @@ def broken(e):
         return np.linalg.inv(np.zeros((2, 2)))
     return sampler
 
+def test_dies(certify):
+    os._exit(1)
+
 def test_sound(certify):
     certify(lambda e: lambda n, rng: rng.exponential(e, n), SWEEP, "unbiased", truth=float, n=50_000, audit=False)
 
@@ -153,9 +156,6 @@ def untidy():
 
 def test_twice(untidy):
     assert 1 + 1 == 3
-
-def test_dies(certify):
-    os._exit(1)
 """
 
 
@@ -169,10 +169,10 @@ def test_crashes_show_the_users_own_line(pytester, summary):
         for words in (
             "test_crashes.py:8: in sampler\n    return np.linalg.inv(np.zeros((2, 2)))\nris.",
             "Singular matrix\nReplay: pytest test_crashes.py::test_sampler --ris-seed",
-            "test_crashes.py:21: in sampler\n    return rng.random(n) * (1 // (os.getpid() == home))",
-            "test_crashes.py:31: in test_twice",
-            "test_crashes.py:28: in untidy",
-            "test_crashes.py:33: in test_dies",
+            "test_crashes.py:24: in sampler\n    return rng.random(n) * (1 // (os.getpid() == home))",
+            "test_crashes.py:34: in test_twice",
+            "test_crashes.py:31: in untidy",
+            "test_crashes.py:11: in test_dies",
             "Replay: pytest test_crashes.py::test_dies",
             "import no_such_module",
         ):

@@ -1,10 +1,13 @@
 """A failure in short: the lines of the user's own code that led to it, and its message."""
 
+import ast
 import linecache
 import re
+import sys
 import sysconfig
 import traceback
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
@@ -16,6 +19,7 @@ MOST_CHARACTERS = 1500  # of a message
 RIS = Path(__file__).parents[1]
 STANDARD = Path(sysconfig.get_path("stdlib"))
 RUNNERS = (Path(pluggy.__file__).parent, Path(pytest.__file__).parents[1] / "_pytest")
+SHIPPED = "<dynamic-code>"  # in place of its file, in code that a recent cloudpickle has sent to a worker
 FRAME = re.compile(r'^[ |]*File "(.+)", line (\d+), in (.+)$', re.MULTILINE)
 
 
@@ -47,14 +51,35 @@ def _users_frames(error: BaseException, test_file: Path) -> Iterator[tuple[Path,
     for stack in _stacks(error):
         for (caller, *_), (file, number, function) in pairwise([("", "", ""), *stack]):
             path = Path(file)
-            if file.startswith("<") or any(map(path.is_relative_to, (RIS, *RUNNERS))):
-                continue
-            if {"site-packages", "dist-packages"} & {*path.parts}:
-                is_users = path == test_file or Path(caller).is_relative_to(RIS)
-            else:
-                is_users = path.is_absolute() and not path.is_relative_to(STANDARD)  # Cython's paths are relative
-            if is_users:
+            is_called = _is_installed(path) and Path(caller).is_relative_to(RIS) and not path.is_relative_to(RIS)
+            if file == SHIPPED:
+                yield _home(function, int(number), test_file), int(number), function
+            elif path == test_file or _is_users(path) or is_called:
                 yield path, int(number), function
+
+
+def _is_installed(path: Path) -> bool:
+    return bool({"site-packages", "dist-packages"} & {*path.parts})
+
+
+def _is_users(path: Path) -> bool:
+    """Cython's paths are relative, as are names like <string>."""
+    return (
+        path.is_absolute() and not _is_installed(path) and not any(map(path.is_relative_to, (STANDARD, RIS, *RUNNERS)))
+    )
+
+
+def _home(function: str, line: int, test_file: Path) -> Path:
+    """The one file of the user's that has this function at this line. If there are several, it stays unnamed."""
+    loaded = (getattr(module, "__dict__", {}).get("__file__") for module in list(sys.modules.values()))
+    homes = set()
+    for file in {test_file, *filter(_is_users, (Path(name) for name in loaded if isinstance(name, str)))}:
+        with suppress(OSError, SyntaxError, ValueError):
+            for node in ast.walk(ast.parse(file.read_bytes())):
+                if isinstance(node, ast.FunctionDef | ast.Lambda) and getattr(node, "name", "<lambda>") == function:
+                    if node.lineno <= line <= (node.end_lineno or line):
+                        homes.add(file)
+    return homes.pop() if len(homes) == 1 else Path(SHIPPED)
 
 
 def _stacks(error: BaseException) -> list[list[tuple[str, str, str]]]:
