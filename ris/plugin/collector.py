@@ -32,7 +32,7 @@ class Collector:
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         """Keep a test's certificates and its failure. Of a test that is rerun, only the last attempt counts."""
-        if report.when == "setup" and getattr(report, "rerun", 0):
+        if report.when == "setup" and getattr(report, "rerun", False):
             self.by_test.pop(report.nodeid, None)
             self.failures.pop(report.nodeid, None)
         if test := getattr(report, "ris_test", None):
