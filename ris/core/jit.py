@@ -16,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 COMPILING = "ris: compiling inner loops. That takes some seconds, and only the first time that each is used."
 
 
-class _Announcer(event.Listener):
+class _Announcer(event.Listener):  # type: ignore[misc]
     """Says, once, why the wait is long. numba sends no event for a kernel that it finds in its cache."""
 
     is_due = True
