@@ -72,8 +72,9 @@ def parser() -> Parser:
     _add_chain_options(certify)
     _add_sampling_options(certify, scheme_help="one of those below")
     _add_claim_options(certify)
+    _add_table_options(certify)
 
-    command("diagnose", "TABLE", "say whether one run's draws can be trusted")
+    _add_table_options(command("diagnose", "TABLE", "say whether one run's draws can be trusted"))
     return top
 
 
@@ -81,7 +82,7 @@ def _add_chain_options(command: Parser) -> None:
     add = command.add_argument
     add("--target", metavar="T", help="a label, !label, or states such as 3,7 (default: the label target)")
     add("--avoid", metavar="T", help="the same, for where paths give up")
-    add("--start", metavar="N", type=int, help="default: the state labelled init")
+    add("--start", metavar="S", help="a state's number or name (default: the state labelled init)")
     add("--leave-start", action="store_true", help="take one step first, so that the start can be avoided")
     add("--labels", metavar="FILE", type=Path, help="default: the .lab file beside the model")
     add("--set", metavar="p=0.1", action="extend", nargs="+", default=[], help="a parameter's value")
@@ -101,8 +102,14 @@ def _add_sampling_options(command: Parser, scheme_help: str) -> None:
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
 
 
+def _add_table_options(command: Parser) -> None:
+    purpose = "names for a table's columns, in their order; call any other one skip"
+    command.add_argument("--columns", metavar="eps,y,truth", type=lambda text: text.split(","), help=purpose)
+
+
 def _add_claim_options(command: Parser) -> None:
     add = command.add_argument
     add("--sweep", metavar="p=1e-2,1e-3,...", help="a parameter and its values")
     add("--claim", metavar="C", action="extend", nargs="+", required=True, help="such as unbiased, LE, BRM-3")
+    add("--require-anchor", action="store_true", help="be inconclusive if there is no truth to check for bias")
     add("--report", metavar="DIR", type=Path, help="write index.html and certificates.json there")

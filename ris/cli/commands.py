@@ -15,13 +15,18 @@ from ris.core.diagnostics import ENOUGH
 from ris.core.pool import Pool
 from ris.core.results import Estimate, from_moments, warned
 from ris.core.streams import choose_seed
-from ris.core.text import label
+from ris.core.text import label, wrapped
+from ris.report.gate import UNCHECKED
 
 if TYPE_CHECKING:
     from ris.certificate import Certificate
 
 FAR_OFF, FALSE_ALARM = 4.5, 1e-6  # for `diagnose`: standard errors from the truth, and the rate for repeated rows
 CUT_SHORT = "Interrupted: this is what was known so far."
+HOW_TO_SWEEP = (
+    "certifying a model takes both --sweep, with a parameter of the model and its values, and --scheme, as in "
+    "--sweep p=1e-2,1e-4,1e-6 --scheme bfb. For the value of one model, use ris exact or ris estimate"
+)
 
 
 def exact(options: Namespace) -> int:
@@ -89,7 +94,12 @@ def certify(options: Namespace) -> int:
     replay = shlex.join(["ris", *options.arguments, *seed])
     name = options.file.name + (f" under {options.scheme}" if on_model else "")
     certificate = replace(certificate, name=name, replay=replay, notes=(*notes, *certificate.notes))
-    emit(options.json, asdict(certificate), certificate, [])
+    if options.require_anchor and not certificate.anchored:
+        certificate = _withheld(certificate)
+    if on_model:
+        emit(options.json, asdict(certificate), certificate, [])
+    else:
+        certificate = _print_table_certificate(options, certificate)
     if options.report:
         certificate.report(options.report)
     if CUT_SHORT in notes:
@@ -99,13 +109,41 @@ def certify(options: Namespace) -> int:
     return DONE if certificate else INCONCLUSIVE
 
 
+def _withheld(certificate: "Certificate") -> "Certificate":
+    """The certificate with no claim left holding, for want of an anchor."""
+    reason = "--require-anchor was given, and no point is anchored. Give the truth at some points"
+    verdicts = {
+        claim: replace(verdict, outcome="inconclusive", reason=reason) if verdict.outcome == "holds" else verdict
+        for claim, verdict in certificate.items()
+    }
+    return replace(certificate, verdicts=verdicts)
+
+
+def _print_table_certificate(options: Namespace, certificate: "Certificate") -> "Certificate":
+    """Print it, and return it with the lack of an anchor as its first note."""
+    lead = _lead(certificate.anchored)
+    noted = certificate if certificate.anchored else replace(certificate, notes=(UNCHECKED, *certificate.notes))
+    emit(options.json, lead | asdict(noted), _led(lead, str(certificate)), [])
+    return noted
+
+
+def _lead(anchored: bool) -> dict[str, Any]:
+    """What the output on a table begins with."""
+    return {"anchored": True} if anchored else {"warning": UNCHECKED, "anchored": False}
+
+
+def _led(lead: dict[str, Any], text: str) -> str:
+    return f"{wrapped(lead['warning'])}\n\n{text}" if "warning" in lead else text
+
+
 def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
     from ris.certification.evidence import gathering
     from ris.certifying import stages
-    from ris.cli.subjects import Subject, assignment, sampler, scheme_name
+    from ris.cli.subjects import Subject, assignment, refuse, sampler, scheme_name
 
     if options.sweep is None or options.scheme is None:
-        raise ValueError("certifying a model takes both --sweep and --scheme")
+        raise ValueError(HOW_TO_SWEEP)
+    refuse(options, ("columns",), "a model")
     name = scheme_name(options.scheme)
     parameter, values = assignment("--sweep", options.sweep)
     with progress("Certifying") as show, connected(options.scheduler) as executor:
@@ -130,17 +168,25 @@ def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list
     from ris.certification.evidence.gathering import BATCH
     from ris.certifying import certify_recorded
     from ris.cli.subjects import CHAIN_OPTIONS, refuse
+    from ris.readers.models import is_model
     from ris.readers.tables import read_table
 
-    refuse(options, CHAIN_OPTIONS, "a table; for a model, give --sweep and --scheme")
     sums = replace(wanted(claims.values()), batch=BATCH if Claim("coverage") in claims.values() else 0)
-    with progress("Reading rows") as show:
-        samples = read_table(options.file, sums, lambda rows: show(rows, None))
+    try:
+        refuse(options, CHAIN_OPTIONS, "a table; for a model, give --sweep and --scheme")
+        with progress("Reading rows") as show:
+            samples = read_table(options.file, sums, lambda rows: show(rows, None), options.columns)
+    except ValueError:
+        if is_model(options.file):
+            raise ValueError(f"{options.file} is a model: {HOW_TO_SWEEP}") from None
+        raise
     if None in samples:
         raise ValueError(
-            f"{options.file}: there is no column eps, which says to which point of the sweep a row belongs"
+            f"{options.file}: there is no column eps, which says to which point of the sweep a row belongs. "
+            f"Name the columns in their order, as in --columns eps,y,truth. {samples.usage}"
         )
-    return certify_recorded({label(eps): (s.finished(), s.log_truth) for eps, s in samples.items()}, claims), []
+    draws = {label(eps): (sample.finished(), sample.log_truth) for eps, sample in samples.items()}
+    return certify_recorded(draws, claims), samples.notes
 
 
 def diagnose(options: Namespace) -> int:
@@ -152,7 +198,7 @@ def diagnose(options: Namespace) -> int:
     from ris.readers.tables import read_table
 
     with progress("Reading rows") as show:
-        samples = read_table(options.file, wanted([]), lambda rows: show(rows, None))
+        samples = read_table(options.file, wanted([]), lambda rows: show(rows, None), options.columns)
     points, texts = [], []
     for eps, sample in samples.items():
         moments = sample.finished()
@@ -168,5 +214,7 @@ def diagnose(options: Namespace) -> int:
         heading = f"eps = {label(eps)}\n" if len(samples) > 1 else ""
         texts.append(f"{heading}{result}\n{health}, Pareto k-hat {shape}")
         points.append(figures(result) | {"eps": eps})
-    emit(options.json, points[0] if len(points) == 1 else {"points": points}, "\n\n".join(texts), [])
+    lead = _lead(any(sample.log_truth is not None for sample in samples.values()))
+    data = points[0] if len(points) == 1 else {"points": points}
+    emit(options.json, lead | data, _led(lead, "\n\n".join(texts)), samples.notes)
     return DONE

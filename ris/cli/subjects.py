@@ -37,6 +37,8 @@ class Subject:
             with naming(options.file):
                 self._query = Query(self._model, options.target, options.avoid, options.start, options.leave_start)
             self.notes = self._model.notes
+            if self._model.columns:
+                self.notes.insert(0, self._model.columns)
 
     def model(self, **swept: str) -> Any:
         """The model, with these values for the swept parameters and those of --set for the rest."""

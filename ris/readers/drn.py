@@ -7,7 +7,7 @@ from ris.readers.files import Lines, quoted
 
 KEYS = ("type", "value_type", "parameters", "placeholders", "reward_models", "nr_states", "nr_choices")
 # The groups are the state's number, its exit rate and its labels. Rewards, in square brackets, are skipped.
-STATE = re.compile(r"state\s+(\S+)\s*(?:!(\S+))?\s*(?:\[[^\]]*\])?(.*)")
+STATE = re.compile(r"state\s+(\S+)\s*(?:!(\S+))?\s*(?:\[[^\]]*\])?(.*)", re.I)
 
 
 def parse_drn(text: str) -> Explicit:
@@ -23,7 +23,7 @@ def parse_drn(text: str) -> Explicit:
                 if not colon:
                     raise ValueError(f"expected 'state : value', not {quoted(line)}")
                 model.add(state, model.state(dst.strip()), _resolved(value.strip(), placeholders))
-            elif line.startswith("action") and state >= 0:
+            elif line.lower().startswith("action") and state >= 0:
                 if (actions := actions + 1) > 1:
                     raise ValueError(f"state {state} has several actions: this is an MDP, not a DTMC or a CTMC")
             elif match := STATE.fullmatch(line):
@@ -62,11 +62,11 @@ def _header(lines: Lines) -> tuple[Explicit, dict[str, str]]:
     model = Explicit()
     key = None
     for line in lines.content("//"):
-        if line == "@model":
+        if line.lower() == "@model":
             break
         if line.startswith("@"):
             key, _, line = (part.strip() for part in line[1:].partition(":"))
-            if key not in KEYS:
+            if (key := key.lower()) not in KEYS:
                 raise ValueError(f"unknown header {quoted('@' + key)}")
         if key is None:
             raise ValueError(f"expected a header such as @type, not {quoted(line)}")

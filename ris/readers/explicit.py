@@ -1,16 +1,18 @@
 """What every model reader produces: transitions, labels, and what the file says that its numbers are."""
 
 import math
+import re
+import unicodedata
 from array import array
 from collections import defaultdict
 from dataclasses import dataclass, field
 
 from ris.readers.arithmetic import log_of
 from ris.readers.files import quoted
+from ris.readers.numerals import GROUPED, count, spelled
 
 MOST_STATES = 2**31 - 1  # so that a pair of states fits one 64-bit key
 MOST_REMEMBERED = 100_000  # distinct values whose logarithms are kept, since most files repeat a few
-TOO_MANY_DIGITS = 30  # for any count; converting a very long number is slow
 DTMC, CTMC = "dtmc", "ctmc"
 
 
@@ -28,6 +30,9 @@ class Explicit:
     exit_rates: dict[int, str] = field(default_factory=dict)
     labels: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
     notes: list[str] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)  # of the states, if the file gives any; each is also a label
+    is_numbered: bool = True  # False if the file knows its states by name alone
+    columns: str = ""  # what was made of the columns of a list of transitions
     _known: dict[str, float] = field(default_factory=dict)
 
     def declare(self, text: str) -> None:
@@ -50,19 +55,48 @@ class Explicit:
         elif value in self._known:
             log_value = self._known[value]
         else:
-            log_value = log_of(value, {})
+            log_value = _log_of_number(value)
             if len(self._known) < MOST_REMEMBERED:
                 self._known[value] = log_value
         self.src.append(src)
         self.dst.append(dst)
         self.log_values.append(log_value)
 
+    def add_entry(self, src: int, dst: int, cell: str) -> None:
+        """Add one entry of a matrix, unless it is a generator's diagonal."""
+        if not cell:
+            raise ValueError("an entry is empty; write 0 where there is no transition")
+        if src == dst and cell.startswith("-") and cell[1:] and _log_of_number(cell[1:]) > -math.inf:
+            self.kind = CTMC  # only a generator has a negative diagonal
+        else:
+            self.add(src, dst, cell)
 
-def count(text: str) -> int:
-    """A whole number written in plain digits."""
-    if not (text.isascii() and text.isdigit() and len(text) < TOO_MANY_DIGITS):
-        raise ValueError(f"expected a whole number, not {quoted(text)}")
-    return int(text)
+    def name(self, names: list[str]) -> None:
+        """Give the states these names, in order."""
+        self.names = names
+        self.labels.update({name: [state] for state, name in enumerate(names)})
+
+    def renumber(self, numbers: list[str]) -> None:
+        """Give the states these numbers, in order."""
+        new = [*map(self.state, numbers)]
+        self.src, self.dst = (array("q", (new[state] for state in ends)) for ends in (self.src, self.dst))
+
+
+def _log_of_number(text: str) -> float:
+    """The logarithm of a value, which may have a Fortran exponent or a decimal comma."""
+    try:
+        return log_of(text, {})
+    except ValueError:
+        if GROUPED.fullmatch(text) and "," in text:
+            raise ValueError(f"the comma in {quoted(text)} could be a decimal mark or one between thousands") from None
+        if not (spelled(text) or text.startswith("[") or re.fullmatch(r"[-+*/^().\deE\s]*\d\)*", text)):
+            raise ValueError(f"{quoted(text)} is not a number") from None
+        return log_of(spelled(text) or text, {})
+
+
+def state_name(text: str) -> str:
+    """A name with its accents and spaces in one form, however it was typed."""
+    return " ".join(unicodedata.normalize("NFKC", text).split())
 
 
 def chain_kind(name: str) -> str:

@@ -39,6 +39,15 @@ DAMAGE = (
     RuntimeError,
     UnicodeError,
 )
+# Formats that people have at hand, by their first bytes, and how to get a text file from each.
+BINARY = {
+    b"\x93NUMPY": "a .npy file, which names no column; use numpy.savez(file, eps=eps, y=y) or numpy.savetxt",
+    b"MATLAB 5.0": "a .mat file; use writetable or writematrix",
+    b"MATLAB 7.3": "a .mat file; use writetable or writematrix",
+    b"X\n\0\0": "an .rds file; use write.csv",
+    b"RDX3\n": "an .RData file; use write.csv",
+    b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
+}
 
 
 class ReadError(ValueError):
@@ -89,6 +98,9 @@ def open_text(path: Path) -> Iterator[IO[str]]:
 
 def _encoding(head: bytes) -> str:
     """Tell the encoding by a byte-order mark, or by the zeros that UTF-16 has in every other byte."""
+    for magic, advice in BINARY.items():
+        if head.startswith(magic):
+            raise ValueError(f"this is not a text file, but {advice}")
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

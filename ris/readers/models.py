@@ -1,17 +1,21 @@
 """Tells model files apart by their content."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from ris.markov.repairable.system import System
 from ris.readers import tra
 from ris.readers.drn import parse_drn
 from ris.readers.explicit import Explicit
-from ris.readers.files import COMPRESSED, bare, naming, read_model_text
-from ris.readers.matrices import parse_csv, parse_matrix_market
+from ris.readers.files import COMPRESSED, bare, naming, open_text, read_model_text
+from ris.readers.grids import parse_csv
+from ris.readers.matrices import parse_matrix_market
 from ris.readers.systems import parse_system
 
-STORM = re.compile(r"(?i)(dtmc|ctmc|mdp|ma|pomdp|smg)\b")  # the word that opens Storm's explicit files
+STORM = re.compile(r"(?i)(dtmc|ctmc|mdp|ma|pomdp|smg)\b(?!\W*[^\W\d])")  # the word that opens Storm's explicit files
+SUFFIXES = (".drn", ".tra", ".pexp", ".mtx", ".toml", ".prism", ".pm", ".sm", ".jani")  # that only models have
+SIGNS = re.compile(r"(?im)^\s*(@type|%%matrixmarket|\[\[component\]\]|[cd]tmc\s*$)|\A\W*from\W+to\W")
 SYSTEM_HEAD = 10_000  # characters searched for a system's first component
 HEAD = 100_000  # characters from which any other format is told
 
@@ -21,7 +25,7 @@ def load(path: Path, labels: Path | None = None) -> Explicit | System:
     with naming(path):
         text = read_model_text(path)
         suffix = bare(path).suffix.lower()
-        if suffix == ".toml" or "[[component]]" in text[:SYSTEM_HEAD]:
+        if suffix == ".toml" or "[[component]]" in text[:SYSTEM_HEAD].lower():
             return parse_system(text)
         model = _parse(text, suffix)
     if labels is None and suffix != ".drn":  # a DRN file holds its own
@@ -30,6 +34,15 @@ def load(path: Path, labels: Path | None = None) -> Explicit | System:
         with naming(labels):
             tra.parse_labels(read_model_text(labels), model)
     return model
+
+
+def is_model(path: Path) -> bool:
+    """Whether a file's name or its first lines show it to be a model."""
+    if not path.is_file():  # a pipe cannot be read twice
+        return False
+    with suppress(ValueError), naming(path), open_text(path) as stream:
+        return bare(path).suffix.lower() in SUFFIXES or SIGNS.search(stream.read(SYSTEM_HEAD)) is not None
+    return False
 
 
 def _labels_beside(path: Path) -> Path | None:
@@ -58,6 +71,6 @@ def _parse(text: str, suffix: str) -> Explicit:
         return tra.parse_storm(text)
     # PRISM opens with two counts. The lines "0 1" and "1 0" are more likely the first row of a matrix.
     counts = re.fullmatch(r"\d+\s+\d+", first) and first.split() not in (["0", "1"], ["1", "0"])
-    if suffix in (".tra", ".pexp") or tra.SECTION.match(lines[0]) or (counts and suffix not in (".csv", ".tsv")):
+    if suffix in (".tra", ".pexp") or ((tra.SECTION.match(lines[0]) or counts) and suffix not in (".csv", ".tsv")):
         return tra.parse_prism(text)
     return parse_csv(text)

@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any
@@ -12,6 +12,7 @@ import numpy as np
 from ris.readers import columns
 from ris.readers.columns import Chunk
 from ris.readers.files import TABLE_BYTES
+from ris.readers.layout import Usage
 
 ROWS = 1 << 18  # read at once
 
@@ -24,12 +25,19 @@ def is_npz(path: Path) -> bool:
         return any(name.endswith(".npy") for name in archive.namelist())
 
 
-def chunks(path: Path) -> Iterator[Chunk]:
+def usage(path: Path, given: Sequence[str] | None) -> Usage:
+    """Which arrays are used. ``given`` are the user's names for them."""
+    with zipfile.ZipFile(path) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist()]
+    return Usage.of(names, columns.chosen(names, given))
+
+
+def chunks(path: Path, given: Sequence[str] | None) -> Iterator[Chunk]:
     """The known columns, some rows at a time. An array of one number stands for every row."""
     with ExitStack() as stack:
         archive = stack.enter_context(zipfile.ZipFile(path))
         names = archive.namelist()
-        places = columns.chosen(name.removesuffix(".npy") for name in names)
+        places = columns.chosen([name.removesuffix(".npy") for name in names], given)
         streams = {name: stack.enter_context(archive.open(names[place])) for name, place in places.items()}
         layouts = {name: _layout(name, stream) for name, stream in streams.items()}
         rows = layouts["y" if "y" in layouts else "log_y"][0]

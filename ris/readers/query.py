@@ -20,7 +20,7 @@ from ris.markov.chains.data import ChainData
 from ris.markov.models.chain import Chain, chain_of
 from ris.markov.repairable.system import System
 from ris.readers.arithmetic import evaluate, log_of
-from ris.readers.explicit import CTMC, DTMC, MOST_STATES, Explicit
+from ris.readers.explicit import CTMC, DTMC, MOST_STATES, Explicit, state_name
 from ris.readers.files import naming
 from ris.readers.models import load
 
@@ -33,7 +33,7 @@ def read_model(
     target: Any = None,
     avoid: Any = None,
     *,
-    start: int | None = None,
+    start: int | str | None = None,
     labels: str | os.PathLike[str] | None = None,
     parameters: Mapping[str, float | str] | None = None,
     leave_start: bool = False,
@@ -45,11 +45,11 @@ def read_model(
 
     Args:
         path: The model's file.
-        target: The states to reach: a label, "!label" for all states without it, or state numbers, which count from
-            0. By default it is the label "target".
+        target: The states to reach: a label, "!label" for all states without it, or states by number or by name.
+            By default it is the label "target".
         avoid: The states where paths give up, in the same form. If ``target`` is not given either, it is the label
             "avoid" where the file has one.
-        start: The first state. By default it is the state labelled "init", or else state 0.
+        start: The first state, by number or name. By default it is the one labelled "init", or else the file's first.
         labels: The file of labels. By default it is the .lab file beside the model.
         parameters: A value for each parameter of a parametric model, as a number or as text such as "1/3".
         leave_start: Whether to take one step before paths may stop, so that the start can be avoided.
@@ -89,26 +89,37 @@ class Query:
     model: Explicit
     target: Any
     avoid: Any
-    start: int | None
+    start: int | str | None
     leave_start: bool
 
     def __post_init__(self) -> None:
-        model = self.model
         if self.target is None:
-            if "target" not in model.labels:
+            if not self._label("target"):
                 raise ValueError(f"name the target with --target; the labels are: {self._label_names}")
             self.target = "target"
-            if self.avoid is None and "avoid" in model.labels:
+            if self.avoid is None and self._label("avoid"):
                 self.avoid = "avoid"
-        if self.start is None:
-            initial = sorted(set(model.labels.get("init", ())))
-            if len(initial) > 1:
-                raise ValueError(
-                    f"there are {len(initial)} initial states ({str(initial[:5])[1:-1]}); choose one with --start"
-                )
-            self.start = initial[0] if initial else 0
-            if not initial:
-                self._note("No state is labelled init, so the start is state 0.")
+        if self.start is None and not self._label("init"):
+            self._start = self._first_state()
+            return
+        initial = sorted(set(self._listed("init" if self.start is None else self.start)[0].tolist()))
+        if not initial and self.start is None:
+            initial = [self._first_state()]
+        if len(initial) != 1 or str(self.start).startswith("!"):
+            raise ValueError(
+                f"there are {len(initial)} initial states ({str(initial[:5])[1:-1]}); choose one with --start"
+            )
+        self._start = initial[0]
+
+    def _first_state(self) -> int:
+        """The start of a file that names none: its lowest state, which is 1 in a list from R or MATLAB."""
+        model = self.model
+        first = 0 if model.states else int(self._mentioned.min())
+        name = repr(model.names[first]) if model.names else first
+        if not model.states and first not in model.src:
+            raise ValueError(f"no transition leaves the first state, {name}; give the start with --start")
+        self._note(f"No state is labelled init, so the start is state {name}.")
+        return first
 
     def chain(self, parameters: Mapping[str, Any]) -> Chain:
         """The chain for these values of the file's parameters. Repeated transitions are added together."""
@@ -120,9 +131,9 @@ class Query:
         keys, merged = np.unique(src * len(numbers) + dst, return_inverse=True)
         log_values = group_log_sum(merged, log_values, len(keys))
         keys, log_values = keys[log_values > -np.inf], log_values[log_values > -np.inf]
-        target = self._mask("target", self.target)
-        start = self._mask("start", [self.start])
-        avoid = self._mask("avoid", () if self.avoid is None else self.avoid) & ~target
+        target = self._mask("target", *self._listed(self.target))
+        start = self._mask("start", np.array([self._start]), False)
+        avoid = self._mask("avoid", *self._listed(() if self.avoid is None else self.avoid)) & ~target
         if (avoid & start).any() and not self.leave_start:
             self._note("The start is avoided, so the answer is 0. --leave-start takes one step first.")
         edges = np.divmod(keys, len(numbers))
@@ -141,42 +152,65 @@ class Query:
             self.model.notes.append(note)
 
     @cached_property
+    def _mentioned(self) -> Ints:
+        """The states that have a transition or a label, with repeats."""
+        labelled = [state for states in self.model.labels.values() for state in states]
+        return np.concatenate([self.model.src, self.model.dst, labelled]).astype(np.int64)
+
+    @cached_property
     def _numbers(self) -> Ints:
         """The states' numbers. Where most are declared but never mentioned, only the others are kept."""
         model = self.model
-        used = np.concatenate([model.src, model.dst, *model.labels.values(), [0]]).astype(np.int64)
+        used = np.append(self._mentioned, 0)
         size = model.states or int(used.max()) + 1
         if size <= len(used) + FREE_STATES:
             return np.arange(size)
-        asked = np.concatenate([self._listed(given)[0] for given in (self.target, self.avoid or (), [self.start])])
+        asked = np.concatenate([*(self._listed(given)[0] for given in (self.target, self.avoid or ())), [self._start]])
         return np.union1d(used, asked[asked < size])
+
+    def _label(self, name: str) -> str | None:
+        """The file's own spelling of a label. The letter case counts only where two labels differ in nothing else."""
+        if name in self.model.labels:
+            return name
+        name = state_name(name).strip('"')
+        alike = [label for label in self.model.labels if label.casefold() == name.casefold()]
+        return name if name in alike else alike[0] if len(alike) == 1 else None
 
     def _listed(self, given: Any) -> tuple[Ints, bool]:
         """The states named, and whether all others are meant."""
         negated = isinstance(given, str) and given.startswith("!") and given not in self.model.labels
         if isinstance(given, str):
-            name = (given[1:] if negated else given).strip()
-            name = name if name in self.model.labels else name.strip('"')
-            if name in self.model.labels:
-                given = self.model.labels[name]
-            elif re.fullmatch(r"[0-9]{1,18}(\s*,\s*[0-9]{1,18})*", name):
-                given = [*map(int, name.split(","))]
-            elif self.model.labels:
-                raise unknown("label", name, self.model.labels)
+            name = given[1:] if negated else given
+            given = [name] if self._label(name) else name.split(",")
+        items = given if np.iterable(given) else [given]
+        return np.array([state for item in items for state in self._states(item)], np.int64), negated
+
+    def _states(self, item: Any) -> list[int]:
+        """The states that one label, name or number stands for."""
+        model = self.model
+        if isinstance(item, str) or not model.is_numbered:
+            name = str(item).strip().strip('"')
+            if label := self._label(name):
+                return model.labels[label]
+            if model.is_numbered and re.fullmatch(r"[0-9]{1,18}", name):
+                item = int(name)
+            elif model.labels:
+                raise unknown("state" if model.names else "label", name, model.labels)
             else:
                 hint = "Give state numbers, or the file with --labels"
                 raise ValueError(f"there is no label {name!r}: no labels were found. {hint}")
-        states = [*given] if np.iterable(given) else [given]
-        if not all(isinstance(state, int | np.integer) and 0 <= state <= MOST_STATES for state in states):
-            raise ValueError(f"states are whole numbers from 0 to {MOST_STATES:,}, not {str(given)[:40]}")
-        return np.array(states, np.int64), negated
+        if not (isinstance(item, int | np.integer) and 0 <= item <= MOST_STATES):
+            raise ValueError(f"states are whole numbers from 0 to {MOST_STATES:,}, not {str(item)[:40]}")
+        return [int(item)]
 
-    def _mask(self, what: str, given: Any) -> Mask:
-        """Which of the states kept are meant by a label or by numbers."""
-        states, negated = self._listed(given)
-        if len(outside := states[~np.isin(states, self._numbers)]):
-            last = (self.model.states or self._numbers[-1] + 1) - 1
-            raise ValueError(f"the {what} names state {outside[0]}, but the states are 0 to {last}")
+    def _mask(self, what: str, states: Ints, negated: bool) -> Mask:
+        """Which of the states kept are meant. A file that declares no number of states has only those it mentions."""
+        known = self._numbers if self.model.states else self._mentioned
+        if len(unseen := states[~np.isin(states, known)]):
+            first, last = known.min(), self.model.states - 1 if self.model.states else known.max()
+            if len(outside := unseen[(unseen > last) | ((unseen < first) & (what != "avoid"))]):
+                raise ValueError(f"the {what} names state {outside[0]}, but the states are {first} to {last}")
+            self._note(f"The {what} names state {unseen[0]}, which the file never mentions.")
         return np.isin(self._numbers, states, invert=negated)
 
     def _values(self, given: Mapping[str, Any], src: Ints) -> Floats:

@@ -15,7 +15,7 @@ MOST_COMPONENTS = 100_000  # of one type
 def parse_system(text: str) -> System:
     """A system from a TOML document, with one [[component]] table for each type."""
     try:
-        document = tomllib.loads(text)
+        document = _lowered(tomllib.loads(text.replace("\xa0", " ")))
     except RecursionError:
         raise ValueError("the file is nested too deeply") from None
     for key in document.keys() - {"component", "crew"}:
@@ -23,7 +23,19 @@ def parse_system(text: str) -> System:
     tables = document.get("component", [])
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise ValueError("begin each component with the line [[component]]")
-    return System([_component(table, place) for place, table in enumerate(tables, 1)], crew=document.get("crew"))
+    return System(
+        [_component(_lowered(table), place) for place, table in enumerate(tables, 1)], crew=document.get("crew")
+    )
+
+
+def _lowered(table: dict[str, Any]) -> dict[str, Any]:
+    """A table with its keys in lower case."""
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        if key.lower() in lowered:
+            raise ValueError(f"{key.lower()} is written in two letter cases; keep to one")
+        lowered[key.lower()] = value
+    return lowered
 
 
 def _component(table: dict[str, Any], place: int) -> Component:

@@ -2,21 +2,24 @@
 
 import re
 
-from ris.readers.explicit import Explicit, chain_kind, count
+from ris.readers.explicit import Explicit, chain_kind
 from ris.readers.files import Lines, quoted
+from ris.readers.numerals import count
+from ris.readers.records import words_of
 
 SECTION = re.compile(
     r"^[ \t]*#[ \t]*(Transitions|States|Labels|Reward structure|State rewards|Transition rewards)\b.*", re.M
 )
+TYPED = re.compile(r"^[ \t]*#[ \t]*transitions \(\w+\)", re.M | re.I)  # no mere comment, whatever its letter case
 CHAIN_COUNTS = 2  # in a chain's first line: its states and its transitions
 
 
 def parse_prism(text: str) -> Explicit:
     """A .tra file, or a .pexp file with its sections."""
     model = Explicit()
-    marks = [*SECTION.finditer(text)]
+    marks = [*re.finditer(SECTION.pattern, text, re.M | re.I if TYPED.search(text) else re.M)]
     ends = [mark.start() for mark in marks] + [len(text)]
-    sections = {mark[1]: (mark, end) for mark, end in zip(marks, ends[1:], strict=True)}
+    sections = {mark[1].capitalize(): (mark, end) for mark, end in zip(marks, ends[1:], strict=True)}
 
     def section(name: str) -> Lines:
         mark, end = sections[name]
@@ -35,7 +38,7 @@ def parse_prism(text: str) -> Explicit:
 def _prism_transitions(lines: Lines, model: Explicit) -> None:
     with lines:
         content = lines.content("#")
-        header = next(content, "").split()
+        header = words_of(next(content, ""))
         if len(header) in (3, 4) and all(word.isdigit() for word in header):
             raise ValueError("three or four counts mean an MDP or a POMDP, not a DTMC or a CTMC")
         if len(header) != CHAIN_COUNTS:
@@ -43,7 +46,7 @@ def _prism_transitions(lines: Lines, model: Explicit) -> None:
         model.declare(header[0])
         declared = count(header[1])
         for line in content:
-            first, *rest = line.split()
+            first, *rest = words_of(line) or [line]
             if first == "-" and rest:  # an initial state
                 model.labels["init"].append(model.state(rest[0]))
             elif not rest or ":" in rest[0]:  # a whole row, as value:destination pairs
@@ -62,7 +65,7 @@ def _prism_transitions(lines: Lines, model: Explicit) -> None:
 def parse_storm(text: str) -> Explicit:
     """Storm's .tra file: the kind of chain, and then triples of source, destination and value."""
     with Lines(text) as lines:
-        words = (word for line in lines.content("#") for word in line.split())
+        words = (word for line in lines.content("#") for word in words_of(line))
         model = Explicit(chain_kind(next(words)))
         for src in words:
             dst, value = next(words, None), next(words, None)
@@ -76,13 +79,13 @@ def parse_storm(text: str) -> Explicit:
 
 def parse_labels(text: str, model: Explicit) -> None:
     """Add the labels of a .lab file, in Storm's form or in PRISM's, to the model."""
-    if not text.lstrip().startswith("#DECLARATION"):
+    if not text.lstrip().upper().startswith("#DECLARATION"):
         return _prism_labels(Lines(text), model)
     with Lines(text) as lines:
         declared: dict[str, list[int]] = {}
         for line in lines:
-            declared |= {name: [] for name in line.split() if name not in ("#DECLARATION", "#END")}
-            if "#END" in line.split():
+            declared |= {name: [] for name in line.split() if name.upper() not in ("#DECLARATION", "#END")}
+            if "#END" in line.upper().split():
                 break
         else:
             raise ValueError("#END is missing")
@@ -104,7 +107,7 @@ def _prism_labels(lines: Lines, model: Explicit) -> None:
 def _read_states(lines: Lines, declared: dict[str, list[int]], model: Explicit) -> None:
     """Add each line's state to the declared labels that the line names."""
     for line in lines.content("#"):
-        state, *keys = re.sub(r"^([0-9]+)\s*:", r"\1 ", line).split()
+        state, *keys = words_of(re.sub(r"^([0-9]+)\s*:", r"\1 ", line)) or [line]
         for key in keys:
             if key not in declared:
                 raise ValueError(f"the label {quoted(key)} is not declared")

@@ -12,6 +12,10 @@ UNANCHORED = (
     "No point is anchored, so a scheme that misses part of the event would pass. Give truth= (the mild points are "
     "enough) or reference=, or accept that with anchored=False."
 )
+UNCHECKED = (
+    "Bias was not checked: no point is anchored, since the table gives no truth. Draws that are all too small or too "
+    "large would look the same. Add a column truth; the mild points are enough."
+)
 
 
 def expected(certificate: Record, claim: str) -> str:

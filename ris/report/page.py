@@ -10,7 +10,7 @@ from ris.certification.claims import parse
 from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, LIMIT, Record
 from ris.core.text import printable
 from ris.report import plots
-from ris.report.gate import SIGNS, UNANCHORED, expected, lacks_anchor, passes
+from ris.report.gate import SIGNS, UNANCHORED, UNCHECKED, expected, lacks_anchor, passes
 
 COLUMNS = {
     "Mean": ("unbiased",),
@@ -61,13 +61,15 @@ def _counts(certificates: Sequence[Record], broken: int) -> str:
     unmet = sum(not passes(certificate) for certificate in certificates)
     noun = "certificate" if len(certificates) == 1 else "certificates"
     sentences = [f"{len(certificates)} {noun}, {sum(map(len, certificates))} verdicts."]
+    if unchecked := any(UNCHECKED in certificate.notes for certificate in certificates):
+        sentences.insert(0, f'<b class="inconclusive">? {text(UNCHECKED)}</b>')
     if unmet:
         sentences.append(f'<b class="fails">✗ {unmet} did not pass.</b>')
     if broken:
         sentences.append(
             f'<b class="fails">✗ {broken} other {"tests" if broken > 1 else "test"} failed or crashed.</b>'
         )
-    if certificates and not unmet and not broken:
+    if certificates and not unmet and not broken and not unchecked:
         sentences.append('<b class="holds">✓ Every verdict is as claimed.</b>')
     return " ".join(sentences)
 
