@@ -20,7 +20,8 @@ CHUNK = 1 << 22  # characters parsed at once
 # An exponent of -300 or less, which pandas might silently read as 0.
 UNDERFLOW = re.compile(r"-(?<=[eEdD]-)0*(?:[3-9]\d\d|[1-9]\d{3})")
 FORTRAN = re.compile(r"[dD](?<=[\d.].)(?=[-+\d])")  # its letter for an exponent
-LEADING_ZEROS = "0.0000"  # before 3.1, pandas' quick parser counts these among the 17 digits that it reads
+EXACT_PANDAS = (3, 1)  # the first release whose quick parser reads every digit
+LEADING_ZEROS = "0.0000"  # earlier ones count these among the 17 digits that they read
 
 
 class Table:
@@ -59,6 +60,7 @@ class Table:
             return None
         plain = FORTRAN.sub("e", text) if "d" in text or "D" in text else text
         plain = plain.replace(",", ".") if decimal == "," and mark != "," else plain
+        drops_digits = tuple(map(int, pd.__version__.split(".")[:2])) < EXACT_PANDAS and LEADING_ZEROS in plain
         try:
             frame = pd.read_csv(
                 io.StringIO(plain),
@@ -67,7 +69,7 @@ class Table:
                 dtype=dict.fromkeys(places.values(), np.float64),
                 skipinitialspace=True,
                 low_memory=False,
-                float_precision="round_trip" if LEADING_ZEROS in plain else None,
+                **({"float_precision": "round_trip"} if drops_digits else {}),
             )
         except ValueError:
             return None

@@ -179,7 +179,8 @@ def test_a_truth_at_the_mild_points_is_an_anchor(run, monkeypatch, ris_seed):
         ("f.tra", "DTMC\n1 2 0.25\n1 3 0.75", "2"),
         (
             "f.drn",
-            "@TYPE: dtmc\n@NR_STATES\n3\n@MODEL\nSTATE 0\nACTION 0\nSTATE 1 INIT\n0 : 0.75\n2 : 0,25\nSTATE 2 END\nACTION 0",
+            "@TYPE: dtmc\n@NR_STATES\n3\n@MODEL\n"
+            "STATE 0\nACTION 0\nSTATE 1 INIT\n0 : 0.75\n2 : 0,25\nSTATE 2 END\nACTION 0",
             "end",
         ),
     ],
