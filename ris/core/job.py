@@ -26,6 +26,8 @@ MOST_GROWTH = 8  # and by at most this, since one large draw can exaggerate what
 DOUBT_Z = 3  # standard errors by which the variance may have been underestimated
 LEAST_MARGIN = 1.02  # the draws taken over those that seem needed, at least
 MOST_MARGIN = 2  # and at most
+KNOWN_MARGIN = 1.2  # the same, where the variance is known without a pilot,
+FEWEST_KNOWN = 1000  # and the fewest draws that are then taken
 
 # Choosing among schemes.
 TRIAL_BLOCKS = 2  # of first draws, on which each is tried
@@ -95,11 +97,14 @@ class Job:
         scheme: str | None = None,
         shared_error: float = 0.0,
         finish: Callable[[Estimate], Estimate] = lambda result: result,
+        *,
         calls: int | None = None,
+        variance: float | None = None,
     ) -> Estimate:
         """Sample. ``shared_error`` is a relative error common to all draws; ``finish`` makes the answer.
 
         ``calls`` is how often a costly function has been called so far, if each draw calls it once more.
+        ``variance`` is the relative variance, if earlier draws have shown it. No pilot is then needed.
         """
         main = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.MAIN, self.position))
         pilot = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.PILOT, self.position))
@@ -120,7 +125,12 @@ class Job:
             moments = draw(main, self.n)
         else:
             target = _own_error(self.rel_error, shared_error)
-            moments = _to_error(draw, main, pilot, target=target, budget=self.n or DEFAULT_BUDGET, fewest=fewest)
+            budget = self.n or DEFAULT_BUDGET
+            if variance is None:
+                moments = _after_pilot(draw, main, pilot, target=target, budget=budget, fewest=fewest)
+            else:
+                size = max(KNOWN_MARGIN * variance / target**2, FEWEST_KNOWN, fewest)
+                moments = _to_error(draw, main, size, target=target, budget=budget)
         answer = self._with_caveats(result(moments), fewest, hooks.bias)
         if self.review and not moments.capped:
             answer = warned(answer, *self.review(sampler, moments, stream(self.seed, Purpose.AUDIT, self.position)))
@@ -208,7 +218,7 @@ def _own_error(asked: float, shared: float) -> float:
     return math.sqrt(max(asked**2 - shared**2, asked**2 / 4))
 
 
-def _to_error(
+def _after_pilot(
     draw: Callable[[Run, int], Moments], main: Run, pilot: Run, *, target: float, budget: int, fewest: int
 ) -> Moments:
     """Size the run from a pilot that is then thrown away.
@@ -222,8 +232,12 @@ def _to_error(
         seen = draw(pilot, seen.n)
     if seen.capped:
         return seen
-    budget -= seen.n
-    moments = draw(main, int(min(max(_needed(seen, target), first, fewest), budget)))
+    return _to_error(draw, main, max(_needed(seen, target), first, fewest), target=target, budget=budget - seen.n)
+
+
+def _to_error(draw: Callable[[Run, int], Moments], main: Run, size: float, *, target: float, budget: int) -> Moments:
+    """Take ``size`` draws, and more if they do not reach the target."""
+    moments = draw(main, int(min(size, budget)))
     while moments.relative_error > target and moments.n < budget and not moments.capped:
         size = min(max(_needed(moments, target), LEAST_GROWTH * moments.n), MOST_GROWTH * moments.n, budget)
         moments = draw(main, math.ceil(size) - moments.n)

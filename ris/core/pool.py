@@ -12,7 +12,7 @@ from typing import Any
 
 from ris.core.blocks import Run, Source, Tree
 from ris.core.checks import whole
-from ris.core.shipping import Parcel, work_here, work_there
+from ris.core.shipping import Parcel, Task, call_there, work_here, work_there
 from ris.core.threads import Threads, interruptibly, one_blas_thread
 
 TASK_SECONDS = 0.25  # long against an executor's overhead, short against a user's patience
@@ -35,7 +35,7 @@ class Pool:
     executor: Executor | None = None
     watch: Callable[[Run, int, int], None] | None = None  # called with a run, the draws done and the draws asked
     task_seconds: float = TASK_SECONDS
-    _parcels: dict[Source, Parcel] = field(default_factory=dict)
+    _parcels: dict[Source | Task, Parcel] = field(default_factory=dict)
     _seconds: dict[Source, float] = field(default_factory=dict)  # a block's time, as last seen
     _stretch: float = 1.0  # the factor by which tasks are lengthened: see FEW_WORKERS
 
@@ -66,6 +66,19 @@ class Pool:
                     self.watch(run, done, total)
         for run, _ in orders:
             run.close()
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """The function of each item, computed where blocks would be."""
+        task = Task(function)
+        with one_blas_thread(), self._executor([task]) as executor:
+            if executor is None:
+                return [function(item) for item in items]
+            if not isinstance(executor, ThreadPoolExecutor | Threads):
+                function = partial(call_there, self._parcel(task).contents(1, resend=True))
+            futures: list[Future[Any]] = []
+            with _attending(lambda: futures):
+                futures += (executor.submit(function, item) for item in items)
+                return [future.result() for future in futures]
 
     def _tasks(self, orders: Sequence[Order], shares: int) -> Iterator[tuple[Run, int, int]]:
         """Cut the orders into (run, first block, draws): whole subtrees, sized by the time that blocks have taken."""
@@ -106,7 +119,7 @@ class Pool:
             parcel = self._parcel(run.source)
             return executor.submit(work_there, parcel.key, parcel.contents(width, resend), first, n)
 
-        try:
+        with _attending(lambda: [future for *_, future in flying]):
             while True:
                 while len(flying) < window and (task := next(tasks, None)):
                     flying.append((*task, submit(*task)))
@@ -118,23 +131,15 @@ class Pool:
                     result = submit(run, first, n, resend=True).result()
                 yield run, n, result
                 window = min(window + 1, widest)
-        except Exception as error:
-            if _is_lost(error):
-                raise ConnectionError(f"{LOST} ({type(error).__name__})") from error
-            raise
-        finally:
-            for *_, future in flying:
-                with suppress(Exception):  # a cluster that has closed cannot cancel either
-                    future.cancel()
 
-    def _parcel(self, source: Source) -> Parcel:
+    def _parcel(self, source: Source | Task) -> Parcel:
         """The source, pickled once for all its tasks."""
         if source not in self._parcels:
             self._parcels[source] = Parcel(source)
         return self._parcels[source]
 
     @contextmanager
-    def _executor(self, sources: list[Source]) -> Iterator[Executor | None]:
+    def _executor(self, sources: Sequence[Source | Task]) -> Iterator[Executor | None]:
         """The user's executor; or threads, where they serve or nothing else can; or local processes; or None."""
         if self.executor is not None or (self.workers or 1) == 1:
             yield self.executor
@@ -151,7 +156,7 @@ class Pool:
                 processes.shutdown(wait=False, kill_workers=True)
                 raise
 
-    def _can_ship(self, sources: list[Source]) -> bool:
+    def _can_ship(self, sources: Sequence[Source | Task]) -> bool:
         """Whether every source can be pickled."""
         try:
             for source in sources:
@@ -159,6 +164,21 @@ class Pool:
         except TypeError:
             return False
         return True
+
+
+@contextmanager
+def _attending(flying: Callable[[], list[Future[Any]]]) -> Iterator[None]:
+    """Give one error for an executor that has gone, and cancel what is still in flight at the end."""
+    try:
+        yield
+    except Exception as error:
+        if _is_lost(error):
+            raise ConnectionError(f"{LOST} ({type(error).__name__})") from error
+        raise
+    finally:
+        for future in flying():
+            with suppress(Exception):  # a cluster that has closed cannot cancel either
+                future.cancel()
 
 
 def _is_lost(error: Exception) -> bool:

@@ -4,6 +4,7 @@ import html
 import math
 from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 from ris.core import diagnostics
 from ris.core.checks import between, unknown
@@ -12,6 +13,7 @@ from ris.core.moments import Moments
 
 STUDENT_BELOW = 200  # draws; a shorter run's interval uses Student's quantile
 METHODS = ("normal", "wilson", "clopper-pearson")
+SHOWN_REGIONS, SHOWN_INPUTS = 4, 6  # of a limit state, in a printed estimate
 UNBOUNDED = (-math.inf, math.inf)  # the logarithms of the interval from 0 to infinity
 
 
@@ -42,6 +44,13 @@ class Exact:
         return f"{show(self.log_value, 10)} (exact; ln = {self.log_value:.10g})"
 
 
+class Region(NamedTuple):
+    """One of a limit state's failure regions."""
+
+    share: float  # of the probability
+    point: tuple[float, ...]  # the most likely inputs that fail, in their own units
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Estimate:
     """The result of `ris.estimate`. Printing it shows the value, its 95% interval and any warnings.
@@ -58,6 +67,9 @@ class Estimate:
         largest_share: The largest draw over the sum of all draws.
         pareto_k: The shape of a Pareto law fitted to the largest draws, or None where they cannot be assessed.
         calls: The number of evaluations of a limit state's function.
+        regions: A limit state's failure regions, heaviest first. Each has its ``share`` of the probability and its
+            most likely ``point``, in the inputs' units.
+        importance: The importance factor of each of a limit state's inputs. They sum to 1.
 
     Example:
         >>> import ris
@@ -80,6 +92,8 @@ class Estimate:
     largest_share: float = 0.0
     pareto_k: float | None = None
     calls: int | None = None
+    regions: tuple[Region, ...] = ()
+    importance: tuple[float, ...] = ()
     _sign: float = 1.0  # of the value
     _log_error: float | None = None  # ln of the standard error, where Y may be negative
     _binomial: bool = False  # the draws are crude: each is 0 or 1, with no weight
@@ -182,7 +196,21 @@ class Estimate:
         lines = [self._headline(), ", ".join(facts)]
         if self.scheme:
             lines.append(f"scheme: {self.scheme}")
-        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+        return "\n".join(lines + self._findings() + [f"warning: {warning}" for warning in self.warnings])
+
+    def _findings(self) -> list[str]:
+        """The heaviest regions, each by the inputs that matter most, and those inputs' importance."""
+        inputs = sorted(sorted(range(len(self.importance)), key=lambda at: -self.importance[at])[:SHOWN_INPUTS])
+        lines = [
+            f"region: {share:.0%} of the failures, likeliest at "
+            + ", ".join(f"x[{i}] = {point[i]:.4g}" for i in inputs)
+            for share, point in self.regions[:SHOWN_REGIONS]
+        ]
+        if len(self.regions) > SHOWN_REGIONS:
+            lines.append(f"region: {len(self.regions) - SHOWN_REGIONS} more are in .regions")
+        if inputs:
+            lines.append("importance: " + ", ".join(f"x[{i}] {self.importance[i]:.0%}" for i in inputs))
+        return lines
 
     def _headline(self) -> str:
         """The value with its error and its interval."""

@@ -6,8 +6,11 @@ import threading
 import time
 import uuid
 from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from ris.core.blocks import Source, Tree, run_blocks
 from ris.core.threads import one_blas_thread
@@ -22,10 +25,18 @@ _lock = threading.Lock()
 _IMPORTABLE = {"ris", "__main__", *sys.stdlib_module_names}
 
 
+@dataclass(frozen=True)
+class Task:
+    """A function of one argument, which travels as a source does."""
+
+    function: Callable[[Any], Any]
+    releases_gil = False
+
+
 class Parcel:
     """A pickled source. Workers keep it under its key, and ask for it again if they have lost it."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source | Task) -> None:
         self.key = uuid.uuid4().hex
         self._bytes = _pickled(source)
         self._copies_due: int | None = None
@@ -63,7 +74,14 @@ def work_there(key: str, contents: bytes | None, first: int, n: int) -> tuple[Tr
         return work_here(source, first, n)
 
 
-def _pickled(source: Source) -> bytes:
+def call_there(contents: bytes | None, item: Any) -> Any:
+    """Runs a pickled task on a worker."""
+    assert contents is not None
+    with one_blas_thread():
+        return pickle.loads(contents).function(item)
+
+
+def _pickled(source: Source | Task) -> bytes:
     """Workers cannot import a user's test files and scripts, so code from these travels by value if it can."""
     import cloudpickle
 

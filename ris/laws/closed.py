@@ -11,6 +11,8 @@ from ris.laws.tails import LOG_NORMAL, LOG_ROUNDED, Map, Tails, Untrusted, compl
 
 FAR_TAILS = np.array([1e-18, 1e-25])  # a quantile function that goes through 1 - q cannot tell these apart
 
+PLAIN_TAIL = -3, 30  # deviations
+
 
 @dataclass(frozen=True)
 class _Closed:
@@ -35,11 +37,21 @@ def _lognorm(s: float, loc: float, scale: float) -> _Closed:
     )
 
 
+def _log_tail(u: Floats) -> Floats:
+    """ln Φ(-u). The plain form is twice as fast, and good wherever the tail neither underflows nor rounds to 1."""
+    with np.errstate(divide="ignore"):
+        log_tail = np.log(special.ndtr(-u))
+    low, high = PLAIN_TAIL
+    if len(far := np.flatnonzero((u < low) | (u > high))):
+        log_tail[far] = special.log_ndtr(-u[far])
+    return np.asarray(log_tail)
+
+
 def _expon(loc: float, scale: float) -> _Closed:
     return _Closed(
         lambda x: np.minimum(loc - x, 0) / scale,
         lambda x: complement((loc - x) / scale),
-        lambda u: loc - scale * special.log_ndtr(-u),
+        lambda u: loc - scale * _log_tail(u),
     )
 
 

@@ -12,7 +12,7 @@ Function = Callable[[Floats], ArrayLike]
 ONE_ROW = (
     "g seems to be written for one row of inputs, but it is called with an (n, d) array and must return a real number "
     "for each of the n rows. Write it with columns such as x[:, 0], and np.where in place of `if`; or pass "
-    "lambda x: np.apply_along_axis(g, 1, x)"
+    "vectorized=False"
 )
 
 
@@ -32,15 +32,36 @@ def strictly(g: Function, x: Floats) -> Floats:
     return values
 
 
-def leniently(g: Function, x: Floats) -> Floats:
-    """g at each row, and NaN where it raises. Those rows are found by halving."""
+def leniently(g: Function, u: Floats) -> Floats:
+    """g at each row, and NaN where it raises. Those rows are found by halving. g may not change its argument."""
     try:
-        answer = _call(g, x)
+        with np.errstate(all="ignore"):
+            answer = np.asarray(g(u))
     except Exception:
-        if len(x) == 1:
+        if len(u) == 1:
             return np.full(1, np.nan)
-        return np.concatenate([leniently(g, half) for half in np.array_split(x, 2)])
-    return _checked(answer, g, x)
+        return np.concatenate([leniently(g, half) for half in np.array_split(u, 2)])
+    return _checked(answer, g, u)
+
+
+def row_by_row(g: Function, x: Floats, *, strict: bool) -> Floats:
+    """A function of one row, at each row. Where it raises or is NaN, the result is an error or else NaN."""
+    values = np.full(len(x), np.nan)
+    for at, row in enumerate(x):
+        try:
+            answer = _call(g, row)
+        except Exception as error:
+            if strict:
+                raise ValueError(f"g raised {type(error).__name__} at x = {_shown(row)}: {error}") from error
+            continue
+        if answer.size != 1 or answer.dtype.kind not in "iufc":
+            if strict:
+                raise ValueError(f"with vectorized=False, g must return one real number, not {answer!r:.60}")
+            continue
+        values[at] = _checked(answer, g, row[None])[0]
+        if strict and np.isnan(values[at]):
+            raise ValueError(f"g is NaN at x = {_shown(row)}")
+    return values
 
 
 def _call(g: Function, x: Floats) -> np.ndarray:

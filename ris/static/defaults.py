@@ -11,10 +11,13 @@ from ris.core.results import Estimate, warned, without_interval
 from ris.static.event import Event
 from ris.static.limit_state import LimitState
 from ris.static.schemes.exploration import Explorer
-from ris.static.schemes.learning import learn
+from ris.static.schemes.findings import described
+from ris.static.schemes.learning import Lesson, learn
 from ris.static.schemes.samplers import crude_sampler, weighted_sampler
 from ris.static.schemes.subset import subset_sampler
+from ris.static.spread import Spread
 
+KNOWN_VARIANCE = 10  # up to this relative second moment, the search has measured it well enough to size the run
 HOPELESS = 1e5  # a relative variance from which subset simulation is the better scheme
 SUBSET_CALLS = 20_000_000  # that it may take by default,
 FEWEST_RUNS = 64  # in at least so many runs
@@ -23,7 +26,7 @@ BY_SUBSETS = "No sampling law fitted the failures. Subset simulation misses a re
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
     """Run the job with the subject's default scheme. Returns None if it is no model of this package."""
-    return _event(subject, job) if isinstance(subject, LimitState) else None
+    return _limit_state(subject, job) if isinstance(subject, LimitState) else None
 
 
 def log_exact(subject: Any) -> float | None:
@@ -31,8 +34,15 @@ def log_exact(subject: Any) -> float | None:
     return None
 
 
-def _event(event: Event, job: Job) -> Estimate:
-    lesson, search = learn(event, job.rng())
+def _limit_state(model: LimitState, job: Job) -> Estimate:
+    lesson, search = learn(model if model.vectorized else Spread(model, job.pool), job.rng())
+    regions, importance = described(model, lesson, search)
+    result = _sampled(model, lesson, search, job, is_costly=not model.vectorized)
+    return replace(result, regions=regions, importance=importance)
+
+
+def _sampled(event: Event, lesson: Lesson, search: Explorer, job: Job, *, is_costly: bool = False) -> Estimate:
+    """Sample as the search has taught."""
     if not lesson.found_failure:
         return warned(_nothing_found(search, job.seed), *lesson.warnings)
     if event.budget:
@@ -41,12 +51,14 @@ def _event(event: Event, job: Job) -> Estimate:
         with suppress(NoHitError):
             return warned(_by_subsets(event, job, search), BY_SUBSETS)
     if lesson.law is None:
-        sampler = crude_sampler(event)
+        sampler = crude_sampler(event, is_costly=is_costly)
         name = "crude"
     else:
-        sampler = weighted_sampler(event, lesson.law, lesson.log_scale)
+        sampler = weighted_sampler(event, lesson.law, lesson.log_scale, is_costly=is_costly)
         name = str(lesson.law)
-    return warned(job.run(sampler, name, calls=search.calls), *lesson.warnings)
+    is_known = event.budget or (lesson.law and lesson.variance < KNOWN_VARIANCE)  # a budget has no calls for a pilot
+    variance = max(lesson.variance - 1, 0) if is_known else None
+    return warned(job.run(sampler, name, calls=search.calls, variance=variance), *lesson.warnings)
 
 
 def _by_subsets(event: Event, job: Job, search: Explorer) -> Estimate:

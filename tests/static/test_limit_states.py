@@ -38,8 +38,8 @@ def test_a_budget_is_kept(ris_seed, budget):
     g, inputs, truth = PROBLEMS["RP107"]
     result = ris.estimate(ris.LimitState(counted := Counted(g), inputs, budget=budget), seed=ris_seed)
     assert result.calls == counted.calls <= budget
-    assert result.warnings
-    assert budget < 20_000 or result.value == pytest.approx(truth, rel=6 * result.relative_error, abs=0)
+    assert (learning.UNCHECKED in result.warnings) == (budget < 20_000)
+    assert result.value == pytest.approx(truth, rel=6 * result.relative_error, abs=0)
 
 
 def test_a_search_that_stalls_says_where():
@@ -87,8 +87,17 @@ def test_a_g_of_one_row_is_recognised(g):
 
 
 def test_a_second_search_adds_what_the_first_lacks(ris_seed, monkeypatch):
-    first = learning._failing_points
-    monkeypatch.setattr(learning, "_failing_points", lambda *given: (u := first(*given))[u[:, 0] > 5])
+    first = learning._searched_widely
+
+    def blind_to_one_side(search, points, u, values):
+        whole, search.g = search.g, lambda u: 6 - u[:, 0]
+        with monkeypatch.context() as patch:
+            patch.setattr(learning, "_checked", lambda _, lesson, __: lesson)
+            lesson = first(search, points[:0], u, 6 - u[:, 0])
+        search.g = whole
+        return learning._checked(search, lesson, len(u))
+
+    monkeypatch.setattr(learning, "_searched_widely", blind_to_one_side)
     model = ris.LimitState(lambda x: np.minimum(6 - x[:, 0], 6 + x[:, 1:5].sum(axis=1) / 2), [stats.norm()] * 60)
     result = ris.estimate(model, rel_error=0.03, seed=ris_seed)
     assert result.value == pytest.approx(2 * special.ndtr(-6), rel=5.5 * result.relative_error, abs=0)

@@ -32,6 +32,11 @@ class Blend:
             groups = separate(u, MANY_REGIONS)
         return cls((Mixture.around(groups), Product.fitted(u, np.ones(len(u)))), np.full(2, 1 / 2))
 
+    @classmethod
+    def at(cls, design_points: Floats) -> "Blend":
+        """A first law for these design points."""
+        return cls((Mixture.at(design_points),), np.ones(1))
+
     def __str__(self) -> str:
         regions = sum(len(law.means) for law in self.laws if isinstance(law, Mixture))
         name = f"a defensive Gaussian mixture over {regions} {'region' if regions == 1 else 'regions'}"

@@ -10,6 +10,7 @@ import numpy as np
 from ris.core.protocols import Floats, Mask, Rng
 from ris.static.event import Event
 from ris.static.schemes.blend import Blend
+from ris.static.schemes.design_points import design_points
 from ris.static.schemes.exploration import Explorer, Spent
 from ris.static.schemes.regions import covered
 
@@ -20,10 +21,15 @@ SHRINKING = 0.75  # whose particles fall as this power of the budget
 PARTICLES, PARTICLES_PER_DIMENSION = 1000, 10  # of a search that is not shrunk
 FEWEST_PARTICLES = 100  # however small the budget
 COMMON = 0.1  # an event this likely is sampled crudely
+CRUDE_SHARE, DESIGN_SHARE, ROUND_SHARE = 0.04, 0.25, 0.1  # of a budget: the first draws, design points, and a round
+WIDE_LEVELS = 5  # beside those of its descent, a wide search takes the calls of so many levels
+DESIGN_ROUND = 0.4  # of the usual draws, since a law at design points starts close to its best
+WELL_FITTED = 10  # a law at the design points with a smaller relative second moment needs no further search
 
 # The chains that carry failing points in to the likely parts of their regions.
 LAST_LEVEL = 2.3  # about -ln of the share of a descent's last particles that fail
 PARTICLES_PER_CHAIN = 4  # each way of searching starts at most one chain for so many particles
+POINT_COPIES, BEYOND_SURFACE = 10, 1.02  # so many more start at this multiple of each design point
 FEWEST_TURNS, MOST_TURNS = 30, 600  # between these, turns grow with the square of the failures' distance
 
 # The rounds of cross-entropy.
@@ -58,6 +64,8 @@ class Lesson:
     law: Blend | None = None  # None where crude sampling is better
     variance: float = math.inf  # roughly the relative second moment of a draw from the law
     warnings: tuple[str, ...] = ()
+    failures: tuple[Floats, Floats] | None = None  # the latest failing draws, and their log weights
+    design_points: Floats | None = None
 
     @property
     def found_failure(self) -> bool:
@@ -71,28 +79,62 @@ def learn(event: Event, rng: Rng) -> tuple[Lesson, Explorer]:
     effort = min(budget / ROOMY, 1.0)
     size = max(int((PARTICLES + PARTICLES_PER_DIMENSION * event.dimension) * effort**SHRINKING), FEWEST_PARTICLES)
     search = Explorer(event.margins, event.dimension, rng, SEARCH_SHARE * budget)
+    first = int(min(size, CRUDE_SHARE * budget))
+    u = rng.standard_normal((first + (first == event.dimension), event.dimension))  # a square hides a transposed g
+    values = search(u)
+    search.g = event.margins_or_nan
+    if np.mean(values < 0) > COMMON:
+        return Lesson(0.0, None, 1 / COMMON, failures=(u[values < 0], np.zeros(np.count_nonzero(values < 0)))), search
+    points = design_points(search, u[values.argmin()], DESIGN_SHARE * budget)
     try:
-        u = rng.standard_normal((size + (size == event.dimension), event.dimension))  # a square hides a transposed g
-        values = search(u)
-        if np.mean(values < 0) > COMMON:
-            return Lesson(0.0, None, 1 / COMMON), search
-        search.g = event.margins_or_nan
-        failing = _failing_points(search, u, values)
+        if len(points) and not _affords_wide_search(search, points, size):
+            lesson = _at_design_points(search, points, ROUND_SHARE * budget / DRAWS_PER_PARTICLE)
+            lesson = replace(lesson, warnings=(*lesson.warnings, UNCHECKED))
+        else:
+            more = rng.standard_normal((size - first, event.dimension))
+            crude = (np.vstack([u, more]), np.append(values, search(more))) if len(more) else (u, values)
+            lesson = _searched_widely(search, points, *crude)
     except Spent:
         return Lesson(-math.inf, warnings=(SPENT,)), search
-    lesson = Lesson(-math.inf)
-    if len(failing):
-        lesson = _checked(search, _refined(search, Blend.around(failing), size), size)
     _refuse_undefined_mass(event, search, lesson.log_scale, size)
     crude_variance = math.exp(min(-lesson.log_scale, LOG_LARGEST))
-    return Lesson(lesson.log_scale, None, crude_variance) if lesson.variance > crude_variance else lesson, search
+    if lesson.variance > crude_variance:
+        return Lesson(lesson.log_scale, None, crude_variance, failures=lesson.failures), search
+    return replace(lesson, design_points=points), search
 
 
-def _failing_points(search: Explorer, u: Floats, values: Floats) -> Floats:
-    """Points in the likely parts of the failure regions, from every search. They start from a crude sample."""
+def _affords_wide_search(search: Explorer, points: Floats, size: int) -> bool:
+    """Whether it would leave half of the search's calls for fitting a law."""
+    levels = (points**2).sum(axis=1).min() / 2 / LAST_LEVEL + WIDE_LEVELS
+    return bool(size * levels + 2 * WIDE_LEVELS * search.dimension < search.calls_left / 2)
+
+
+def _at_design_points(search: Explorer, points: Floats, size: float) -> Lesson:
+    search.log_share = -float((points**2).sum(axis=1).min()) / 2
+    return _refined(search, Blend.at(points), size)
+
+
+def _searched_widely(search: Explorer, points: Floats, u: Floats, values: Floats) -> Lesson:
+    """Search from a crude sample. The design points stand if they account for every failure that is found."""
+    size = len(u)
+    starts, radius = _failing_points(search, u, values, points)
+    is_known = covered(points, starts)
+    others = _settled(search, starts[~is_known], radius)
+    if len(points) and covered(points, others).all():
+        lesson = _at_design_points(search, points, DESIGN_ROUND * size)
+        return lesson if lesson.variance < WELL_FITTED else _checked(search, lesson, size)
+    beyond = BEYOND_SURFACE * points.repeat(POINT_COPIES, axis=0)
+    failing = np.vstack([others, _settled(search, np.vstack([starts[is_known], beyond]), radius)])
+    return _checked(search, _refined(search, Blend.around(failing), size), size) if len(failing) else Lesson(-math.inf)
+
+
+def _failing_points(search: Explorer, u: Floats, values: Floats, points: Floats) -> tuple[Floats, float]:
+    """Failing points from every search, and about how far out the likely ones lie. They start from a crude sample."""
     size = len(u)
     found = [search.descend(u, values)]
     radius = math.sqrt(2 * (LAST_LEVEL - search.log_share)) if len(found[0]) else None
+    if radius is None and len(points):
+        radius = float(np.linalg.norm(points, axis=1).min())
     with suppress(Spent):
         found.append(search.scatter(size, radius))
         found.append(search.each_alone(radius))
@@ -101,7 +143,7 @@ def _failing_points(search: Explorer, u: Floats, values: Floats) -> Floats:
     if radius is None and len(starts):
         # In many dimensions, most of an inflated draw's length has nothing to do with its failure.
         radius = float(np.linalg.norm(starts, axis=1).min()) * 3 / math.sqrt(search.dimension + 8)
-    return _settled(search, starts, radius or 0)
+    return starts, radius or 0
 
 
 def _starts(search: Explorer, found: list[Floats], size: int) -> Floats:
@@ -115,11 +157,12 @@ def _settled(search: Explorer, starts: Floats, radius: float) -> Floats:
     return search.settle(starts, int(min(FEWEST_TURNS + 2 * radius**2, MOST_TURNS, affordable)))
 
 
-def _refined(search: Explorer, law: Blend, size: int) -> Lesson:
+def _refined(search: Explorer, law: Blend, size: float) -> Lesson:
     """Refit the law to its own failing draws, and add regions for heavy ones that it does not cover."""
     log_scale = search.log_share
     variance = math.inf
     good_rounds = 0
+    failures = None
     for _ in range(MOST_ROUNDS):
         wanted = DRAWS_PER_PARTICLE * size * math.sqrt(len(law.means))
         n = int(min(wanted, search.calls_left / (GOOD_ROUNDS - good_rounds)))
@@ -132,6 +175,7 @@ def _refined(search: Explorer, law: Blend, size: int) -> Lesson:
         log_ratio = law.log_ratio(failing)
         log_scale = float(np.logaddexp.reduce(log_ratio)) - math.log(n)
         variance = float(np.exp(2 * (log_ratio - log_scale)).sum()) / n
+        failures = failing, log_ratio
         heavy = log_ratio - log_scale > math.log(max(n / HEAVY_ONE_IN, HEAVY_FACTOR))
         refitted = law.refitted(failing)
         law = refitted.with_regions_for(failing[heavy])
@@ -140,7 +184,7 @@ def _refined(search: Explorer, law: Blend, size: int) -> Lesson:
             good_rounds += 1
         if good_rounds == GOOD_ROUNDS:
             break
-    return Lesson(log_scale, law, variance, () if good_rounds else (UNSETTLED,))
+    return Lesson(log_scale, law, variance, () if good_rounds else (UNSETTLED,), failures)
 
 
 def _checked(search: Explorer, lesson: Lesson, size: int) -> Lesson:

@@ -25,9 +25,11 @@ WIDEST = 9  # so that a few stray draws cannot blow a part up
 # Refitting a region.
 OWN_DEPTH = 14  # draws this far below a region's heaviest, in logarithms, are left out
 DOUBT, DOUBT_PER_DIMENSION = 5, 0.25  # with so many effective draws, a region moves half of the way to their fit
+LEAST_SIDEWAYS = 0.3  # of a sideways gap is kept, even if noise could explain it all
 SQUEEZE_SAFETY = 2  # the variance across the surface is this multiple of that seen, short of undoing the squeeze
 LEAST_SQUEEZED_VARIANCE = 1e-3  # however thin the region seems
-SQUEEZE_DOUBT = 10  # over the effective draws, is added to that variance
+SQUEEZE_DOUBT = 10  # this over the effective draws is the share of the old variance that is added to it
+FIRST_SQUEEZE = 0.35  # at a design point
 LARGEST_SQUEEZE = 3  # above 1, a squeeze stretches
 
 # Estimating variances.
@@ -76,6 +78,19 @@ class Mixture:
             spreads=np.sqrt(np.clip(variances, *FIRST_VARIANCES)),
             squeezes=np.ones(count),
             wide=math.sqrt(1 + radius**2 / dimension),
+        )
+
+    @classmethod
+    def at(cls, points: Floats) -> "Mixture":
+        """A first mixture for failures that lie just beyond the tangent planes at these design points."""
+        distances = np.linalg.norm(points, axis=1)
+        masses = np.exp((distances.min() ** 2 - distances**2) / 2)
+        return cls(
+            shares=(1 - FLOOR) * masses / masses.sum() + FLOOR / len(points),
+            means=points + directions(points) / (distances[:, None] + 1),
+            spreads=np.ones(points.shape),
+            squeezes=np.full(len(points), FIRST_SQUEEZE),
+            wide=math.sqrt(1 + distances.min() ** 2 / points.shape[1]),
         )
 
     @cached_property
@@ -141,7 +156,9 @@ class Mixture:
         effective = 1 / (weights @ weights)
         trust = effective / (effective + DOUBT + DOUBT_PER_DIMENSION * dimension)
 
-        mean = self.means[region] + trust * (denoised(weights @ u[own], effective) - self.means[region])
+        mean = self.means[region] + _trusted(
+            denoised(weights @ u[own], effective), self.means[region], trust, effective
+        )
         offsets = u[own] - mean
 
         # The direction across the surface has its own variance, so it is left out of the others.
@@ -153,7 +170,7 @@ class Mixture:
         spreads = np.sqrt(before + trust * (np.clip(filled, narrowest, WIDEST) - before))
 
         across = weights @ ((offsets / spreads) @ directions(mean * spreads)) ** 2
-        return mean, spreads, _squeeze(across, effective)
+        return mean, spreads, _squeeze(across, min(self.squeezes[region], 1), effective)
 
     def with_regions_for(self, u: Floats) -> "Mixture":
         """Add regions for those of the points that none covers. With none to add, this very mixture comes back."""
@@ -171,10 +188,19 @@ class Mixture:
         )
 
 
-def _squeeze(seen: float, effective: float) -> float:
+def _trusted(seen: Floats, mean: Floats, trust: float, effective: float) -> Floats:
+    """The move of a mean towards that seen. Sideways, in many dimensions, most of the gap may be noise."""
+    axis = directions(mean)
+    along = axis * ((seen - mean) @ axis)
+    sideways = seen - mean - along
+    noise = max(len(mean) - FEW / 2, 0) / effective
+    return trust * (along + sideways * max(1 - noise / (sideways @ sideways + TINY), LEAST_SIDEWAYS))
+
+
+def _squeeze(seen: float, before: float, effective: float) -> float:
     """The spread across the failure surface, a safe way above the root of the variance that was seen there."""
     safety = SQUEEZE_SAFETY if seen < 1 / SQUEEZE_SAFETY else max(1 / seen, 1)
-    variance = max(seen * safety, LEAST_SQUEEZED_VARIANCE) + SQUEEZE_DOUBT / effective
+    variance = max(seen * safety, LEAST_SQUEEZED_VARIANCE) + before**2 * min(SQUEEZE_DOUBT / effective, 1)
     return min(math.sqrt(variance), float(LARGEST_SQUEEZE))
 
 

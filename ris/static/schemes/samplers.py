@@ -12,19 +12,20 @@ from ris.static.schemes.blend import Blend
 UNDEFINED = 0.01  # a block in which the undefined draws weigh this share of γ ends the run
 NUMBERS_PER_BLOCK = 2**18  # sets the draws in a block, within the next two bounds
 SMALLEST_BLOCK, LARGEST_BLOCK = 256, 8192
+COSTLY_BLOCK = 16  # where each call counts, so that even a short run is shared among many workers
 MISS_LOG_RATIO = -1.0  # stands in for the ratios of misses, which are not worth computing
 
 
-def crude_sampler(event: Event) -> Sampler:
+def crude_sampler(event: Event, *, is_costly: bool) -> Sampler:
     """Draw from the inputs' own law."""
 
     def sample(n: int, rng: Rng) -> Mask:
         return event.margins(rng.standard_normal((n, event.dimension))) < 0
 
-    return equip(sample, block_size=_block_size(event))
+    return equip(sample, block_size=COSTLY_BLOCK if is_costly else _block_size(event))
 
 
-def weighted_sampler(event: Event, law: Blend, log_scale: float) -> Sampler:
+def weighted_sampler(event: Event, law: Blend, log_scale: float, *, is_costly: bool) -> Sampler:
     """Draw from the law. ``log_scale`` is a rough ln γ."""
 
     def sample(n: int, rng: Rng) -> Draws:
@@ -39,7 +40,7 @@ def weighted_sampler(event: Event, law: Blend, log_scale: float) -> Sampler:
         log_y[failed] = law.log_ratio(u[failed])
         return Draws(log_y, np.where(failed, log_y, MISS_LOG_RATIO))
 
-    return equip(sample, block_size=_block_size(event))
+    return equip(sample, block_size=COSTLY_BLOCK if is_costly else _block_size(event))
 
 
 def _block_size(event: Event) -> int:
