@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from ris.core.protocols import Floats
-from ris.laws import as_law
+from ris.laws import Law, as_law
 
 
 def to_inputs(inputs: Sequence[Any]) -> Callable[[Floats], Floats]:
     """The map from rows of u to rows of inputs. Columns with the same law are mapped together."""
-    laws = [as_law(f"input {at}", law) for at, law in enumerate(inputs)]
+    read: dict[int, Law] = {}  # one object often stands for many inputs, and reading it takes a millisecond
+    for at, given in enumerate(inputs):
+        if id(given) not in read:
+            read[id(given)] = as_law(f"input {at}", given)
+    laws = [read[id(given)] for given in inputs]
     columns: dict[Hashable, list[int]] = defaultdict(list)
     for at, law in enumerate(laws):
         columns[law.key].append(at)
