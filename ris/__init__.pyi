@@ -17,6 +17,7 @@ from .estimating import estimate as estimate
 from .estimating import exact as exact
 from .markov.models.chain import Chain as Chain
 from .readers.query import read_model as read_model
+from .repairing.repair import repair as repair
 from .static.limit_state import LimitState as LimitState
 from .walks.models.ruin import Ruin as Ruin
 from .walks.models.sums import SumTail as SumTail

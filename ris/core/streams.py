@@ -20,6 +20,7 @@ class Purpose(IntEnum):
     AUDIT = 5
     TRIAL = 6
     CONDUCT = 7
+    REPAIR = 16
 
 
 def choose_seed(seed: int | None) -> int:

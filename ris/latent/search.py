@@ -63,6 +63,7 @@ class Search:
     at_edge: dict[float, float] = field(default_factory=dict)
     diverging: set[float] = field(default_factory=set)  # the orders whose score rises ever faster, out to the edge
     largest: float = -math.inf  # ln|Y|
+    keeps_layout: bool = False  # for a program whose Y depends on where each coordinate lies
 
     @property
     def tries(self) -> int:
@@ -83,11 +84,11 @@ class Search:
     def explore(self, hints: Sequence[dict[Site, Floats]], afresh: bool = True) -> None:
         """Add the regions found from the hints, which are shifts that served elsewhere, and from fresh starts."""
         program = self.program
-        if afresh:
+        if afresh and not self.keeps_layout:
             self.allow(self.tries * SEAM_SHARE)
             program.layout = with_cells(program, int(self.tries * SEAM_SHARE), self.rng)
         begun = self._started(hints, afresh)
-        if afresh and make_room(program, begun.counts[self._chosen(begun)[0]]):
+        if afresh and not self.keeps_layout and make_room(program, begun.counts[self._chosen(begun)[0]]):
             begun = self._started(hints, afresh)
         for _ in range(MOST_PASSES if afresh else 1):
             known = len(self.notable)

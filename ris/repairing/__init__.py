@@ -1,0 +1,1 @@
+"""`ris.repair`: a sampler with the same mean, which also draws the regions that the audit finds."""

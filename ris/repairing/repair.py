@@ -1,0 +1,158 @@
+"""`repair`: audit a sampler, and if that finds anything, fit a proposal and put the two together."""
+
+import math
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ris.core.blocks import BLOCK_SIZE, SamplerSource, run_blocks
+from ris.core.logs import exp, logs, show
+from ris.core.moments import Moments, Wanted
+from ris.core.protocols import Hooks, Sampler, equip
+from ris.core.streams import Purpose, choose_seed, stream
+from ris.latent.program import quiet
+from ris.latent.search import Search
+from ris.latent.steering import Unsteerable, steer
+from ris.latent.tally import Tally
+from ris.latent.unseen import Joined, goal_beyond
+from ris.repairing.fitting import LACKING, Fitter, Trial
+from ris.repairing.proposal import PLAIN_SHARE, Proposal
+from ris.repairing.running import log_excess
+from ris.repairing.sampler import DROPPED, Repaired, affordable_block
+from ris.repairing.spikes import plain_aims
+
+PILOT_BLOCKS, CHECK_BLOCKS, FEWEST_DRAWS = 4, 16, 1024
+ADDED_VARIANCE = 0.25  # of the rest, that steering only some of the draws may add
+SLIGHT_VARIANCE = 0.04  # of the squared mean: a smaller variance is not worth more steering
+LEAST_RATE_IN_BLOCKS, LEAST_RATE = 1 / 4, 1 / 64
+BLOCK_STEPS = 30_000  # for the draws of a block that are steered one at a time
+PATIENCE = 4  # times the steps that a search allows a draw
+CARRYING = 1e-3  # of the mean: a draw that adds so much shows how large a Y can matter
+NEEDED, DOUBTFUL = 1e-3, 1e-6  # of the mean: what a failed draw may add at that size, and at the largest ever seen
+SURE, CARRIERS, TOLERANCE = 6, 100, 0.01  # a gap from the truth: standard errors, effective draws, and relative size
+
+
+def repair(sampler: Sampler, *, seed: int | None = None) -> Sampler:
+    """Return a sampler with the same mean, which also draws the regions that the audit finds.
+
+    The ordinary draws are capped at a size that a pilot run seldom exceeds. What lies above the cap is estimated
+    from steered draws, which mix the sampler's own law with laws around those regions, and are weighted to match. So
+    the mean is the same however the search fares. If it finds nothing, the result makes the original's very draws.
+
+    It cannot mend a wrong likelihood ratio, a wrong test for the event, or a region that the sampler can never reach.
+    Those change the mean, and the mean is kept. If the sampler's ``log_truth`` shows such a fault, it warns.
+
+    Args:
+        sampler: A function ``(n, rng)`` that returns n independent draws, as an array or as `ris.Draws`.
+        seed: A whole number that fixes the search. By default a new one is chosen.
+
+    Returns:
+        A sampler for `ris.estimate` and `ris.certify`. It keeps ``log_truth`` and ``bias``, but not ``log_moment``.
+
+    Raises:
+        ValueError: If the sampler cannot be steered, as when it takes its random numbers in compiled code.
+        SamplerError: If the sampler raises, or returns anything but n valid draws.
+
+    Example:
+        >>> import numpy as np
+        >>> import ris
+        >>> def sampler(n, rng):  # P[|Z| > 5], which is 5.7e-7, drawn around 5 alone
+        ...     z = rng.normal(5, 1, n)
+        ...     return (abs(z) > 5) * np.exp(12.5 - 5 * z)
+        >>> for each in (sampler, ris.repair(sampler, seed=1)):
+        ...     print(f"{ris.estimate(each, n=200_000, seed=1).value:.0e}")
+        3e-07
+        6e-07
+
+    References:
+        Glasserman and Wang (1997) for the fault; Hesterberg (1995) for defensive mixtures.
+    """
+    if not callable(sampler):
+        raise TypeError(f"ris.repair takes a sampler (n, rng) -> draws, not a {type(sampler).__name__}")
+    seed, hooks = choose_seed(seed), Hooks(sampler)
+    pilot = _drawn(sampler, PILOT_BLOCKS, seed, 0)
+    try:
+        with quiet():
+            repaired, log_lost = _repaired(sampler, pilot, seed)
+    except Unsteerable as why:
+        raise ValueError(f"the sampler cannot be repaired, because it cannot be steered: {why}") from None
+    if log_lost > -math.inf:
+        warnings.warn(
+            f"{DROPPED}. The original makes them with a probability of about {show(log_lost, 1)}.", stacklevel=2
+        )
+    names = ("log_truth", "bias", "min_draws", *(() if repaired else ("block_size", "releases_gil")))
+    kept = {name: getattr(sampler, name) for name in names if hasattr(sampler, name)}
+    result = replace(repaired, **kept) if repaired else equip(partial(_unchanged, sampler), **kept)
+    if kept.get("log_truth") is not None and not hooks.bias:
+        _hold_against(kept["log_truth"], _drawn(result, CHECK_BLOCKS, seed, 1))
+    return result
+
+
+def _unchanged(sampler: Sampler, n: int, rng: np.random.Generator) -> object:
+    return sampler(n, rng)
+
+
+def _drawn(sampler: Sampler, blocks: int, seed: int, position: int) -> Moments:
+    source = SamplerSource(sampler, Wanted(centred=(2, 3)), seed, Purpose.REPAIR, position)
+    moments = run_blocks(source, 0, max(blocks * min(source.block_size, BLOCK_SIZE), FEWEST_DRAWS)).total()
+    if moments.capped:
+        raise ValueError("the sampler cannot be repaired, because it cuts paths short")
+    return moments
+
+
+def _repaired(sampler: Sampler, pilot: Moments, seed: int) -> tuple[Repaired | None, float]:
+    """The repair, if one is called for, and ln of the chance of the failing draws that it drops and that could matter."""
+    rng = stream(seed, Purpose.REPAIR, 2)
+    search = Search(steer(sampler, rng), goal_beyond(pilot, LACKING), rng)
+    search.explore([])
+    tally, fitter = Tally(search), Fitter.of(search)
+    joined = {k: Joined(pilot, tally, k, centred=k > 1) for k in LACKING}
+    spikes, is_lacking = fitter.spikes(plain_aims(search.program.layout))
+    is_lacking |= any(joined[k].exceeds_sample(share) for k, share in LACKING.items())
+    if not (is_lacking or (pilot.squares and joined[2].is_open_ended)):
+        return None, -math.inf
+    fit = fitter.fitted(spikes, max(joined[2].body, 2 * pilot.log_mean + math.log(SLIGHT_VARIANCE)))
+    return _assembled(fitter, *fit, joined) if fit else (None, -math.inf)
+
+
+def _assembled(fitter: Fitter, proposal: Proposal, trial: Trial, joined: dict[int, Joined]) -> tuple[Repaired, float]:
+    program, log_cap = replace(fitter.program, limit=PATIENCE * fitter.program.limit), fitter.search.goal.log_seen
+    log_mean = float(np.logaddexp(joined[1].sampled, trial.log_mean(trial.log_weights)))
+    least = LEAST_RATE_IN_BLOCKS if program.in_blocks else LEAST_RATE
+    rate = max(_rate(trial, joined[2], log_cap, log_mean), least)
+    log_size = trial.log_y[trial.log_weights > log_mean + math.log(CARRYING)].max(initial=log_cap)
+    log_needed = math.log(NEEDED) + (log_mean - log_size if log_size > -math.inf else 0.0)
+    log_doubtful = math.log(DOUBTFUL) + log_mean - max(fitter.search.largest, 0.0)
+    log_lost = trial.log_mean(trial.log_ratio[np.isnan(trial.log_y)])
+    if log_lost > log_doubtful:
+        log_doubtful = math.inf  # it is said once, now
+    else:
+        log_lost = -math.inf
+    largest = Hooks(program.sampler).block_size(BLOCK_SIZE)
+    block_size = affordable_block(program, rate, largest, BLOCK_STEPS / fitter.draw_steps)
+    return Repaired(program, proposal, log_cap, rate, log_needed, log_doubtful, block_size), log_lost
+
+
+def _rate(trial: Trial, variance: Joined, log_cap: float, log_mean: float) -> float:
+    """The share of the draws to steer. A short trial can miss the ordinary tail, so the pilot's is counted too."""
+    pilot = variance.moments
+    log_tail = np.logaddexp.reduce(2 * log_excess(pilot.shift + logs(pilot.top), log_cap)) - math.log(pilot.n)
+    log_added = max(trial.log_mean(2 * trial.log_weights), float(log_tail) - math.log(PLAIN_SHARE))
+    log_removed = trial.log_mean(trial.log_excess + trial.log_weights)
+    log_rest = max(variance.body, min(2 * log_mean + math.log(SLIGHT_VARIANCE), log_removed))
+    return min(exp(log_added - log_rest) / ADDED_VARIANCE, 1.0) if log_rest > -math.inf else 1.0
+
+
+def _hold_against(log_truth: float, moments: Moments) -> None:
+    if moments.effective_size < CARRIERS:
+        return
+    gap = moments.log_mean - log_truth
+    if moments.mean < 0 or abs(gap) > SURE * moments.relative_error + TOLERANCE:
+        warnings.warn(
+            f"After repair the mean is {'-' * (moments.mean < 0)}{show(gap, 3)} times what log_truth says. A repair "
+            "keeps the mean, so it cannot mend a wrong likelihood ratio: check that, the test for the event, and the "
+            "truth. If they are right, the rest lies where the search has not been.",
+            stacklevel=3,
+        )
