@@ -18,8 +18,13 @@ class Advice(StrEnum):
     GIVE_LOG_TRUTH = "Give γ as truth, or its natural logarithm as log_truth."
 
     # The moments.
-    COVER_REGION = "Mix in a law that favours the draws that the audit found."
-    REPLAY_WITNESS = "Replay the draw with the verdict's witness, and mix in a law that favours it."
+    COVER_REGION = (
+        "Use ris.repair(sampler), which also draws what the audit found. It cannot mend a wrong likelihood ratio."
+    )
+    REPLAY_WITNESS = (
+        "Replay the draw with the verdict's witness, or use ris.repair(sampler), which also draws its "
+        "region. That cannot mend a wrong likelihood ratio."
+    )
     STEER = "Steer by the state, as retwist and zero_variance do, or claim only LE-k."
     RETUNE = "Tune the twist or balance the failure probabilities, and cover each way that the event can happen."
     HEAVIER_TAIL = "Twist less, or mix in the model's own law, so that the sampling law has a heavier tail."
@@ -38,7 +43,7 @@ class Advice(StrEnum):
     MORE_RUNS = "Raise budget, which buys more batches and more learning runs, or give a table more rows."
     WIDEN = "Use three points or more, over which -ln γ grows by half at least. Check that γ does tend to 0."
     EXTEND = "Extend the sweep to rarer points."
-    EXTEND_OR_MEND = "Extend the sweep, or mix in a law that favours those draws: a run will understate its error."
+    EXTEND_OR_MEND = "Extend the sweep, or use ris.repair(sampler): as it is, a run will understate its error."
     FILL_IN = "Add points just around that peak, or give the sampler a log_moment."
     SHOW_TAIL = "Give the sampling law a heavier tail, or the sampler a log_moment, or draw more."
 

@@ -1,5 +1,6 @@
 """The audit of a single estimate."""
 
+from ris.core.advice import Advice
 from ris.core.logs import show
 from ris.core.moments import Moments
 from ris.core.protocols import Rng, Sampler
@@ -26,14 +27,20 @@ def review(sampler: Sampler, moments: Moments, rng: Rng) -> list[str]:
     if mean.exceeds_sample(max(min(2 * moments.relative_error, 1), LEAST_SHARE)) and mean.k in tally.examples:
         least = "" if moments.signed or tally.negative.any() else f", which is at least {show(mean.floor(LIKELY), 3)}"
         place = described(tally, 1, moments.log_mean, "the estimate")
-        return [f"The run never drew a region that carries part of the mean{least}. The audit found it where {place}."]
+        return [
+            f"The run never drew a region that carries part of the mean{least}. The audit found it where {place}. "
+            f"{Advice.COVER_REGION}"
+        ]
     if variance.exceeds_sample(MISSING_VARIANCE) and variance.k in tally.examples:
         least, seen = (show(value / 2, 2) for value in (variance.floor(LIKELY), variance.sampled))
         place = described(tally, 2, moments.log_mean, "the estimate")
         return [
             f"The run never drew the region that carries the variance: a draw's standard deviation is at least "
-            f"{least}, where the run shows {seen}. The audit found it where {place}."
+            f"{least}, where the run shows {seen}. The audit found it where {place}. {Advice.COVER_REGION}"
         ]
     if variance.is_open_ended and moments.squares:
-        return ["The variance may be infinite: draws at the very edge of the audit's search still carry much of it."]
+        return [
+            "The variance may be infinite: draws at the very edge of the audit's search still carry much of it. "
+            f"{Advice.COVER_REGION}"
+        ]
     return []

@@ -68,15 +68,17 @@ class Fitter:
 
     search: Search
     program: Program
+    log_cap: float
 
     @classmethod
-    def of(cls, search: Search) -> "Fitter":
+    def of(cls, search: Search, log_cap: float) -> "Fitter":
         """In a block, a short path seems to read as much as the longest, and that would add noise to its weight."""
         program, layout, rng = search.program, search.program.layout, search.rng
         centres = [np.zeros(layout.dimension), *(region.law.mean for region in search.notable[:FEWEST_REGIONS])]
         z = np.repeat(centres, FEWEST_REGIONS, axis=0)
         ran = run(replace(program, in_blocks=False), z + rng.standard_normal(z.shape), new_seeds(len(z), rng))
-        return cls(search, replace(program, in_blocks=program.in_blocks and bool(ran.used[~np.isnan(ran.log_y)].all())))
+        reads_all = bool(ran.used[~np.isnan(ran.log_y)].all())
+        return cls(search, replace(program, in_blocks=program.in_blocks and reads_all), log_cap)
 
     @property
     def draw_steps(self) -> int:
@@ -103,7 +105,7 @@ class Fitter:
         bars = {k: goal.log_moments[k] + math.log(share) for k, share in LACKING.items()}
         n = max(self.rows // PROBE_PARTS, FEWEST_PROBES)
         for spike, log_y, log_ratio in filter(None, (probed(self.program, aim, n, self.search.rng) for aim in aims)):
-            terms = {k: k * log_excess(log_y, goal.log_seen) + log_ratio for k in bars}
+            terms = {k: k * log_excess(log_y, self.log_cap) + log_ratio for k in bars}
             if any(np.logaddexp.reduce(terms[k]) > math.log(len(log_y)) + bar for k, bar in bars.items()):
                 spikes.append(spike)
                 is_sure |= any(log_floor(terms[k], LIKELY) > bar for k, bar in bars.items())
@@ -150,7 +152,7 @@ class Fitter:
         noise, controls = (rng.standard_normal((n, width)) for width in (proposal.layout.dimension, CONTROLS))
         aimed, z = proposal.drawn(noise, controls, rng)
         ran = run(self.program, z, new_seeds(n, rng))
-        excess = log_excess(ran.log_y, self.search.goal.log_seen)
+        excess = log_excess(ran.log_y, self.log_cap)
         kept = ((excess > -np.inf) | np.isnan(ran.log_y)) & ~(ran.used & (np.abs(z) > FARTHEST_SHIFT)).any(axis=1)
         z, used = z[kept], ran.used[kept]
         return Trial(n, aimed[kept], z, used, ran.log_y[kept], excess[kept], proposal.log_ratio(z, used))
@@ -178,7 +180,7 @@ class Fitter:
         first = self.search
         settings = {column.name: getattr(self.program, column.name) for column in fields(Program)} | {"meter": Meter()}
         log_variance = max(log_body, trial.log_mean(2 * trial.log_weights))
-        goal = replace(first.goal, log_moments={2: log_variance + math.log(PLAIN_SHARE)})
+        goal = replace(first.goal, log_seen=self.log_cap, log_moments={2: log_variance + math.log(PLAIN_SHARE)})
         search = Search(_Damped(**settings, proposal=proposal), goal, first.rng, keeps_layout=True)
         search.explore([])
         return self._laws(search, 0.0)

@@ -8,26 +8,27 @@ from functools import partial
 import numpy as np
 
 from ris.core.blocks import BLOCK_SIZE, SamplerSource, run_blocks
-from ris.core.logs import exp, logs, show
+from ris.core.logs import exp, show
 from ris.core.moments import Moments, Wanted
 from ris.core.protocols import Hooks, Sampler, equip
 from ris.core.streams import Purpose, choose_seed, stream
-from ris.latent.program import quiet
+from ris.latent.program import Program, quiet
 from ris.latent.search import Search
 from ris.latent.steering import Unsteerable, steer
 from ris.latent.tally import Tally
 from ris.latent.unseen import Joined, goal_beyond
 from ris.repairing.fitting import LACKING, Fitter, Trial
+from ris.repairing.pilot import Cap
 from ris.repairing.proposal import PLAIN_SHARE, Proposal
-from ris.repairing.running import log_excess
-from ris.repairing.sampler import DROPPED, Repaired, affordable_block
+from ris.repairing.sampler import DROPPED, Repaired
 from ris.repairing.spikes import plain_aims
 
 PILOT_BLOCKS, CHECK_BLOCKS, FEWEST_DRAWS = 4, 16, 1024
-ADDED_VARIANCE = 0.25  # of the rest, that steering only some of the draws may add
+ADDED_VARIANCE = 0.1  # of the rest, that steering only some of the draws may add
 SLIGHT_VARIANCE = 0.04  # of the squared mean: a smaller variance is not worth more steering
-LEAST_RATE_IN_BLOCKS, LEAST_RATE = 1 / 4, 1 / 64
-BLOCK_STEPS = 30_000  # for the draws of a block that are steered one at a time
+LEAST_RATE_IN_BLOCKS, LEAST_RATE = 1 / 4, 1 / 64  # of steering: in blocks, and one draw at a time
+CHEAP_VARIATES = 32  # in blocks, a sampler that takes no more has all its draws steered
+BLOCK_NUMBERS, BLOCK_STEPS, SMALLEST_BLOCK = 1 << 18, 8000, 32  # a block's variates, its single steps, and its draws
 PATIENCE = 4  # times the steps that a search allows a draw
 CARRYING = 1e-3  # of the mean: a draw that adds so much shows how large a Y can matter
 NEEDED, DOUBTFUL = 1e-3, 1e-6  # of the mean: what a failed draw may add at that size, and at the largest ever seen
@@ -103,46 +104,62 @@ def _drawn(sampler: Sampler, blocks: int, seed: int, position: int) -> Moments:
 
 
 def _repaired(sampler: Sampler, pilot: Moments, seed: int) -> tuple[Repaired | None, float]:
-    """The repair, if one is called for, and ln of the chance of the failing draws that it drops and that could matter."""
-    rng = stream(seed, Purpose.REPAIR, 2)
+    """The repair, if one is called for, and ln of the chance of the draws that it drops and that could matter."""
+    rng, cap = stream(seed, Purpose.REPAIR, 2), Cap.of(pilot)
     search = Search(steer(sampler, rng), goal_beyond(pilot, LACKING), rng)
     search.explore([])
-    tally, fitter = Tally(search), Fitter.of(search)
-    joined = {k: Joined(pilot, tally, k, centred=k > 1) for k in LACKING}
-    spikes, is_lacking = fitter.spikes(plain_aims(search.program.layout))
-    is_lacking |= any(joined[k].exceeds_sample(share) for k, share in LACKING.items())
-    if not (is_lacking or (pilot.squares and joined[2].is_open_ended)):
+    fitter = Fitter.of(search, cap.level)
+    spikes, is_sure = fitter.spikes(plain_aims(search.program.layout))
+    if not (is_sure or cap.excess > cap.variance or _is_lacking(pilot, Tally(search))):
         return None, -math.inf
-    fit = fitter.fitted(spikes, max(joined[2].body, 2 * pilot.log_mean + math.log(SLIGHT_VARIANCE)))
-    return _assembled(fitter, *fit, joined) if fit else (None, -math.inf)
+    fit = fitter.fitted(spikes, max(cap.variance, 2 * pilot.log_mean + math.log(SLIGHT_VARIANCE)))
+    return _assembled(fitter, *fit, pilot) if fit else (None, -math.inf)
 
 
-def _assembled(fitter: Fitter, proposal: Proposal, trial: Trial, joined: dict[int, Joined]) -> tuple[Repaired, float]:
-    program, log_cap = replace(fitter.program, limit=PATIENCE * fitter.program.limit), fitter.search.goal.log_seen
-    log_mean = float(np.logaddexp(joined[1].sampled, trial.log_mean(trial.log_weights)))
-    least = LEAST_RATE_IN_BLOCKS if program.in_blocks else LEAST_RATE
-    rate = max(_rate(trial, joined[2], log_cap, log_mean), least)
-    log_size = trial.log_y[trial.log_weights > log_mean + math.log(CARRYING)].max(initial=log_cap)
-    log_needed = math.log(NEEDED) + (log_mean - log_size if log_size > -math.inf else 0.0)
+def _is_lacking(pilot: Moments, tally: Tally) -> bool:
+    """Has the audit found much that the pilot has not, or a variance that may be infinite?"""
+    joined = {k: Joined(pilot, tally, k, centred=k > 1) for k in LACKING}
+    is_endless = bool(pilot.squares) and joined[2].is_open_ended
+    return is_endless or any(joined[k].exceeds_sample(share) for k, share in LACKING.items())
+
+
+def _assembled(fitter: Fitter, proposal: Proposal, trial: Trial, pilot: Moments) -> tuple[Repaired, float]:
+    program = replace(fitter.program, limit=PATIENCE * fitter.program.limit)
+    log_mean = float(np.logaddexp(pilot.log_mean, trial.log_mean(trial.log_weights)))
+    rate = _rate(program, trial, Cap.of(pilot), log_mean)
+    log_size = trial.log_y[trial.log_weights > log_mean + math.log(CARRYING)].max(initial=fitter.log_cap)
+    log_needed = math.log(NEEDED) + (min(log_mean - log_size, 0.0) if log_size > -math.inf else 0.0)
     log_doubtful = math.log(DOUBTFUL) + log_mean - max(fitter.search.largest, 0.0)
-    log_lost = trial.log_mean(trial.log_ratio[np.isnan(trial.log_y)])
-    if log_lost > log_doubtful:
-        log_doubtful = math.inf  # it is said once, now
-    else:
-        log_lost = -math.inf
-    largest = Hooks(program.sampler).block_size(BLOCK_SIZE)
-    block_size = affordable_block(program, rate, largest, BLOCK_STEPS / fitter.draw_steps)
-    return Repaired(program, proposal, log_cap, rate, log_needed, log_doubtful, block_size), log_lost
+    log_lost = trial.log_mean(trial.log_ratio[np.isnan(trial.log_y) & (trial.log_ratio <= log_needed)])
+    is_told = log_lost > log_doubtful  # then the sampler need not say it again
+    repaired = Repaired(
+        program,
+        proposal,
+        fitter.log_cap,
+        rate,
+        log_needed,
+        math.inf if is_told else log_doubtful,
+        _block_size(fitter, rate),
+    )
+    return repaired, log_lost if is_told else -math.inf
 
 
-def _rate(trial: Trial, variance: Joined, log_cap: float, log_mean: float) -> float:
+def _rate(program: Program, trial: Trial, cap: Cap, log_mean: float) -> float:
     """The share of the draws to steer. A short trial can miss the ordinary tail, so the pilot's is counted too."""
-    pilot = variance.moments
-    log_tail = np.logaddexp.reduce(2 * log_excess(pilot.shift + logs(pilot.top), log_cap)) - math.log(pilot.n)
-    log_added = max(trial.log_mean(2 * trial.log_weights), float(log_tail) - math.log(PLAIN_SHARE))
+    least = max(CHEAP_VARIATES / program.layout.dimension, LEAST_RATE_IN_BLOCKS) if program.in_blocks else LEAST_RATE
+    log_added = max(trial.log_mean(2 * trial.log_weights), cap.excess - math.log(PLAIN_SHARE))
     log_removed = trial.log_mean(trial.log_excess + trial.log_weights)
-    log_rest = max(variance.body, min(2 * log_mean + math.log(SLIGHT_VARIANCE), log_removed))
-    return min(exp(log_added - log_rest) / ADDED_VARIANCE, 1.0) if log_rest > -math.inf else 1.0
+    log_rest = max(cap.variance, min(2 * log_mean + math.log(SLIGHT_VARIANCE), log_removed))
+    needed = exp(log_added - log_rest) / ADDED_VARIANCE if log_rest > -math.inf else 1.0
+    return min(max(needed, least), 1.0)
+
+
+def _block_size(fitter: Fitter, rate: float) -> int:
+    """Smaller blocks tell `ris.certify` that the draws are costly."""
+    most = BLOCK_NUMBERS / fitter.program.layout.dimension
+    if not fitter.program.in_blocks:
+        most = min(most, BLOCK_STEPS / fitter.draw_steps / rate)
+    return min(Hooks(fitter.program.sampler).block_size(BLOCK_SIZE), 1 << int(math.log2(max(most, SMALLEST_BLOCK))))
 
 
 def _hold_against(log_truth: float, moments: Moments) -> None:

@@ -5,7 +5,6 @@ ordinary call of the sampler, at its full speed. The second, the *excess*, comes
 weighted by the density ratio. Steering is slow, so it is done for a random share of the draws, and divided by that.
 """
 
-import math
 import threading
 import warnings
 from dataclasses import dataclass, replace
@@ -128,11 +127,3 @@ def _refuse(ran: Ran, row: int) -> None:
     raise ValueError(
         f"the original sampler {fault} at a draw that the repair needs, since part of the mean may lie there.{hint}"
     ) from (error if isinstance(error, Exception) else None)
-
-
-def affordable_block(program: Program, rate: float, largest: int, steps: float) -> int:
-    """The block size: a power of two, at which the steered draws fit in memory and take about so many steps."""
-    most = 2 * NUMBERS_AT_ONCE / program.layout.dimension
-    if not program.in_blocks:
-        most = min(most, max(steps / rate, 32))
-    return min(largest, 1 << int(math.log2(max(most, 1))))
