@@ -1,4 +1,4 @@
-"""Counts the catalogue's hidden faults that `ris.repair` mends: `python -m validation.repairs [--seed S] [NAME ...]`."""
+"""Counts the hidden faults that `ris.repair` mends: `python -m validation.repairs [--seed S] [NAME ...]`."""
 
 import argparse
 import secrets

@@ -78,7 +78,9 @@ class Fitter:
         z = np.repeat(centres, FEWEST_REGIONS, axis=0)
         ran = run(replace(program, in_blocks=False), z + rng.standard_normal(z.shape), new_seeds(len(z), rng))
         reads_all = bool(ran.used[~np.isnan(ran.log_y)].all())
-        return cls(search, replace(program, in_blocks=program.in_blocks and reads_all), log_cap)
+        z = np.repeat(z, FEWEST_REGIONS, axis=0)  # and one row that raises takes its whole block with it
+        in_blocks = program.in_blocks and reads_all and program.block(z + rng.standard_normal(z.shape), 0) is not None
+        return cls(search, replace(program, in_blocks=in_blocks), log_cap)
 
     @property
     def draw_steps(self) -> int:

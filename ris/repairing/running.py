@@ -9,6 +9,7 @@ import numpy as np
 
 from ris.core.draws import Draws
 from ris.core.protocols import Floats, Ints, Mask
+from ris.latent.layout import Layout, Site
 from ris.latent.meter import Meter, Overrun
 from ris.latent.program import FEWEST_ROWS, Outcomes, Program, quiet
 
@@ -22,6 +23,7 @@ class Ran:
     used: Mask  # the coordinates that the draw is weighted on
     work: Floats
     errors: list[BaseException | None]
+    is_lost: bool  # the sampler took random numbers, but none at a known site
 
 
 class _Watch(Meter):
@@ -62,6 +64,26 @@ def run(program: Program, z: Floats, seeds: Ints, until_failure: bool = False) -
 
     A block cannot show what each of its rows read. So where blocks are used, every draw is weighted on all of z.
     """
+    for _ in range(len(program.layout.rooms) + 1):
+        ran, strangers = _attempt(program, z, seeds, until_failure)
+        if not _recognises(program, strangers):
+            break
+    return ran
+
+
+def _recognises(program: Program, strangers: list[Site]) -> bool:
+    """Code that is sent to another process loses its file's name. Rename the sites that turn up so. True if any did."""
+    files = {site.file for site in program.layout.rooms}
+    moved = {site._replace(file=""): site for site in strangers if site.file.startswith("<") or site.file not in files}
+    rooms = {moved.get(site._replace(file=""), site): room for site, room in program.layout.rooms.items()}
+    if rooms.keys() == program.layout.rooms.keys() or len(rooms) < len(program.layout.rooms):
+        return False
+    program.layout = Layout(rooms)
+    return True
+
+
+def _attempt(program: Program, z: Floats, seeds: Ints, until_failure: bool) -> tuple[Ran, list[Site]]:
+    """The draws, and the sites that they called and the layout lacks."""
     watch = _Watch()
     program = replace(program, meter=watch, unplaced={})
     parts, reports = [], []
@@ -78,7 +100,9 @@ def run(program: Program, z: Floats, seeds: Ints, until_failure: bool = False) -
     outcomes = Outcomes.joined(parts)
     used = program.layout.used(outcomes.counts) | program.in_blocks
     work = np.concatenate([work for work, _ in reports])
-    return Ran(outcomes.log_y, outcomes.negative, used, work, [error for _, errors in reports for error in errors])
+    errors = [error for _, errors in reports for error in errors]
+    is_lost = bool(program.unplaced) and not (program.bypassed or outcomes.counts.any())
+    return Ran(outcomes.log_y, outcomes.negative, used, work, errors, is_lost), [*program.unplaced]
 
 
 def log_excess(log_y: Floats, log_cap: float) -> Floats:

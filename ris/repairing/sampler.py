@@ -104,6 +104,8 @@ class Repaired:
 
     def _weighted(self, z: Floats, seeds: Ints, is_retry: bool = False) -> Floats:
         ran = run(replace(self.program, limit=LAST_LIMIT) if is_retry else self.program, z, seeds)
+        if ran.is_lost:
+            raise ValueError("the sampler's code, or the version of Python, is not the one that it was repaired with")
         log_weights, failed = log_excess(ran.log_y, self.log_cap), np.isnan(ran.log_y)
         # So far out, the sampler's own rounding is larger than what it computes.
         counts = ((log_weights > -np.inf) | failed) & ~(ran.used & (np.abs(z) > FARTHEST_SHIFT)).any(axis=1)

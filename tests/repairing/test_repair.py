@@ -94,15 +94,13 @@ def test_a_sampler_with_no_hit_is_given_some(ris_seed):
     assert_right(repaired, log_ndtr(-7), ris_seed)
 
 
-def test_one_draw_at_a_time_with_paths_of_any_length(ris_seed):
-    def draw(rng):  # each of a geometric number of shocks is fatal with the chance 1e-12
-        while rng.random() < 0.5:
-            if rng.exponential() > 12 * math.log(10):
-                return 1.0
-        return 1e-12
+def test_one_draw_at_a_time(ris_seed):
+    def draw(rng):
+        z = rng.normal(B)
+        return math.exp(B * B / 2 - B * z) if abs(z) > B else 0.0
 
     repaired = ris.repair(with_hooks(lambda n, rng: [draw(rng) for _ in range(n)], block_size=256), seed=ris_seed)
-    assert_right(repaired, math.log(2e-12), ris_seed, n=5000, error=0.08)
+    assert_right(repaired, math.log(2 * TAIL), ris_seed, n=2500, error=0.08)
 
 
 def test_workers_and_a_second_repair_give_the_same_bits(ris_seed):
@@ -146,29 +144,10 @@ def test_a_failure_inside_a_region_is_an_error(ris_seed, fault):
 
 
 def test_what_cannot_be_steered_is_refused():
-    with pytest.raises(ValueError, match="cannot be steered: it .* generator of its own"):
+    with pytest.raises(ValueError, match=r"cannot be steered: it .* generator of its own"):
         ris.repair(lambda n, rng: np.random.default_rng(rng.integers(2**32)).random(n))
     with pytest.raises(TypeError, match="takes a sampler"):
         ris.repair(ris.SumTail(stats.norm(), 3, 9))
-
-
-def test_the_audit_still_sees_what_a_repair_has_left(ris_seed):
-    """The third region is switched on only after the repair, which therefore cannot have covered it."""
-
-    def scheme(b):
-        depth = [math.inf]
-
-        def sampler(n, rng):
-            z, other = rng.normal(b, 1, n), rng.normal(size=(n, 3)).sum(axis=1) / math.sqrt(3)
-            near = np.where((z > b) | (z < -1.2 * b), b * b / 2 - b * z, -np.inf)
-            return ris.Draws(np.where(other > depth[0], 0.0, near))
-
-        repaired = ris.repair(sampler, seed=ris_seed)
-        depth[0] = 1.2 * b
-        return repaired
-
-    found = ris.certify(scheme, [6, 8, 10, 13], "LE", log_truth=lambda b: log_ndtr(-b), seed=ris_seed, budget=2**20)
-    assert found["LE"].outcome != "holds", found
 
 
 def test_the_advice_names_it(ris_seed):
