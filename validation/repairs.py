@@ -10,14 +10,14 @@ from validation.catalogue import HIDDEN_FAULTS
 CLAIMS = ("unbiased", "LE")
 
 
-def certified(name, seed):
+def certified(name, seed, budget=None):
     """The certificate of the repaired scheme, with the default audit."""
     case = HIDDEN_FAULTS[name]
 
     def scheme(point):
         return ris.repair(case.scheme(point), seed=seed)
 
-    return ris.certify(scheme, case.sweep, CLAIMS, log_truth=case.log_truth, seed=seed, budget=case.budget)
+    return ris.certify(scheme, case.sweep, CLAIMS, log_truth=case.log_truth, seed=seed, budget=budget or case.budget)
 
 
 def is_mended(certificate):
@@ -28,10 +28,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*HIDDEN_FAULTS])
     parser.add_argument("--seed", type=int, default=secrets.randbits(32))
+    parser.add_argument("--budget", type=int)
     options, mended = parser.parse_args(), 0
     for name in options.names:
         start = time.process_time()
-        certificate = certified(name, options.seed)
+        certificate = certified(name, options.seed, options.budget)
         outcomes = ", ".join(f"{claim} {certificate[claim].outcome}" for claim in CLAIMS)
         print(f"{name}: {outcomes}, {time.process_time() - start:.0f} CPU seconds", flush=True)
         if not is_mended(certificate) or "not audited" in certificate["LE"].reason:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,7 @@ def _attempt(program: Program, z: Floats, seeds: Ints, until_failure: bool) -> t
     outcomes = Outcomes.joined(parts)
     used = program.layout.used(outcomes.counts) | program.in_blocks
     work = np.concatenate([work for work, _ in reports])
-    errors = [error for _, errors in reports for error in errors]
+    errors = [*chain.from_iterable(errors for _, errors in reports)]
     is_lost = bool(program.unplaced) and not (program.bypassed or outcomes.counts.any())
     return Ran(outcomes.log_y, outcomes.negative, used, work, errors, is_lost), [*program.unplaced]
 

@@ -97,6 +97,8 @@ class Repaired:
 
     def _chances(self, noise: Floats) -> Floats:
         """The chance that each row is steered. Odd noise always is, which keeps what a repair missed open to audit."""
+        if self.rate == 1:
+            return np.ones(len(noise))
         layout = self.program.layout
         sums = np.add.reduceat(noise, layout.lengths.cumsum() - layout.lengths, axis=1) / np.sqrt(layout.lengths)
         is_odd = [np.abs(x).max(axis=1) > -special.ndtri(ODD / 2 / x.shape[1]) for x in (noise, sums)]
