@@ -180,7 +180,8 @@ class Fitter:
     def _left_over(self, proposal: Proposal, trial: Trial, log_body: float) -> list[Gaussian]:
         """The regions that carry more of the repaired sampler's variance than its trial has shown in all."""
         first = self.search
-        settings = {column.name: getattr(self.program, column.name) for column in fields(Program)} | {"meter": Meter()}
+        settings = {column.name: getattr(self.program, column.name) for column in fields(Program)}
+        settings["meter"] = Meter()
         log_variance = max(log_body, trial.log_mean(2 * trial.log_weights))
         goal = replace(first.goal, log_seen=self.log_cap, log_moments={2: log_variance + math.log(PLAIN_SHARE)})
         search = Search(_Damped(**settings, proposal=proposal), goal, first.rng, keeps_layout=True)

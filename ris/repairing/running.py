@@ -87,7 +87,8 @@ def _attempt(program: Program, z: Floats, seeds: Ints, until_failure: bool) -> t
     """The draws, and the sites that they called and the layout lacks."""
     watch = _Watch()
     program = replace(program, meter=watch, unplaced={})
-    parts, reports = [], []
+    parts: list[Outcomes] = []
+    reports: list[tuple[Floats, list[BaseException | None]]] = []
     with quiet():
         if program.in_blocks and len(z) >= FEWEST_ROWS:
             block = program.block(z, int(seeds[0]))
