@@ -67,7 +67,7 @@ def test_the_statements_page_names_every_test_of_a_statement():
     files = (
         f
         for f in ROOT.glob("validation/test_*.py")
-        if f.stem not in ("test_catalogue", "test_guards", "test_mutations")
+        if f.stem not in ("test_catalogue", "test_guards", "test_mutations", "test_repairs")
     )
     nodes = (node for file in files for node in ast.parse(file.read_text("utf-8")).body)
     tests = {node.name for node in nodes if isinstance(node, ast.FunctionDef) and node.name.startswith("test_")}
