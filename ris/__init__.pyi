@@ -18,6 +18,7 @@ from .estimating import exact as exact
 from .markov.models.chain import Chain as Chain
 from .readers.query import read_model as read_model
 from .static.limit_state import LimitState as LimitState
+from .static.simulation import Simulation as Simulation
 from .walks.models.ruin import Ruin as Ruin
 from .walks.models.sums import SumTail as SumTail
 

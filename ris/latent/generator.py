@@ -284,6 +284,8 @@ _INVERSIONS = {
 def _scipy_inversion() -> tuple[Any, str, str] | None:
     """The continuous SciPy law that called the generator in order to invert the result, and its two inverses."""
     caller: Any = inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
+    if caller.f_code.co_name in UNIFORM_METHODS:  # a subclass has passed the call on
+        caller = caller.f_back
     if (inverses := _INVERSIONS.get(caller.f_code.co_qualname)) is None:
         return None
     law = caller.f_locals["self"]

@@ -14,6 +14,8 @@ from ris.static.schemes.exploration import Explorer
 from ris.static.schemes.learning import learn
 from ris.static.schemes.samplers import crude_sampler, weighted_sampler
 from ris.static.schemes.subset import subset_sampler
+from ris.static.simulating import estimate_simulation
+from ris.static.simulation import Simulation
 
 HOPELESS = 1e5  # a relative variance from which subset simulation is the better scheme
 SUBSET_CALLS = 20_000_000  # that it may take by default,
@@ -23,6 +25,8 @@ BY_SUBSETS = "No sampling law fitted the failures. Subset simulation misses a re
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
     """Run the job with the subject's default scheme. Returns None if it is no model of this package."""
+    if isinstance(subject, Simulation):
+        return estimate_simulation(subject, job)
     return _event(subject, job) if isinstance(subject, LimitState) else None
 
 

@@ -1,0 +1,117 @@
+"""Estimates a `Simulation`, and says when the answer is not to be trusted."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ris.core.draws import Draws
+from ris.core.job import DEFAULT_BUDGET, Job
+from ris.core.protocols import Rng, Sampler, equip
+from ris.core.results import Estimate, warned, without_interval
+from ris.static.schemes.exploration import Spent
+from ris.static.schemes.samplers import MISS_LOG_RATIO, UNDEFINED
+from ris.static.simulation import Simulation
+from ris.static.steered import SteeredEvent
+from ris.static.tilting.climbing import SPENT, UNCHECKED, UNSETTLED, Climb, Climber
+from ris.static.tilting.moves import completed
+
+BLOCK_COST = 100_000  # microseconds; it sets the runs in a block, within the next two bounds
+SMALLEST_BLOCK, LARGEST_BLOCK = 256, 4096
+MOST_COST = 3e8  # microseconds that the runs may take, unless n or a budget is given,
+HOPELESS_COST = 1e7  # or where they will get no interval
+BLOCK_SLACK, CALLS_SLACK = 0.95, 100  # a budget's room for a block that has to be run again, and for odd rows
+
+NOTICED = 0.01  # the share of the value that may need uniforms next to 1
+REPLAYED = 100  # runs that reach the threshold, which are made again with other unsteered numbers;
+REPEATING = 0.25  # at least this share must reach it again
+SEEN_BLINDLY = 1e-3  # an event as likely as this is met by ordinary runs, and needs no direction
+
+NO_DIRECTION = (
+    "The score gives no direction: every run that fell short of the threshold scored {:.6g}. Return a score that grows "
+    "as a run comes nearer to the event, such as the greatest load so far, and not whether it happened."
+)
+STALLED = (
+    "No run reached the threshold {:.6g}: the search stalled at the score {:.6g}, beyond which the score gives no "
+    "direction, or which it cannot pass."
+)
+NO_BOUND = "No upper bound follows."
+UNIFORMS = (
+    "The event needs uniform variates within 1e-13 of 1, where floats run out. Write u in place of 1 - u, or use the "
+    "generator's own method for the law."
+)
+UNSTEERED = (
+    "Some of the simulator's random numbers cannot be steered, such as those of rng.shuffle or of a spawned generator. "
+    "The value is too low if the event needs rare values of them."
+)
+
+
+def estimate_simulation(model: Simulation, job: Job) -> Estimate:
+    """Steer the simulator, learn a law for its variates, and sample that afresh."""
+    rng = job.rng()
+    event = SteeredEvent(model, rng)
+    try:
+        climb = Climber(event, rng).learn()
+    except Spent:
+        return _nothing_found(event, job, SPENT)
+    if climb is None:
+        return _nothing_found(event, job, _no_direction(event) or STALLED.format(event.threshold, event.highest))
+    event.runs.is_checking = False
+    doubts = _doubts(event, climb, rng)
+    is_sound = not any(doubts.values())
+    job = replace(job, n=_most_draws(event, job, MOST_COST if is_sound else HOPELESS_COST))
+    result = warned(job.run(_sampler(event, climb), str(climb.law), calls=event.calls), *doubts)
+    return result if is_sound else without_interval(result, log_most=0.0)
+
+
+def _sampler(event: SteeredEvent, climb: Climb) -> Sampler:
+    law, log_scale = climb.law, climb.log_scale
+
+    def sample(n: int, rng: Rng) -> Draws:
+        margins, u, _ = event.read(law.draw(n, rng))
+        if (failed := np.isnan(margins)).any():
+            if special.logsumexp(law.log_ratio(u[failed])) > log_scale + math.log(UNDEFINED * n):
+                raise event.failure()
+        hit = margins < 0
+        log_y = np.full(n, -np.inf)
+        log_y[hit] = law.log_ratio(u[hit])
+        return Draws(log_y, np.where(hit, log_y, MISS_LOG_RATIO))
+
+    size = int(np.clip(BLOCK_COST / event.cost, SMALLEST_BLOCK, LARGEST_BLOCK))
+    return equip(sample, block_size=event.runs.block_size(size) or size)
+
+
+def _most_draws(event: SteeredEvent, job: Job, cost: float) -> int:
+    if event.budget is None:
+        return job.n or int(cost / event.cost)
+    program, left = event.runs.program, event.budget - event.calls
+    affordable = BLOCK_SLACK * left - CALLS_SLACK if program.in_blocks else left / program.least_n
+    return min(job.n or DEFAULT_BUDGET, int(affordable))
+
+
+def _doubts(event: SteeredEvent, climb: Climb, rng: Rng) -> dict[str, bool]:
+    """Warnings, each with whether it leaves no interval."""
+    doubts = {climb.doubt: climb.doubt != UNCHECKED} if climb.doubt else {}
+    if climb.log_scale < math.log(SEEN_BLINDLY) and (flat := _no_direction(event)):
+        doubts[flat] = True
+    u, weights = climb.points.u, special.softmax(climb.points.log_weights)
+    if u.shape[1] != event.dimension:  # the rooms were still growing
+        return doubts | {UNSETTLED: True}
+    if weights @ event.saturated(u) > NOTICED:
+        doubts[UNIFORMS] = True
+    if event.runs.program.bypassed:
+        again = event.margins_or_nan(completed(u[rng.choice(len(u), REPLAYED, p=weights)], rng))
+        doubts[UNSTEERED] = bool(np.mean(again < 0) < REPEATING)
+    return doubts
+
+
+def _no_direction(event: SteeredEvent) -> str | None:
+    return NO_DIRECTION.format(event.lowest) if event.lowest == event.highest else None
+
+
+def _nothing_found(event: SteeredEvent, job: Job, reason: str) -> Estimate:
+    """0, with an interval from 0 to 1."""
+    blank = Estimate(log_value=-math.inf, relative_error=math.inf, n=0, seed=job.seed, calls=event.calls)
+    uniforms = [UNIFORMS] if event.best_is_saturated else []
+    return warned(without_interval(blank, log_most=0.0), f"{reason} {NO_BOUND}", *uniforms)

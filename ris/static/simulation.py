@@ -1,0 +1,44 @@
+"""The probability that a plain simulator's score reaches a threshold."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ris.core.checks import between, whole
+
+LEAST_BUDGET = 2000  # runs; about half of these go on checking that the simulator can be steered
+
+
+class Simulation:
+    """The probability that a run of ``simulate`` scores at least ``threshold``.
+
+    `ris.estimate` calls the simulator with a generator whose variates it chooses, learns which of them lead to high
+    scores, and weighs fresh runs accordingly. It reports the number of runs in ``Estimate.calls``, and raises a
+    ValueError that gives the reason if the simulator cannot be steered.
+
+    Args:
+        simulate: A function ``(n, rng)`` that returns a score for each of n independent runs, and takes all its random
+            numbers from ``rng``. The score should grow as a run comes nearer to the event.
+        threshold: What the score must reach. A tie counts.
+        budget: The most runs to make, checks and search included. It is at least 2,000.
+
+    Example:
+        >>> import ris
+        >>> def total(n, rng):
+        ...     return rng.exponential(size=(n, 20)).sum(axis=1)
+        >>> 4e-10 < ris.estimate(ris.Simulation(total, 60), rel_error=0.05, seed=1).value < 9e-10
+        True
+
+    References:
+        Rubinstein (1997), for the cross-entropy method.
+    """
+
+    def __init__(
+        self, simulate: Callable[[int, np.random.Generator], ArrayLike], threshold: float, *, budget: int | None = None
+    ) -> None:
+        if not callable(simulate):
+            raise TypeError(f"simulate must be a function (n, rng) -> scores, not a {type(simulate).__name__}")
+        self.simulate = simulate
+        self.threshold = between("threshold", threshold)
+        self.budget = None if budget is None else whole("budget", budget, LEAST_BUDGET)

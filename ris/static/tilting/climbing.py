@@ -1,0 +1,277 @@
+"""Learns a sampling law for a simulator, by cross-entropy (Rubinstein, 1997).
+
+Each round draws from the present law, and fits the next to the runs that scored best. Once those reach the threshold,
+searches that ignore the score look for runs that the law would all but never draw.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ris.core.protocols import Floats, Ints, Rng
+from ris.static.schemes.exploration import AIMED_DISTANCES, BEYOND, BLIND_DISTANCES, Explorer, Spent
+from ris.static.steered import Reading, SteeredEvent
+from ris.static.tilting.law import Law
+from ris.static.tilting.moves import completed, probes, rearranged
+
+# The size of a round.
+ROUND_COST = 150_000  # microseconds, within the next bounds
+SMALLEST_ROUND, LARGEST_ROUND = 1000, 2500
+MOST_NUMBERS = 10_000_000  # in a round, which bounds the memory
+ROUNDS_A_BUDGET, FEWEST_RUNS = 30, 150  # a budget shrinks the rounds so that it buys this many, but not below this size
+SEARCH_SHARE = 0.7  # of a budget
+
+# Climbing.
+BEST = 0.1  # the share of a round's runs that set the next level
+FEWEST_AHEAD = 6  # runs that must have got off a plateau, for the others to be left behind
+KEPT = 0.6  # of the runs that pass a level; the lighter ones are thinned out
+MOST_KEPT = 600  # of one round
+MOST_LEVELS, MOST_ESCAPES = 100, 6
+MOVES = 2  # rearrangements that are tried on each run that is kept
+PATIENCE = 3  # rounds without a new level, after which blind searches take over
+LOG_SMALLEST = -650  # a level less likely than this is beyond the coordinates' range
+UNDEFINED = 0.01  # runs without a score may weigh this share of a level
+
+# Refining at the threshold.
+FEWEST_ROUNDS, MOST_ROUNDS = 2, 7
+REMEMBERED = 3  # rounds, to whose runs a law is fitted
+ENOUGH, TOO_FEW = 60, 15  # effective runs in a round: with which the law is good, and without which it has failed
+GROWTH = 1.3  # of the rounds, while they have too few
+
+# Looking for what the law lacks.
+MOST_CHECKS = 3
+RUNS_PER_CHAIN = 100  # each way of searching starts one chain for so many runs of a round
+STARTS_TO_ESCAPE = 4  # and a blind search so many
+CHAIN_ROUNDS = 3  # the chains cost as much as so many rounds,
+ESCAPE_ROUNDS = 10  # or where they start from a blind search
+OUT_OF_REACH = 100  # a run is all but never drawn if it weighs so many times a typical one
+STRAY_ROUNDS = 3  # of half the size, that weigh the runs which are out of reach
+WORTH_ADDING, LACKING = 0.003, 0.02  # shares of γ out of reach: that get a law, and that call for another search
+SMALL_ADDITION = 0.15  # the share of the draws for a law between those
+
+SPENT = "The budget ended before the search did."
+UNCHECKED = "The budget was too small to look for other ways to the threshold."
+UNSETTLED = "The search did not settle on a sampling law, so the value may be far too low."
+STILL_LACKING = "Each new search found ways to the threshold that the sampling law lacks, so the value may be too low."
+
+
+class Points(NamedTuple):
+    """Runs, with NaN for the coordinates that they did not read. Their weights add up to a probability."""
+
+    u: Floats
+    log_weights: Floats
+    counts: Ints
+
+    def rows(self, chosen: Ints) -> "Points":
+        """Some of them."""
+        return Points(*(column[chosen] for column in self))
+
+    @property
+    def log_mass(self) -> float:
+        """ln of the probability."""
+        return float(np.logaddexp.reduce(self.log_weights, initial=-np.inf))
+
+    @property
+    def effective(self) -> float:
+        """As many runs of equal weight would tell as much."""
+        return 1 / float((special.softmax(self.log_weights) ** 2).sum()) if len(self.u) else 0.0
+
+
+@dataclass(frozen=True)
+class Climb:
+    """What the search has learned."""
+
+    law: Law
+    log_scale: float  # a rough ln γ
+    variance: float  # roughly the relative second moment of a draw
+    points: Points  # that reach the threshold
+    doubt: str | None = None
+
+
+class Climber:
+    """Learns a law within the event's budget."""
+
+    def __init__(self, event: SteeredEvent, rng: Rng) -> None:
+        self.event, self.rng = event, rng
+        self._allowed = SEARCH_SHARE * ((event.budget or math.inf) - event.calls)
+        self._last_call = event.calls + self._allowed
+
+    def learn(self) -> Climb | None:
+        """None if the scores stop rising short of the threshold. Raises `Spent` if the budget ends before it."""
+        if (law := self._climbed()) is None or (climb := self._refined(law, None)) is None:
+            return None
+        added: Law | None = None
+        for _ in range(MOST_CHECKS):
+            try:
+                addition, share = self._lacking(climb)
+                if addition is None or share < WORTH_ADDING:
+                    return climb
+                if share < LACKING:
+                    return replace(climb, law=climb.law.joined(addition, SMALL_ADDITION))
+                added = added.joined(addition) if added and added.dimension == addition.dimension else addition
+                climb = replace(climb, law=climb.law.joined(addition))
+                climb = self._refined(climb.law, added) or climb
+            except Spent:
+                return replace(climb, doubt=climb.doubt or (STILL_LACKING if added else UNCHECKED))
+        return replace(climb, doubt=STILL_LACKING)
+
+    @property
+    def _size(self) -> int:
+        """The runs in a round."""
+        size = np.clip(ROUND_COST / self.event.cost, SMALLEST_ROUND, LARGEST_ROUND)
+        return int(max(min(size, MOST_NUMBERS / self.event.dimension, self._allowed / ROUNDS_A_BUDGET), FEWEST_RUNS))
+
+    def _read(self, u: Floats, hasty: bool = False) -> Reading:
+        if self.event.calls + self.event.most_calls(len(u)) > self._last_call:
+            raise Spent
+        return self.event.read(u, hasty)
+
+    def _climbed(self) -> Law | None:
+        """A first law for the threshold."""
+        law, record, stuck, escapes = None, math.inf, 0, 0
+        for _ in range(MOST_LEVELS):
+            level, points = self._round(law, self._size, _next_level)
+            if points.log_mass < LOG_SMALLEST:
+                return None
+            stuck, record = 0 if level < record else stuck + 1, min(level, record)
+            if stuck < PATIENCE and (law or len(points.u) < self._size):
+                kept = self._thinned(points, level)
+                law = self._fitted([kept], law.better_shares(points.u, points.log_weights) if law else None)
+            else:
+                level = record = math.nextafter(record, 0)
+                stuck, escapes = 0, escapes + 1
+                if escapes > MOST_ESCAPES or (found := self._escaped(level)) is None:
+                    return None
+                law = self._fitted([found], None)
+            if level == 0:
+                return law
+        return None
+
+    def _refined(self, law: Law, added: Law | None) -> Climb | None:
+        """Refit the law to its own runs that reach the threshold. What was ``added`` stays a part of it."""
+        pool: list[Points] = []
+        climb, size = None, float(self._size)
+        for number in range(1, MOST_ROUNDS + 1):
+            try:
+                _, points = self._round(law, int(size), lambda _: 0.0)
+                if not len(points.u):
+                    continue
+                pool = [*pool, self._thinned(points, 0.0)][-REMEMBERED:]
+            except Spent:
+                if climb is None:
+                    raise
+                break
+            shares = law.better_shares(points.u, points.log_weights) if number > 1 or not added else None
+            before, law = law, self._fitted(pool, None if added else shares)
+            if law.dimension != before.dimension:
+                pool, added = [], None
+            elif added:
+                law = law.joined(added) if shares is None else replace(law.joined(added), shares=shares)
+            effective = points.effective
+            climb = Climb(law, points.log_mass, size / effective, points, UNSETTLED if effective < TOO_FEW else None)
+            if number >= FEWEST_ROUNDS and effective >= ENOUGH and pool:
+                break
+            size *= GROWTH if effective < ENOUGH else 1
+        return climb
+
+    def _round(self, law: Law | None, n: int, choose: Callable[[Floats], float]) -> tuple[float, Points]:
+        """Draw n runs, choose a level by their margins, and return it with the runs that pass it."""
+        self.event.runs.failure = None
+        margins, u, counts = self._read(law.draw(n, self.rng) if law else self._ordinary(n))
+        level = choose(margins[~np.isnan(margins)]) if not np.isnan(margins).all() else 0.0
+
+        def weighed(chosen: Ints) -> Points:
+            rows = u[chosen]
+            return Points(rows, (law.log_ratio(rows) if law else np.zeros(len(rows))) - math.log(n), counts[chosen])
+
+        points = weighed(margins < level)
+        if np.isnan(margins).any() and weighed(np.isnan(margins)).log_mass > points.log_mass + math.log(UNDEFINED):
+            raise self.event.failure()
+        return level, points
+
+    def _ordinary(self, n: int) -> Floats:
+        return self.rng.standard_normal((n, self.event.dimension))
+
+    def _thinned(self, points: Points, level: float) -> Points:
+        """The heavier points, rearranged where they then still pass the level. That brings back a lost region."""
+        u, log_weights, counts = _heavier(points, self.rng)
+        for _ in range(MOVES):
+            margins, moved, _ = self._read(rearranged(u, self.event.tracks, self.rng), hasty=True)
+            u = np.where((margins < level)[:, None], moved, u)
+        return Points(u, log_weights, counts)
+
+    def _fitted(self, pool: list[Points], shares: Floats | None) -> Law:
+        """A law for all these points, after the rooms have grown to hold the latest."""
+        u = self.event.make_room(np.concatenate([points.u for points in pool]), pool[-1].counts)
+        law = Law.fitted(u, np.concatenate([points.log_weights for points in pool]), self.event.tracks, self.rng)
+        return replace(law, shares=shares) if shares is not None and len(shares) == len(law.shares) else law
+
+    def _explorer(self, level: float) -> Explorer:
+        return Explorer(lambda u: self._read(u, hasty=True).margins - level, self.event.dimension, self.rng)
+
+    def _settled(self, search: Explorer, starts: Floats, rounds: int) -> Points:
+        """Carry runs in to the likely parts of their regions, by Markov chains."""
+        turns = rounds * self._size // max(len(starts), self._size // RUNS_PER_CHAIN)
+        u = search.settle(starts, turns) if len(starts) else starts
+        _, u, counts = self._read(u, hasty=True)
+        return Points(u, np.zeros(len(u)), counts)
+
+    def _escaped(self, level: float) -> Points | None:
+        """Runs that pass a level towards which the score does not lead. The nearest that blind searches find."""
+        search, size = self._explorer(level), self._size
+        wanted, found = STARTS_TO_ESCAPE * size // RUNS_PER_CHAIN, []
+        for distance in BLIND_DISTANCES:
+            u = probes(size, self.event.tracks, np.array([distance]), self.rng)
+            found.append(u[search(u) < 0])
+            if sum(map(len, found)) >= wanted:
+                break
+        else:
+            found.append(search.scatter(size, None))
+        starts = np.concatenate(found)[:wanted]
+        return self._settled(search, np.resize(starts, (wanted, starts.shape[1])), ESCAPE_ROUNDS) if len(starts) else None
+
+    def _lacking(self, climb: Climb) -> tuple[Law | None, float]:
+        """A law for the runs that are out of reach, if any are found; and the share of γ that they carry."""
+        search, size, tracks = self._explorer(0.0), self._size, self.event.tracks
+        radius, chains = math.sqrt(-2 * min(climb.log_scale, -1)), max(size // RUNS_PER_CHAIN, FEWEST_AHEAD)
+
+        def strays(points: Points) -> Points:
+            bar = climb.log_scale + math.log(OUT_OF_REACH * climb.variance)
+            return points.rows(climb.law.log_ratio(points.u) > bar)
+
+        u = probes(size, tracks, (radius + BEYOND) * np.array(AIMED_DISTANCES), self.rng)
+        margins, u, counts = self._read(u, hasty=True)
+        probed = strays(Points(u, np.zeros(size), counts).rows(margins < 0)).u
+        nearest = probed[np.argsort(np.nansum(probed**2 - 1, axis=1))[: 2 * chains]]
+        scattered = self.rng.permutation(search.scatter(size // 4, radius))[:chains]
+        points = strays(self._settled(search, completed(np.vstack([nearest, scattered]), self.rng), CHAIN_ROUNDS))
+        law, log_mass = None, -math.inf
+        for _ in range(STRAY_ROUNDS):
+            if not len(points.u):
+                break
+            law = Law.fitted(points.u, points.log_weights, tracks, self.rng)
+            points = strays(self._round(law, size // 2, lambda _: 0.0)[1])
+            log_mass = points.log_mass
+            points = _heavier(points, self.rng)
+        return law, math.exp(min(log_mass - climb.log_scale, 0))
+
+
+def _heavier(points: Points, rng: Rng) -> Points:
+    """Points of more equal weight, by rejection, in random order."""
+    kept = min(math.ceil(KEPT * len(points.u)), MOST_KEPT)
+    keys = points.log_weights + rng.standard_exponential(len(points.u))
+    order = np.argsort(-keys)
+    u, log_weights, counts = points.rows(rng.permutation(order[:kept]))
+    return Points(u, np.maximum(log_weights, keys[order[kept:]].max(initial=-np.inf)), counts)
+
+
+def _next_level(margins: Floats) -> float:
+    """The bound below which the best margins lie. Runs that tie with the last of them are left out, if enough remain."""
+    cut = float(np.quantile(margins, BEST, method="lower"))
+    if cut < 0:
+        return 0.0
+    return cut if np.count_nonzero(margins < cut) >= FEWEST_AHEAD else math.nextafter(cut, math.inf)

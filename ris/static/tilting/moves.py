@@ -1,0 +1,58 @@
+"""Points to try that owe nothing to the score: rearrangements of known points, and blind probes."""
+
+import numpy as np
+
+from ris.core.protocols import Floats, Ints, Rng
+
+ROLLED, SWAPPED = 0.55, 0.35  # the shares of the rearrangements; the others change every sign
+ALONE = 0.4  # the share of the probes that send out one coordinate
+EVERY_TRACK = 0.3  # the share of the others that move all tracks, and not one
+WHOLE = 0.3  # and the share that move a track from end to end
+
+
+def completed(u: Floats, rng: Rng) -> Floats:
+    """The points with fresh standard normals for the coordinates that were not read."""
+    full, unread = u.copy(), np.isnan(u)
+    full[unread] = rng.standard_normal(np.count_nonzero(unread))
+    return full
+
+
+def rearranged(u: Floats, tracks: list[Ints], rng: Rng) -> Floats:
+    """Proposals that keep the normal law, and may carry a run to a region like its own.
+
+    They make everything happen earlier or later, move the farthest variate along its track, or change every sign.
+    """
+    u, kinds = completed(u, rng), rng.random(len(u))
+    proposed = np.where((kinds < ROLLED + SWAPPED)[:, None], u, -u)
+    rolled, swapped = np.flatnonzero(kinds < ROLLED), np.flatnonzero((kinds >= ROLLED) & (kinds < ROLLED + SWAPPED))
+    delays = np.ceil(max(map(len, tracks)) * rng.random(len(rolled)) ** 2 / 2).astype(np.intp)
+    delays *= rng.choice([-1, 1], len(rolled))
+    farthest = np.abs(u[swapped]).argmax(axis=1)
+    for track in tracks:
+        sources = track[(np.arange(len(track)) - delays[:, None]) % len(track)]
+        proposed[rolled[:, None], track] = u[rolled[:, None], sources]
+        is_here = np.isin(farthest, track)
+        rows, one, other = swapped[is_here], farthest[is_here], rng.choice(track, np.count_nonzero(is_here))
+        proposed[rows, one], proposed[rows, other] = u[rows, other], u[rows, one]
+    return proposed
+
+
+def probes(n: int, tracks: list[Ints], distances: Floats, rng: Rng) -> Floats:
+    """Ordinary points that are moved by one of the distances: in one coordinate, or along a stretch of time.
+
+    Early coordinates are tried more often, since a run of varying length may not read the late ones.
+    """
+    shifts = np.zeros((n, sum(map(len, tracks))))
+    chances = np.sqrt([len(track) for track in tracks])
+    chosen = rng.choice(len(tracks), n, p=chances / chances.sum())
+    is_alone = rng.random(n) < ALONE
+    is_everywhere, is_whole = (~is_alone & (rng.random(n) < share) for share in (EVERY_TRACK, WHOLE))
+    place, extent = rng.random(n) ** rng.choice([1, 2], n), np.where(is_whole, 1, rng.random(n) ** 2 * ~is_alone)
+    for number, track in enumerate(tracks):
+        lengths = np.maximum(np.round(extent * len(track)), 1)
+        firsts = np.floor(place * (len(track) - lengths + 1))
+        steps = np.arange(len(track)) - firsts[:, None]
+        sizes = rng.choice([-1, 1], n) * np.where(chosen == number, 1, is_everywhere * rng.random(n))
+        shifts[:, track] = ((steps >= 0) & (steps < lengths[:, None])) * (sizes / np.sqrt(lengths))[:, None]
+    shifts *= (rng.choice(distances, n) / np.linalg.norm(shifts, axis=1))[:, None]
+    return shifts + rng.standard_normal(shifts.shape)
