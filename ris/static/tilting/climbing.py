@@ -5,14 +5,13 @@ searches that ignore the score look for runs that the law would all but never dr
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ris.core.protocols import Floats, Ints, Rng
+from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.static.schemes.exploration import AIMED_DISTANCES, BEYOND, BLIND_DISTANCES, Explorer, Spent
 from ris.static.steered import Reading, SteeredEvent
 from ris.static.tilting.law import Law
@@ -26,13 +25,15 @@ ROUNDS_A_BUDGET, FEWEST_RUNS = 30, 150  # a budget shrinks the rounds so that it
 SEARCH_SHARE = 0.7  # of a budget
 
 # Climbing.
-BEST = 0.1  # the share of a round's runs that set the next level
+BEST = (0.1, 0.2, 0.35, 0.5)  # the share of a round's runs that pass its level: the first of these that gives
+FIRM, EVEN = 50, 0.3  # so many effective runs, or this share of their number
 FEWEST_AHEAD = 6  # runs that must have got off a plateau, for the others to be left behind
 KEPT = 0.6  # of the runs that pass a level; the lighter ones are thinned out
-MOST_KEPT = 600  # of one round
+KEPT_PER_EFFECTIVE = 3  # and at most so many for each effective run,
+FEWEST_KEPT, MOST_KEPT = 60, 600  # within these bounds
 MOST_LEVELS, MOST_ESCAPES = 100, 6
 MOVES = 2  # rearrangements that are tried on each run that is kept
-PATIENCE = 3  # rounds without a new level, after which blind searches take over
+PATIENCE = 4  # rounds without a new level, after which blind searches take over
 LOG_SMALLEST = -650  # a level less likely than this is beyond the coordinates' range
 UNDEFINED = 0.01  # runs without a score may weigh this share of a level
 
@@ -66,7 +67,7 @@ class Points(NamedTuple):
     log_weights: Floats
     counts: Ints
 
-    def rows(self, chosen: Ints) -> "Points":
+    def rows(self, chosen: Ints | Mask) -> "Points":
         """Some of them."""
         return Points(*(column[chosen] for column in self))
 
@@ -134,7 +135,7 @@ class Climber:
         """A first law for the threshold."""
         law, record, stuck, escapes = None, math.inf, 0, 0
         for _ in range(MOST_LEVELS):
-            level, points = self._round(law, self._size, _next_level)
+            level, points = self._round(law, self._size, climbing=True)
             if points.log_mass < LOG_SMALLEST:
                 return None
             stuck, record = 0 if level < record else stuck + 1, min(level, record)
@@ -157,7 +158,7 @@ class Climber:
         climb, size = None, float(self._size)
         for number in range(1, MOST_ROUNDS + 1):
             try:
-                _, points = self._round(law, int(size), lambda _: 0.0)
+                _, points = self._round(law, int(size))
                 if not len(points.u):
                     continue
                 pool = [*pool, self._thinned(points, 0.0)][-REMEMBERED:]
@@ -178,18 +179,21 @@ class Climber:
             size *= GROWTH if effective < ENOUGH else 1
         return climb
 
-    def _round(self, law: Law | None, n: int, choose: Callable[[Floats], float]) -> tuple[float, Points]:
-        """Draw n runs, choose a level by their margins, and return it with the runs that pass it."""
+    def _round(self, law: Law | None, n: int, climbing: bool = False) -> tuple[float, Points]:
+        """Draw n runs. Returns a level, which is 0 unless climbing, and the runs whose margins are below it."""
         self.event.runs.failure = None
         margins, u, counts = self._read(law.draw(n, self.rng) if law else self._ordinary(n))
-        level = choose(margins[~np.isnan(margins)]) if not np.isnan(margins).all() else 0.0
 
-        def weighed(chosen: Ints) -> Points:
+        def weighed(chosen: Mask) -> Points:
             rows = u[chosen]
             return Points(rows, (law.log_ratio(rows) if law else np.zeros(len(rows))) - math.log(n), counts[chosen])
 
-        points = weighed(margins < level)
-        if np.isnan(margins).any() and weighed(np.isnan(margins)).log_mass > points.log_mass + math.log(UNDEFINED):
+        failed = np.isnan(margins)
+        levels = [_level(margins[~failed], share) for share in BEST] if climbing and not failed.all() else [0.0]
+        candidates, passed = weighed(margins < levels[-1]), margins[margins < levels[-1]]
+        offers = [(level, candidates.rows(passed < level)) for level in levels]
+        level, points = max(offers, key=lambda offer: _firmness(offer[1]))
+        if failed.any() and weighed(failed).log_mass > points.log_mass + math.log(UNDEFINED):
             raise self.event.failure()
         return level, points
 
@@ -254,7 +258,7 @@ class Climber:
             if not len(points.u):
                 break
             law = Law.fitted(points.u, points.log_weights, tracks, self.rng)
-            points = strays(self._round(law, size // 2, lambda _: 0.0)[1])
+            points = strays(self._round(law, size // 2)[1])
             log_mass = points.log_mass
             points = _heavier(points, self.rng)
         return law, math.exp(min(log_mass - climb.log_scale, 0))
@@ -262,16 +266,21 @@ class Climber:
 
 def _heavier(points: Points, rng: Rng) -> Points:
     """Points of more equal weight, by rejection, in random order."""
-    kept = min(math.ceil(KEPT * len(points.u)), MOST_KEPT)
+    kept = math.ceil(min(KEPT * len(points.u), np.clip(KEPT_PER_EFFECTIVE * points.effective, FEWEST_KEPT, MOST_KEPT)))
     keys = points.log_weights + rng.standard_exponential(len(points.u))
     order = np.argsort(-keys)
     u, log_weights, counts = points.rows(rng.permutation(order[:kept]))
     return Points(u, np.maximum(log_weights, keys[order[kept:]].max(initial=-np.inf)), counts)
 
 
-def _next_level(margins: Floats) -> float:
-    """The bound below which the best margins lie. Runs that tie with the last of them are left out, if enough remain."""
-    cut = float(np.quantile(margins, BEST, method="lower"))
+def _level(margins: Floats, share: float) -> float:
+    """The bound below which this share of the margins lie. Those that tie at it are left out, if enough remain."""
+    cut = float(np.quantile(margins, share, method="lower"))
     if cut < 0:
         return 0.0
     return cut if np.count_nonzero(margins < cut) >= FEWEST_AHEAD else math.nextafter(cut, math.inf)
+
+
+def _firmness(points: Points) -> float:
+    """1 if a law can be fitted to them, and otherwise how near they come to that."""
+    return min(points.effective / min(FIRM, EVEN * len(points.u)), 1) if len(points.u) else 0
