@@ -138,7 +138,9 @@ DEFAULT_POINTS = stats.norm.isf(np.linspace(0.002, 0.02, 100))
 
 
 def credit_tail(loss):
-    return over_normal(lambda z: loss_tail(loss, special.ndtr((0.4 * z - DEFAULT_POINTS[:, None]) / 0.84**0.5), EXPOSURES))
+    return over_normal(
+        lambda z: loss_tail(loss, special.ndtr((0.4 * z - DEFAULT_POINTS[:, None]) / 0.84**0.5), EXPOSURES)
+    )
 
 
 @case(180, "ties", credit_tail)
@@ -284,7 +286,9 @@ if __name__ == "__main__":
     count, names = int(sys.argv[1]) if sys.argv[1:] else 20, sys.argv[2:] or list(CASES)
     if unknown := set(names) - set(CASES):
         sys.exit(f"Unknown simulator {unknown.pop()}; choose from {', '.join(CASES)}.")
-    print("| Simulator | Written with | γ | Covered | Worst error | Warned | Runs | CPU s | Gain |\n" + "|---" * 9 + "|")
+    print(
+        "| Simulator | Written with | γ | Covered | Worst error | Warned | Runs | CPU s | Gain |\n" + "|---" * 9 + "|"
+    )
     with threadpool_limits(1):
         for name in names:
             print("|", " | ".join(row(name, range(count))), "|", flush=True)

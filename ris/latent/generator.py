@@ -22,6 +22,7 @@ from ris.latent.quantiles import by_side
 Shape = tuple[int, ...]
 Supply = Callable[[str, Shape], Floats]  # from a method's name and a shape, to standard normals of that shape
 
+NUMBERS, INTEGERS = (float, int), (int, np.integer)  # built once, since every call tests for them
 SHORT_SEED, LONG_SEED = 2.0**32, 2.0**63  # integers of such ranges are seeds, which no search can steer
 MOST_CATEGORIES = 64  # that get a coordinate each in `choice`
 UNIFORM_METHODS = ("random", "uniform")  # their variates stop growing at `quantiles.LAST_UNIFORM`
@@ -36,7 +37,7 @@ def _steered(law: Callable[..., Any]) -> Callable[..., Any]:
     def method(self: "Steered", *parameters: Any, size: Any = None, **named: Any) -> Any:
         if len(parameters) > count:
             parameters, size = parameters[:count], parameters[count]
-        given = [value if isinstance(value, float | int) else np.asarray(value) for value in parameters]
+        given = [value if isinstance(value, NUMBERS) else np.asarray(value) for value in parameters]
         if named:
             named = {key: np.asarray(value) for key, value in named.items()}
         return _plain(law(self.supply(name, _shape(size, *given, *named.values())), *given, **named))
@@ -46,9 +47,9 @@ def _steered(law: Callable[..., Any]) -> Callable[..., Any]:
 
 def _shape(size: Any, *parameters: Any) -> Shape:
     if size is None:
-        shapes = [np.shape(parameter) for parameter in parameters if not isinstance(parameter, float | int)]
+        shapes = [np.shape(parameter) for parameter in parameters if not isinstance(parameter, NUMBERS)]
         return np.broadcast_shapes(*shapes) if shapes else ()
-    return (int(size),) if isinstance(size, int) or not np.iterable(size) else tuple(map(int, size))
+    return (int(size),) if isinstance(size, INTEGERS) or not np.iterable(size) else tuple(map(int, size))
 
 
 def _plain(x: Any) -> Any:
@@ -145,7 +146,7 @@ class Steered(np.random.Generator):
         )
         for i in range(z.shape[-1] - 1):
             share = weights[..., i] / np.maximum(later[..., i], np.finfo(float).tiny)
-            counts[..., i] = quantiles.binomial(z[..., i], left, share)
+            counts[..., i] = quantiles.binomial(z[..., i], np.asarray(left), share)
             left = left - counts[..., i]
         counts[..., -1] = left
         return counts

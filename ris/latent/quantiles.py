@@ -63,22 +63,27 @@ def gamma(z: Floats, shape: Any) -> Floats:
 
 def poisson(z: Floats, mean: Any) -> Ints:
     """A Poisson count."""
-    if not np.all(np.greater_equal(mean, 0) & np.less(mean, LARGEST_COUNT)):
+    if not _everywhere((mean >= 0) & (mean < LARGEST_COUNT)):
         raise ValueError("the mean of a Poisson law is out of range")
-    return _count(z, _poisson_tails, (mean,), mean, np.sqrt(mean))
+    return _count(z, _poisson_tails, (mean,), mean, mean**0.5)
 
 
 def binomial(z: Floats, trials: Any, p: Any) -> Ints:
     """A binomial count."""
-    if not np.all(np.greater_equal(p, 0) & np.less_equal(p, 1) & np.greater_equal(trials, 0)):
+    if not _everywhere((p >= 0) & (p <= 1) & (trials >= 0)):
         raise ValueError("a parameter of a binomial law is out of range")
-    mean = np.multiply(trials, p)
-    return _count(z, _binomial_tails, (trials, p), mean, np.sqrt(mean * np.subtract(1, p)))
+    mean = trials * p
+    return _count(z, _binomial_tails, (trials, p), mean, (mean * (1 - p)) ** 0.5)
 
 
 def zipf(z: Floats, power: Any) -> Ints:
     """A count from 1 on, with probabilities in proportion to k^-power."""
     return 1 + _search(z, _zipf_tails, (power,), np.zeros(np.shape(z)))
+
+
+def _everywhere(holds: Any) -> bool:
+    """`np.all` takes longer over one value than the variate does."""
+    return holds if isinstance(holds, bool) else bool(holds.all())
 
 
 def _poisson_tails(k: Floats, mean: Any) -> tuple[Floats, Floats]:
@@ -97,9 +102,9 @@ def _zipf_tails(k: Floats, power: Any) -> tuple[Floats, Floats]:
 
 
 def _count(z: Floats, tails: Tails, parameters: tuple[Any, ...], mean: Any, deviation: Any) -> Ints:
-    if np.ndim(mean) == 0 and deviation < WIDEST_TABLE:
+    if not getattr(mean, "ndim", 0) and deviation < WIDEST_TABLE:
         first, edges = _table(tails, tuple(map(float, parameters)), float(mean), float(deviation))
-        return first + np.searchsorted(edges, np.clip(z, -FARTHEST, FARTHEST))
+        return first + edges.searchsorted(np.minimum(z, FARTHEST))
     return _search(z, tails, parameters, np.maximum(np.round(mean + deviation * z), 0))
 
 

@@ -14,14 +14,13 @@ from typing import Any
 import numpy as np
 
 from ris.core.protocols import Floats
-from ris.latent.generator import Shape, Steered
+from ris.latent.generator import NUMBERS, Shape, Steered
 from ris.latent.layout import Layout, Site
 from ris.latent.meter import Overrun, caller
 from ris.latent.quantiles import FARTHEST
 
 ROOT_HALF = math.sqrt(0.5)
 LEAST_UNIFORM, GREATEST_UNIFORM = float(np.finfo(float).tiny), 1 - float(np.finfo(float).epsneg)
-NUMBERS = (float, int)
 
 
 class RowFeed:

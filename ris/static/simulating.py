@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from ris.core.diagnostics import ENOUGH
 from ris.core.draws import Draws
 from ris.core.job import DEFAULT_BUDGET, Job
-from ris.core.protocols import Rng, Sampler, equip
+from ris.core.protocols import NoHitError, Rng, Sampler, equip
 from ris.core.results import Estimate, warned, without_interval
 from ris.static.schemes.exploration import Spent
 from ris.static.schemes.samplers import MISS_LOG_RATIO, UNDEFINED
+from ris.static.schemes.subset import subset_sampler
 from ris.static.simulation import Simulation
 from ris.static.steered import SteeredEvent
 from ris.static.tilting.climbing import SPENT, UNCHECKED, UNSETTLED, Climb, Climber
@@ -19,8 +21,10 @@ from ris.static.tilting.moves import completed
 
 BLOCK_COST = 100_000  # microseconds; it sets the runs in a block, within the next two bounds
 SMALLEST_BLOCK, LARGEST_BLOCK = 256, 4096
-MOST_COST = 3e8  # microseconds that the runs may take, unless n or a budget is given,
+MOST_COST = 1e9  # microseconds that the runs may take, unless n or a budget is given,
 HOPELESS_COST = 1e7  # or where they will get no interval
+SUBSET_COST, SUBSET_TIME = 150, 1e7  # microseconds: the most for a run of the simulator, and for subset simulation,
+FEWEST_SUBSET_RUNS = 64  # though that is repeated at least so often
 BLOCK_SLACK, CALLS_SLACK = 0.95, 100  # a budget's room for a block that has to be run again, and for odd rows
 
 NOTICED = 0.01  # the share of the value that may need uniforms next to 1
@@ -35,6 +39,9 @@ NO_DIRECTION = (
 STALLED = (
     "No run reached the threshold {:.6g}: the search stalled at the score {:.6g}, beyond which the score gives no "
     "direction, or which it cannot pass."
+)
+BY_SUBSETS = (
+    "No sampling law fitted the event. Subset simulation misses a way to it along which the score does not rise."
 )
 NO_BOUND = "No upper bound follows."
 UNIFORMS = (
@@ -51,18 +58,39 @@ def estimate_simulation(model: Simulation, job: Job) -> Estimate:
     """Steer the simulator, learn a law for its variates, and sample that afresh."""
     rng = job.rng()
     event = SteeredEvent(model, rng)
+    if event.is_common:
+        crude = equip(lambda n, rng: event.crude(n, rng), block_size=_block_size(event))
+        return replace(job, n=_most_draws(event, job, MOST_COST)).run(crude, "crude", calls=event.calls)
     try:
         climb = Climber(event, rng).learn()
     except Spent:
         return _nothing_found(event, job, SPENT)
+    if (climb is None or climb.doubt == UNSETTLED) and (result := _by_subsets(event, job, rng)):
+        return result
     if climb is None:
         return _nothing_found(event, job, _no_direction(event) or STALLED.format(event.threshold, event.highest))
-    event.runs.is_checking = False
+    event.runs.is_learning = False
     doubts = _doubts(event, climb, rng)
     is_sound = not any(doubts.values())
     job = replace(job, n=_most_draws(event, job, MOST_COST if is_sound else HOPELESS_COST))
     result = warned(job.run(_sampler(event, climb), str(climb.law), calls=event.calls), *doubts)
     return result if is_sound else without_interval(result, log_most=0.0)
+
+
+def _by_subsets(event: SteeredEvent, job: Job, rng: Rng) -> Estimate | None:
+    """Subset simulation, where it can be afforded and reaches the threshold. It follows regions however thin."""
+    if event.budget or job.n or event.cost > SUBSET_COST or _no_direction(event) or event.best_is_saturated:
+        return None
+    try:
+        sampler = subset_sampler(event, rng)
+    except NoHitError:
+        return None
+    event.runs.is_learning, searched = False, event.calls
+    runs = max(int(SUBSET_TIME / event.cost / sampler.calls), FEWEST_SUBSET_RUNS)
+    result = replace(job, n=runs).run(sampler, "subset simulation", calls=0)
+    result = replace(result, calls=searched + (result.calls or 0) * sampler.calls)
+    is_sound = result.effective_size >= ENOUGH and not event.runs.program.bypassed
+    return warned(result if is_sound else without_interval(result, log_most=0.0), BY_SUBSETS)
 
 
 def _sampler(event: SteeredEvent, climb: Climb) -> Sampler:
@@ -78,8 +106,12 @@ def _sampler(event: SteeredEvent, climb: Climb) -> Sampler:
         log_y[hit] = law.log_ratio(u[hit])
         return Draws(log_y, np.where(hit, log_y, MISS_LOG_RATIO))
 
+    return equip(sample, block_size=_block_size(event))
+
+
+def _block_size(event: SteeredEvent) -> int:
     size = int(np.clip(BLOCK_COST / event.cost, SMALLEST_BLOCK, LARGEST_BLOCK))
-    return equip(sample, block_size=event.runs.block_size(size) or size)
+    return event.runs.block_size(size) or size
 
 
 def _most_draws(event: SteeredEvent, job: Job, cost: float) -> int:
@@ -87,7 +119,7 @@ def _most_draws(event: SteeredEvent, job: Job, cost: float) -> int:
         return job.n or int(cost / event.cost)
     program, left = event.runs.program, event.budget - event.calls
     affordable = BLOCK_SLACK * left - CALLS_SLACK if program.in_blocks else left / program.least_n
-    return min(job.n or DEFAULT_BUDGET, int(affordable))
+    return max(min(job.n or DEFAULT_BUDGET, int(affordable)), 2)
 
 
 def _doubts(event: SteeredEvent, climb: Climb, rng: Rng) -> dict[str, bool]:

@@ -20,11 +20,12 @@ from ris.static.simulation import Simulation
 
 ORDINARY = 128  # runs, that are made to check the scores and to see their size
 WATCHED = 8  # runs, that show whether a site's variates come in tuples
+COMMON = 0.05  # an event that this share of them meets needs no steering
 LARGEST = 1e300  # stands for an infinite score
 TUPLE_METHODS = ("choice", "dirichlet", "multinomial")  # they take a coordinate for each category
 SHORT = 4  # sites with fewer coordinates share a track with the others of their method
 SATURATED = 7.5  # standard deviations, from which 1 - u has fewer than three digits
-SPARE_CALLS = 16  # cover the checks of blocks
+SPARE_CALLS = 60  # cover the padding and the check of a block
 
 # Rooms.
 LONGEST_ROOM = 10_000  # later variates of a site are not steered
@@ -32,7 +33,7 @@ FITTING = 0.98  # the share of the best runs that a site's room must hold
 SPARE = 1.5  # a room that is too small becomes so many times what they need
 
 # The cost of a run, in steps of about a microsecond. It is counted and not timed, so that a seed fixes the result.
-CALL_COST = 10  # of a run that is made alone
+CALL_COST = 100  # of a run that is made alone
 COORDINATE_COST = 0.08  # of drawing and weighing one coordinate
 
 
@@ -68,9 +69,10 @@ class SteeredEvent:
 
     def __init__(self, model: Simulation, rng: Rng) -> None:
         self._scorer, self.threshold = _Scorer(model.simulate), model.threshold
-        scores = _ordinary_scores(self._scorer, rng)
+        scores = _ordinary_scores(self._scorer, ORDINARY, rng)
         sizes = np.abs(scores[(scores != 0) & (np.abs(scores) < LARGEST)])
         self._unit = float(np.median(sizes)) if len(sizes) else 1.0
+        self.is_common = bool(np.mean(scores >= self.threshold) > COMMON)
         self.lowest, self.highest = math.inf, -math.inf  # of the scores seen that fall short of the threshold
         self.best_is_saturated = False  # the run of the highest
         self.runs = Runs(_steered(self._scorer, rng))
@@ -112,11 +114,15 @@ class SteeredEvent:
         """The runs that it may take to score so many rows, if a block has to be given up."""
         return rows * (self.runs.program.least_n + self.runs.program.in_blocks) + SPARE_CALLS
 
+    def crude(self, n: int, rng: Rng) -> Mask:
+        """Which of n ordinary runs reach the threshold."""
+        return _ordinary_scores(self._scorer, n, rng) >= self.threshold
+
     def read(self, u: Floats, hasty: bool = False) -> Reading:
         """Make a run of each row. In haste, one that is far longer than usual counts as undefined."""
         scores, counts = self.runs(u, hasty)
         short = scores[scores < self.threshold]
-        if (counts < self.layout.lengths).any():
+        if (counts < self.layout.lengths[: counts.shape[1]]).any():
             u = np.where(self.layout.used(counts), u, np.nan)
         if short.max(initial=-np.inf) > self.highest > -np.inf:
             self.best_is_saturated = bool(self.saturated(u[scores == short.max()]).all())
@@ -172,13 +178,13 @@ class SteeredEvent:
         return np.where(scores >= self.threshold, -gaps, gaps)
 
 
-def _ordinary_scores(scorer: _Scorer, rng: Rng) -> Floats:
+def _ordinary_scores(scorer: _Scorer, n: int, rng: Rng) -> Floats:
     try:
-        scores = scorer(ORDINARY, rng)
+        scores = scorer(n, rng)
     except Exception as error:
-        raise SamplerError(f"simulate({ORDINARY}, rng) failed: {type(error).__name__}: {error}") from error
+        raise SamplerError(f"simulate({n}, rng) failed: {type(error).__name__}: {error}") from error
     if np.isnan(scores).any():
-        raise SamplerError(f"simulate gave the score NaN on {np.isnan(scores).sum()} of {ORDINARY} ordinary runs")
+        raise SamplerError(f"simulate gave the score NaN on {np.isnan(scores).sum()} of {n} ordinary runs")
     return scores
 
 

@@ -15,7 +15,8 @@ from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.static.schemes.exploration import AIMED_DISTANCES, BEYOND, BLIND_DISTANCES, Explorer, Spent
 from ris.static.steered import Reading, SteeredEvent
 from ris.static.tilting.law import Law
-from ris.static.tilting.moves import completed, probes, rearranged
+from ris.static.tilting.moves import completed, probes, pushed, rearranged
+from ris.static.tilting.profiles import Track
 
 # The size of a round.
 ROUND_COST = 150_000  # microseconds, within the next bounds
@@ -31,7 +32,10 @@ FEWEST_AHEAD = 6  # runs that must have got off a plateau, for the others to be 
 KEPT = 0.6  # of the runs that pass a level; the lighter ones are thinned out
 KEPT_PER_EFFECTIVE = 3  # and at most so many for each effective run,
 FEWEST_KEPT, MOST_KEPT = 60, 600  # within these bounds
-MOST_LEVELS, MOST_ESCAPES = 100, 6
+MOST_LEVELS, MOST_ESCAPES = 100, 4
+TRIED, MOST_PUSHES = 40, 4  # runs on which a push is tried, and the pushes in a round
+NEARLY_ALL = 0.8  # so many of the pushed runs must outdo so many of the others, and still fall short of the threshold
+NUDGED, NUDGE = 4, 1e-9  # runs, and standard deviations, that tell whether the score moves in steps
 MOVES = 2  # rearrangements that are tried on each run that is kept
 PATIENCE = 4  # rounds without a new level, after which blind searches take over
 LOG_SMALLEST = -650  # a level less likely than this is beyond the coordinates' range
@@ -127,7 +131,8 @@ class Climber:
         return int(max(min(size, MOST_NUMBERS / self.event.dimension, self._allowed / ROUNDS_A_BUDGET), FEWEST_RUNS))
 
     def _read(self, u: Floats, hasty: bool = False) -> Reading:
-        if self.event.calls + self.event.most_calls(len(u)) > self._last_call:
+        nudged = NUDGED * (len(self.event.tracks) + 1)  # so that a fit which follows can always be finished
+        if self.event.calls + self.event.most_calls(len(u) + nudged) > self._last_call:
             raise Spent
         return self.event.read(u, hasty)
 
@@ -140,7 +145,7 @@ class Climber:
                 return None
             stuck, record = 0 if level < record else stuck + 1, min(level, record)
             if stuck < PATIENCE and (law or len(points.u) < self._size):
-                kept = self._thinned(points, level)
+                kept = self._hastened(self._thinned(points, level)) if level else self._thinned(points, level)
                 law = self._fitted([kept], law.better_shares(points.u, points.log_weights) if law else None)
             else:
                 level = record = math.nextafter(record, 0)
@@ -208,10 +213,33 @@ class Climber:
             u = np.where((margins < level)[:, None], moved, u)
         return Points(u, log_weights, counts)
 
+    def _hastened(self, points: Points) -> Points:
+        """Where one variate makes the score, push it outwards. Levels would take many rounds over its tail."""
+        margins = self._read(completed(points.u[:TRIED], self.rng), hasty=True).margins
+        for _ in range(MOST_PUSHES):
+            deeper = self._read(pushed(points.u[:TRIED], self.rng), hasty=True).margins
+            is_ahead = (deeper < np.quantile(np.nan_to_num(margins), 1 - NEARLY_ALL)).mean() > NEARLY_ALL
+            if not is_ahead or (deeper < 0).mean() > 1 - NEARLY_ALL:
+                break
+            points, margins = (
+                points._replace(u=np.where(np.isnan(points.u), np.nan, pushed(points.u, self.rng))),
+                deeper,
+            )
+        return points
+
+    def _tracks(self, u: Floats) -> list[Track]:
+        """The event's tracks, each with whether a nudge leaves the scores of some of these points as they are."""
+        tracks = self.event.tracks
+        nudged = np.tile(completed(u[:NUDGED], self.rng), (len(tracks) + 1, 1, 1))
+        for rows, places in zip(nudged[1:], tracks, strict=True):
+            rows[:, places] += NUDGE * self.rng.standard_normal((len(rows), len(places)))
+        before, *after = self.event.read(np.vstack(nudged), hasty=True).margins.reshape(len(nudged), -1)
+        return [Track(places, bool((margins == before).all())) for places, margins in zip(tracks, after, strict=True)]
+
     def _fitted(self, pool: list[Points], shares: Floats | None) -> Law:
         """A law for all these points, after the rooms have grown to hold the latest."""
         u = self.event.make_room(np.concatenate([points.u for points in pool]), pool[-1].counts)
-        law = Law.fitted(u, np.concatenate([points.log_weights for points in pool]), self.event.tracks, self.rng)
+        law = Law.fitted(u, np.concatenate([points.log_weights for points in pool]), self._tracks(u), self.rng)
         return replace(law, shares=shares) if shares is not None and len(shares) == len(law.shares) else law
 
     def _explorer(self, level: float) -> Explorer:
@@ -236,7 +264,9 @@ class Climber:
         else:
             found.append(search.scatter(size, None))
         starts = np.concatenate(found)[:wanted]
-        return self._settled(search, np.resize(starts, (wanted, starts.shape[1])), ESCAPE_ROUNDS) if len(starts) else None
+        return (
+            self._settled(search, np.resize(starts, (wanted, starts.shape[1])), ESCAPE_ROUNDS) if len(starts) else None
+        )
 
     def _lacking(self, climb: Climb) -> tuple[Law | None, float]:
         """A law for the runs that are out of reach, if any are found; and the share of γ that they carry."""
@@ -257,7 +287,7 @@ class Climber:
         for _ in range(STRAY_ROUNDS):
             if not len(points.u):
                 break
-            law = Law.fitted(points.u, points.log_weights, tracks, self.rng)
+            law = Law.fitted(points.u, points.log_weights, climb.law.mixtures[0].tracks, self.rng)
             points = strays(self._round(law, size // 2)[1])
             log_mass = points.log_mass
             points = _heavier(points, self.rng)

@@ -15,10 +15,10 @@ from scipy import special
 
 from ris.core.protocols import Floats, Rng
 from ris.static.schemes.regions import TINY
-from ris.static.tilting.profiles import Sample, profile
+from ris.static.tilting.profiles import FEW, Sample, Track, profile
 
 # Normal laws.
-NARROWEST, WIDEST = 0.8, 3  # spreads; below the root of 1/2 the weights would have no variance
+NARROWEST, WIDEST = 0.8, 3  # spreads, on a long track; a short one has little to gain from narrowing, and may lose much
 SPREAD_DOUBT = 5  # values' worth of belief that the spread is 1
 
 # Bins.
@@ -47,7 +47,8 @@ class Normal:
         means = profile(sample.z, sample, pooled)
         spreads = math.sqrt(math.pi / 2) * profile(np.abs(sample.z - sample.members.T @ means), sample, pooled)
         seen = sample.counts.sum(axis=1, keepdims=True)
-        return cls(means, np.clip(1 + (spreads - 1) * seen / (seen + SPREAD_DOUBT), NARROWEST, WIDEST))
+        spreads = 1 + (spreads - 1) * seen / (seen + SPREAD_DOUBT)
+        return cls(means, np.clip(spreads, NARROWEST if spreads.shape[1] > FEW else 1, WIDEST))
 
     def draw(self, group: int, n: int, rng: Rng) -> Floats:
         """n points of one group."""
@@ -59,6 +60,12 @@ class Normal:
         constants = np.log(self.spreads) + self.means**2 * precisions / 2
         return (1 - precisions) / 2 @ (z * z).T + (self.means * precisions) @ z.T - constants @ read.T
 
+    def pooled_terms(self, z: Floats, read: Floats) -> tuple[Floats, list[Floats]]:
+        """For a pooled law: each group's coefficients, and the terms that they multiply to give a coordinate's gain."""
+        means, spreads = self.means[:, 0], self.spreads[:, 0]
+        constants = -np.log(spreads) - (means / spreads) ** 2 / 2
+        return np.column_stack([(1 - spreads**-2) / 2, means / spreads**2, constants]), [z * z, z, read]
+
 
 @dataclass(frozen=True)
 class Binned:
@@ -69,7 +76,7 @@ class Binned:
     tilts: Floats
 
     @classmethod
-    def shared(cls, sample: Sample, normal: Normal, pooled: bool) -> "Binned | None":
+    def shared(cls, sample: Sample, normal: Normal, track: Track, pooled: bool) -> "Binned | None":
         """Bins from the values of all the coordinates that the normal law moves. None if they need no bins."""
         activity = normal.means**2 + 2 * (normal.spreads - 1) ** 2
         side = (sample.counts * activity * np.sign(normal.means)).sum()
@@ -78,7 +85,12 @@ class Binned:
         if not len(edges):
             return None
         log_masses = _log_masses(edges[None])[0]
-        heights = np.log((seen + UNSEEN) / seen.sum()) - log_masses
+        heights = np.log((seen + UNSEEN * np.exp(log_masses)) / seen.sum()) - log_masses
+        if not track.is_stepwise:  # a peak would then be one piece of a thin region, and the law would shrink onto it
+            valley = heights.argmin()
+            heights = np.append(
+                np.maximum.accumulate(heights[valley::-1])[:0:-1], np.maximum.accumulate(heights[valley:])
+            )
         ladder = special.softmax(log_masses + TILTS[:, None] * heights, axis=1) @ heights
         means = profile(heights[np.searchsorted(edges, sample.z)], sample, pooled)
         count = sample.members.sum(axis=1, keepdims=True)
@@ -111,6 +123,11 @@ class Binned:
         bins = np.searchsorted(self.edges[0], z) if len(self.edges) == 1 else (z > self.edges[:, 0]).astype(np.intp)
         return self.tilts @ (self.heights[bins] * read).T - self._log_totals @ read.T
 
+    def pooled_terms(self, z: Floats, read: Floats) -> tuple[Floats, list[Floats]]:
+        """For a pooled law: each group's coefficients, and the terms that they multiply to give a coordinate's gain."""
+        heights = self.heights[np.searchsorted(self.edges[0], z)] * read
+        return np.column_stack([self.tilts[:, 0], -self._log_totals[:, 0]]), [heights, read]
+
     @cached_property
     def _log_parts(self) -> Floats:
         return _log_masses(self.edges) + self.tilts[:, :, None] * self.heights
@@ -124,7 +141,7 @@ class Binned:
 Factor = Normal | Binned
 
 
-def best_factor(sample: Sample, pooled: bool) -> Factor:
+def best_factor(sample: Sample, track: Track, pooled: bool) -> Factor:
     """The kind of law that, fitted to half of the points, best explains the other half; fitted to them all."""
     normal = Normal.fitted(sample, pooled)
     if len(sample.z) < FEWEST_TO_CHOOSE:
@@ -137,10 +154,10 @@ def best_factor(sample: Sample, pooled: bool) -> Factor:
         return float((law.log_gains(unseen.z, unseen.read) * unseen.members).sum()) / len(unseen.z)
 
     trial = Normal.fitted(seen, pooled)
-    bar, shared = fit(trial) + HANDICAP, fit(Binned.shared(seen, trial, pooled))
+    bar, shared = fit(trial) + HANDICAP, fit(Binned.shared(seen, trial, track, pooled))
     if not pooled and len(sample.members) == 1 and fit(Binned.separate(seen)) > max(bar, shared):
         return Binned.separate(sample)
-    return (shared > bar and Binned.shared(sample, normal, pooled)) or normal
+    return (shared > bar and Binned.shared(sample, normal, track, pooled)) or normal
 
 
 def _ends(edges: Floats) -> tuple[Floats, Floats, Floats]:

@@ -12,10 +12,10 @@ from ris.core.protocols import Floats, Ints
 from ris.static.tilting.profiles import FEW
 
 FINE = 64  # coordinates of a track, beyond which it is summed in stretches,
-STRETCHES = 24  # about so many
-ABOVE_NOISE = 1.2  # a direction counts if its variance is this many times the largest that noise would give
+STRETCHES = 16  # about so many
+ABOVE_NOISE = 1.1  # a direction counts if its variance is this many times the largest that noise would give
 ELONGATED = 1.5  # the variance from which a group is cut
-FEWEST_TO_CUT = 24  # points
+FEWEST_TO_CUT = 40  # points
 MOST_GROUPS = 48
 TURNS = 3  # of k-means, that tidy a cut and then all the groups
 

@@ -13,11 +13,12 @@ from ris.core.protocols import Floats, Ints, Rng
 from ris.static.schemes.mixture import log_sum
 from ris.static.tilting.factors import Factor, best_factor
 from ris.static.tilting.groups import grouped
-from ris.static.tilting.profiles import Sample
+from ris.static.tilting.profiles import Sample, Track, split
+from ris.static.tilting.windows import Windows
 
 EQUAL = 0.3  # of a mixture's draws, that its groups share equally whatever they seem to weigh
-FLOOR = 0.25  # and the same for the mixtures of a law
-FIRST_SHARES = (0.5, 0.3, 0.2)  # of the three mixtures that are fitted to a set of points
+FLOOR = 0.3  # and the same for the mixtures of a law
+FIRST_SHARES = (3, 2, 1, 2)  # of the mixtures that are fitted to a set of points
 INWARDS = 0.7  # a cautious mixture sees each point's farthest coordinate at between this share of its size and all
 SHARING_TURNS = 10  # of expectation-maximisation, for the mixtures' shares
 
@@ -26,26 +27,26 @@ SHARING_TURNS = 10  # of expectation-maximisation, for the mixtures' shares
 class Products:
     """A mixture, with a product law for each group of points."""
 
-    tracks: list[Ints]
+    tracks: list[Track]
     factors: list[Factor]
     shares: Floats
 
     @classmethod
-    def fitted(cls, u: Floats, tracks: list[Ints], labels: Ints, masses: Floats, pooled: bool = False) -> "Products":
+    def fitted(cls, u: Floats, tracks: list[Track], labels: Ints, masses: Floats, pooled: bool = False) -> "Products":
         """To points in groups of these masses."""
         members = (labels == np.arange(len(masses))[:, None]).astype(float)
-        factors = [best_factor(Sample(*_split(u[:, track]), members), pooled) for track in tracks]
+        factors = [best_factor(Sample(*split(u[:, track.places]), members), track, pooled) for track in tracks]
         return cls(tracks, factors, (1 - EQUAL) * masses / masses.sum() + EQUAL / len(masses))
 
     def fill(self, u: Floats, rng: Rng) -> None:
         """Draw a point into each row."""
         for group, rows in enumerate(np.split(u, rng.multinomial(len(u), self.shares).cumsum()[:-1])):
             for track, factor in zip(self.tracks, self.factors, strict=True):
-                rows[:, _as_slice(track)] = factor.draw(group, len(rows), rng)
+                rows[:, track.columns] = factor.draw(group, len(rows), rng)
 
     def log_gain(self, z: Floats, read: Floats) -> Floats:
         """ln of its density over the standard normal one."""
-        places = map(_as_slice, self.tracks)
+        places = [track.columns for track in self.tracks]
         gains = sum(factor.log_gains(z[:, at], read[:, at]) for at, factor in zip(places, self.factors, strict=True))
         return log_sum(gains + np.log(self.shares)[:, None])
 
@@ -54,16 +55,16 @@ class Products:
 class Law:
     """Mixtures, with the share of the draws that each gets."""
 
-    mixtures: tuple[Products, ...]
+    mixtures: tuple[Products | Windows, ...]
     shares: Floats
 
     @classmethod
-    def fitted(cls, u: Floats, log_weights: Floats, tracks: list[Ints], rng: Rng) -> "Law":
-        """Three views of the points: in groups; as one; and with all the coordinates of a track alike.
+    def fitted(cls, u: Floats, log_weights: Floats, tracks: list[Track], rng: Rng) -> "Law":
+        """Views of the points: in groups; as one; with all the coordinates of a track alike; and by windows.
 
-        The last keeps every coordinate in play, and reaches a little nearer than any point that was seen.
+        The third keeps every coordinate in play, and reaches a little nearer than any point that was seen.
         """
-        labels, as_one, whole = grouped(u, tracks), np.zeros(len(u), np.intp), np.ones(1)
+        labels, as_one, whole = grouped(u, [track.places for track in tracks]), np.zeros(len(u), np.intp), np.ones(1)
         nearer = u.copy()
         nearer[np.arange(len(u)), np.abs(np.nan_to_num(u)).argmax(axis=1)] *= rng.uniform(INWARDS, 1, len(u))
         masses = np.bincount(labels, special.softmax(log_weights)) + np.bincount(labels) / len(u)
@@ -72,7 +73,9 @@ class Law:
             Products.fitted(u if labels.any() else nearer, tracks, as_one, whole),
             Products.fitted(nearer, tracks, as_one, whole, pooled=True),
         )
-        return cls(mixtures, np.array(FIRST_SHARES))
+        windows = Windows.fitted(u, tracks, rng)
+        shares = np.array(FIRST_SHARES[: len(mixtures) + bool(windows)])
+        return cls((*mixtures, windows) if windows else mixtures, shares / shares.sum())
 
     def __str__(self) -> str:
         return f"a mixture of {sum(len(mixture.shares) for mixture in self.mixtures)} product laws, by cross-entropy"
@@ -80,7 +83,7 @@ class Law:
     @property
     def dimension(self) -> int:
         """The number of coordinates."""
-        return sum(map(len, self.mixtures[0].tracks))
+        return sum(len(track.places) for track in self.mixtures[0].tracks)
 
     def joined(self, other: "Law", share: float = 0.5) -> "Law":
         """With a share of the draws from the other."""
@@ -90,7 +93,9 @@ class Law:
     def draw(self, n: int, rng: Rng) -> Floats:
         """n points, in the order of their mixtures."""
         u = np.empty((n, self.dimension))
-        for mixture, rows in zip(self.mixtures, np.split(u, rng.multinomial(n, self.shares).cumsum()[:-1]), strict=True):
+        for mixture, rows in zip(
+            self.mixtures, np.split(u, rng.multinomial(n, self.shares).cumsum()[:-1]), strict=True
+        ):
             mixture.fill(rows, rng)
         return u
 
@@ -106,16 +111,5 @@ class Law:
         return (1 - FLOOR) * shares / shares.sum() + FLOOR / len(shares)
 
     def _log_gains(self, u: Floats) -> Floats:
-        z, read = _split(u)
+        z, read = split(u)
         return np.array([mixture.log_gain(z, read) for mixture in self.mixtures])
-
-
-def _split(u: Floats) -> tuple[Floats, Floats]:
-    """The coordinates with 0 for NaN, and 1 for each that was read."""
-    read = ~np.isnan(u)
-    return np.where(read, u, 0), read.astype(float)
-
-
-def _as_slice(track: Ints) -> slice | Ints:
-    """A slice copies nothing."""
-    return slice(track[0], track[-1] + 1) if track[-1] - track[0] == len(track) - 1 else track

@@ -5,6 +5,7 @@ import numpy as np
 from ris.core.protocols import Floats, Ints, Rng
 
 ROLLED, SWAPPED = 0.55, 0.35  # the shares of the rearrangements; the others change every sign
+PUSH = 3  # the fall in the log density of a coordinate that is pushed out
 ALONE = 0.4  # the share of the probes that send out one coordinate
 EVERY_TRACK = 0.3  # the share of the others that move all tracks, and not one
 WHOLE = 0.3  # and the share that move a track from end to end
@@ -35,6 +36,14 @@ def rearranged(u: Floats, tracks: list[Ints], rng: Rng) -> Floats:
         rows, one, other = swapped[is_here], farthest[is_here], rng.choice(track, np.count_nonzero(is_here))
         proposed[rows, one], proposed[rows, other] = u[rows, other], u[rows, one]
     return proposed
+
+
+def pushed(u: Floats, rng: Rng) -> Floats:
+    """The points with their farthest variate deeper in its tail."""
+    farthest = np.arange(len(u)), np.abs(np.nan_to_num(u)).argmax(axis=1)
+    deeper = completed(u, rng)
+    deeper[farthest] = np.sign(u[farthest]) * np.sqrt(u[farthest] ** 2 + 2 * PUSH)
+    return deeper
 
 
 def probes(n: int, tracks: list[Ints], distances: Floats, rng: Rng) -> Floats:

@@ -8,12 +8,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ris.core.protocols import Floats
+from ris.core.protocols import Floats, Ints
 from ris.static.schemes.regions import MEDIAN_SQUARE, OUTLIER, TINY
 
 FEW = 8  # a track of no more coordinates is not smoothed
 FAINT = 1e-3  # points' worth of the track's mean in each window, which decides where no point has read anything
 WIDER_FIRST = 2  # in squared errors: what each halving of the width must gain
+
+
+class Track(NamedTuple):
+    """A sequence of coordinates that play one part, such as a queue's service times."""
+
+    places: Ints
+    is_stepwise: bool  # a slight change of them leaves the score as it is
+
+    @property
+    def columns(self) -> slice | Ints:
+        """The places, as a slice where they can be, since that copies nothing."""
+        first, last = self.places[[0, -1]]
+        return slice(first, last + 1) if (np.diff(self.places) == 1).all() else self.places
+
+
+def split(u: Floats) -> tuple[Floats, Floats]:
+    """Points with 0 for the coordinates that are NaN, and an array of 1 for each of the others."""
+    read = ~np.isnan(u)
+    return np.where(read, u, 0), read.astype(float)
 
 
 class Sample(NamedTuple):
