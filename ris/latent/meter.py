@@ -7,6 +7,7 @@ stop it at a different place on each run. So we count the lines of the user's co
 import inspect
 import sys
 from collections.abc import Callable
+from functools import cache
 from types import FrameType
 from typing import Any
 
@@ -33,6 +34,12 @@ def caller(method: str) -> Site:
     if key not in _sites:
         _sites[key] = Site(method, frame.f_code.co_filename, frame.f_lineno, frame.f_lasti)
     return _sites[key]
+
+
+@cache
+def portable(site: Site) -> Site:
+    """The site without its file, whose name does not survive the journey of the code to another process."""
+    return site._replace(file="")
 
 
 def _judged(frame: FrameType) -> bool:

@@ -38,7 +38,7 @@ class Feed:
 
     def __call__(self, method: str, shape: Shape) -> Floats:
         """Standard normals of the given shape, for the site that asks."""
-        site, rows = caller(method), len(self._z)
+        site, rows = self.site(method), len(self._z)
         each, left_over = divmod(math.prod(shape), rows)
         if each > VARIATES_A_STEP:
             self._program.meter.add(each // VARIATES_A_STEP)
@@ -53,6 +53,10 @@ class Feed:
         z = z.reshape(shape) if rows == 1 or not each else _arranged(z, shape, self._program.rows_last)
         self.served.append(z)
         return z
+
+    def site(self, method: str) -> Site:
+        """The one that asks, as the layout knows it."""
+        return caller(method)
 
     @cached_property
     def _fresh(self) -> Rng:

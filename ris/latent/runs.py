@@ -17,7 +17,7 @@ import numpy as np
 from ris.core.protocols import Floats, Ints, Rng
 from ris.latent.generator import Shape, Steered
 from ris.latent.layout import Layout, Room, Site
-from ris.latent.meter import Meter, Overrun
+from ris.latent.meter import Meter, Overrun, caller, portable
 from ris.latent.program import FEWEST_ROWS, Feed, NotRows, Program, quiet
 from ris.latent.scalars import RowFeed, Scalars
 from ris.latent.steering import SAME
@@ -39,6 +39,11 @@ class Ran(NamedTuple):
     counts: Ints  # of the variates taken; a column for each site of the layout, as it is after the runs
 
 
+class _PortableFeed(Feed):
+    def site(self, method: str) -> Site:
+        return portable(caller(method))
+
+
 class _Unmetered(Meter):
     def add(self, steps: int) -> None:
         """Variates are counted instead."""
@@ -51,6 +56,9 @@ class Runs:
     program: Program
     is_learning: bool = True  # while so, blocks are padded and spot-checked, and a bad one ends their use
     failure: BaseException | None = field(default=None, repr=False)  # of the latest run that failed
+
+    def __post_init__(self) -> None:
+        self.program.layout = Layout({portable(site): room for site, room in self.program.layout.rooms.items()})
 
     def __call__(self, z: Floats, hasty: bool = False) -> Ran:
         """Run each row. In haste, a run that is far longer than usual is given up."""
@@ -108,7 +116,9 @@ class Runs:
     def _together(self, z: Floats, size: int, most: int) -> Ran:
         """One call for ``size`` runs, which repeat the rows if there are fewer."""
         program, seed, taken = self.program, _seed(z), 0
-        feed = Feed(replace(program, meter=_Unmetered()), z if size == len(z) else z[np.arange(size) % len(z)], seed)
+        feed = _PortableFeed(
+            replace(program, meter=_Unmetered()), z if size == len(z) else z[np.arange(size) % len(z)], seed
+        )
 
         def supply(method: str, shape: Shape) -> Floats:
             nonlocal taken

@@ -16,7 +16,7 @@ import numpy as np
 from ris.core.protocols import Floats
 from ris.latent.generator import NUMBERS, Shape, Steered
 from ris.latent.layout import Layout, Site
-from ris.latent.meter import Overrun, caller
+from ris.latent.meter import Overrun, caller, portable
 from ris.latent.quantiles import FARTHEST
 
 ROOT_HALF = math.sqrt(0.5)
@@ -69,7 +69,7 @@ class RowFeed:
         return self._fresh.standard_normal()
 
     def _number(self, site: Site) -> int:
-        if site not in self.numbers:
+        if (site := portable(site)) not in self.numbers:
             self.numbers[site] = len(self._rooms)
             self._rooms.append((0, 0))
             self.taken.append(0)

@@ -21,6 +21,7 @@ from ris.static.tilting.moves import completed
 
 BLOCK_COST = 100_000  # microseconds; it sets the runs in a block, within the next two bounds
 SMALLEST_BLOCK, LARGEST_BLOCK = 256, 4096
+FEWEST_DRAWS = 5000  # a law fitted to some hundred runs has thin spots that fewer draws would not meet
 MOST_COST = 1e9  # microseconds that the runs may take, unless n or a budget is given,
 HOPELESS_COST = 1e7  # or where they will get no interval
 SUBSET_COST, SUBSET_TIME = 150, 1e7  # microseconds: the most for a run of the simulator, and for subset simulation,
@@ -73,7 +74,7 @@ def estimate_simulation(model: Simulation, job: Job) -> Estimate:
     doubts = _doubts(event, climb, rng)
     is_sound = not any(doubts.values())
     job = replace(job, n=_most_draws(event, job, MOST_COST if is_sound else HOPELESS_COST))
-    result = warned(job.run(_sampler(event, climb), str(climb.law), calls=event.calls), *doubts)
+    result = warned(job.run(_sampler(event, climb, job), str(climb.law), calls=event.calls), *doubts)
     return result if is_sound else without_interval(result, log_most=0.0)
 
 
@@ -93,7 +94,7 @@ def _by_subsets(event: SteeredEvent, job: Job, rng: Rng) -> Estimate | None:
     return warned(result if is_sound else without_interval(result, log_most=0.0), BY_SUBSETS)
 
 
-def _sampler(event: SteeredEvent, climb: Climb) -> Sampler:
+def _sampler(event: SteeredEvent, climb: Climb, job: Job) -> Sampler:
     law, log_scale = climb.law, climb.log_scale
 
     def sample(n: int, rng: Rng) -> Draws:
@@ -106,7 +107,7 @@ def _sampler(event: SteeredEvent, climb: Climb) -> Sampler:
         log_y[hit] = law.log_ratio(u[hit])
         return Draws(log_y, np.where(hit, log_y, MISS_LOG_RATIO))
 
-    return equip(sample, block_size=_block_size(event))
+    return equip(sample, block_size=_block_size(event), min_draws=min(FEWEST_DRAWS, (job.n or DEFAULT_BUDGET) // 2))
 
 
 def _block_size(event: SteeredEvent) -> int:

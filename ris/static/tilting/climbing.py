@@ -15,7 +15,7 @@ from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.static.schemes.exploration import AIMED_DISTANCES, BEYOND, BLIND_DISTANCES, Explorer, Spent
 from ris.static.steered import Reading, SteeredEvent
 from ris.static.tilting.law import Law
-from ris.static.tilting.moves import completed, probes, pushed, rearranged
+from ris.static.tilting.moves import completed, probes, pushed, rearranged, shaken
 from ris.static.tilting.profiles import Track
 
 # The size of a round.
@@ -36,7 +36,6 @@ MOST_LEVELS, MOST_ESCAPES = 100, 4
 TRIED, MOST_PUSHES = 40, 4  # runs on which a push is tried, and the pushes in a round
 NEARLY_ALL = 0.8  # so many of the pushed runs must outdo so many of the others, and still fall short of the threshold
 NUDGED, NUDGE = 4, 1e-9  # runs, and standard deviations, that tell whether the score moves in steps
-MOVES = 2  # rearrangements that are tried on each run that is kept
 PATIENCE = 4  # rounds without a new level, after which blind searches take over
 LOG_SMALLEST = -650  # a level less likely than this is beyond the coordinates' range
 UNDEFINED = 0.01  # runs without a score may weigh this share of a level
@@ -206,10 +205,10 @@ class Climber:
         return self.rng.standard_normal((n, self.event.dimension))
 
     def _thinned(self, points: Points, level: float) -> Points:
-        """The heavier points, rearranged where they then still pass the level. That brings back a lost region."""
+        """The heavier points, moved where they then still pass the level. That brings back what a law has lost."""
         u, log_weights, counts = _heavier(points, self.rng)
-        for _ in range(MOVES):
-            margins, moved, _ = self._read(rearranged(u, self.event.tracks, self.rng), hasty=True)
+        for propose in (shaken, lambda u, rng: rearranged(u, self.event.tracks, rng), shaken):
+            margins, moved, _ = self._read(propose(u, self.rng), hasty=True)
             u = np.where((margins < level)[:, None], moved, u)
         return Points(u, log_weights, counts)
 

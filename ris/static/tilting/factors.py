@@ -28,7 +28,7 @@ MOST_BINS = 40
 LEAST_GAIN = 5  # in log likelihood, for which an edge is worth having
 UNSEEN = 0.5  # points' worth of belief in what was not seen
 TILTS = np.linspace(-3, 3, 1201)  # the multiples of the pooled log ratio that a coordinate may have
-LEEWAY = 2  # a coordinate's own edge moves inwards by the mass of so many points, as the true one may lie there
+LEEWAY = 3.5  # a coordinate's own edge moves inwards by the mass of so many points, as the true one may lie there
 
 HANDICAP = 0.1  # in mean log density: bins are slower to draw from, and their tails are lighter
 FEWEST_TO_CHOOSE = 16  # points; fewer get a normal law

@@ -5,6 +5,7 @@ import numpy as np
 from ris.core.protocols import Floats, Ints, Rng
 
 ROLLED, SWAPPED = 0.55, 0.35  # the shares of the rearrangements; the others change every sign
+SHAKES = (0.02, 0.3)  # the least and the greatest step
 PUSH = 3  # the fall in the log density of a coordinate that is pushed out
 ALONE = 0.4  # the share of the probes that send out one coordinate
 EVERY_TRACK = 0.3  # the share of the others that move all tracks, and not one
@@ -36,6 +37,12 @@ def rearranged(u: Floats, tracks: list[Ints], rng: Rng) -> Floats:
         rows, one, other = swapped[is_here], farthest[is_here], rng.choice(track, np.count_nonzero(is_here))
         proposed[rows, one], proposed[rows, other] = u[rows, other], u[rows, one]
     return proposed
+
+
+def shaken(u: Floats, rng: Rng) -> Floats:
+    """Crank-Nicolson proposals. They fill the gap between an edge that was learned and the true one."""
+    steps = np.exp(rng.uniform(*np.log(SHAKES), (len(u), 1)))
+    return np.asarray(np.sqrt(1 - steps**2) * completed(u, rng) + steps * rng.standard_normal(u.shape))
 
 
 def pushed(u: Floats, rng: Rng) -> Floats:
