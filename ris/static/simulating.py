@@ -25,6 +25,7 @@ FEWEST_DRAWS = 5000  # a law fitted to some hundred runs has thin spots that few
 MOST_COST = 1e9  # microseconds that the runs may take, unless n or a budget is given,
 HOPELESS_COST = 1e7  # or where they will get no interval
 SUBSET_COST, SUBSET_TIME = 150, 1e7  # microseconds: the most for a run of the simulator, and for subset simulation,
+SUBSET_REACH = 1e-40  # it is not tried if even the level at which the search stalled is less likely than this
 FEWEST_SUBSET_RUNS = 64  # though that is repeated at least so often
 BLOCK_SLACK, CALLS_SLACK = 0.95, 100  # a budget's room for a block that has to be run again, and for odd rows
 
@@ -62,11 +63,13 @@ def estimate_simulation(model: Simulation, job: Job) -> Estimate:
     if event.is_common:
         crude = equip(lambda n, rng: event.crude(n, rng), block_size=_block_size(event))
         return replace(job, n=_most_draws(event, job, MOST_COST)).run(crude, "crude", calls=event.calls)
+    climber = Climber(event, rng)
     try:
-        climb = Climber(event, rng).learn()
+        climb = climber.learn()
     except Spent:
         return _nothing_found(event, job, SPENT)
-    if (climb is None or climb.doubt == UNSETTLED) and (result := _by_subsets(event, job, rng)):
+    has_failed = climb is None or climb.doubt == UNSETTLED
+    if has_failed and climber.log_reached > math.log(SUBSET_REACH) and (result := _by_subsets(event, job, rng)):
         return result
     if climb is None:
         return _nothing_found(event, job, _no_direction(event) or STALLED.format(event.threshold, event.highest))

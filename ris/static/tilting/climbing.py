@@ -36,6 +36,7 @@ MOST_LEVELS, MOST_ESCAPES = 100, 4
 TRIED, MOST_PUSHES = 40, 4  # runs on which a push is tried, and the pushes in a round
 NEARLY_ALL = 0.8  # so many of the pushed runs must outdo so many of the others, and still fall short of the threshold
 NUDGED, NUDGE = 4, 1e-9  # runs, and standard deviations, that tell whether the score moves in steps
+PROGRESS = 0.9995  # a level is new if its margin is below this share of the last one's
 PATIENCE = 4  # rounds without a new level, after which blind searches take over
 LOG_SMALLEST = -650  # a level less likely than this is beyond the coordinates' range
 UNDEFINED = 0.01  # runs without a score may weigh this share of a level
@@ -101,6 +102,7 @@ class Climber:
 
     def __init__(self, event: SteeredEvent, rng: Rng) -> None:
         self.event, self.rng = event, rng
+        self.log_reached = 0.0  # ln of the probability of the latest level
         self._allowed = SEARCH_SHARE * ((event.budget or math.inf) - event.calls)
         self._last_call = event.calls + self._allowed
 
@@ -140,14 +142,15 @@ class Climber:
         law, record, stuck, escapes = None, math.inf, 0, 0
         for _ in range(MOST_LEVELS):
             level, points = self._round(law, self._size, climbing=True)
+            self.log_reached = points.log_mass
             if points.log_mass < LOG_SMALLEST:
                 return None
-            stuck, record = 0 if level < record else stuck + 1, min(level, record)
+            stuck, record = (0, level) if level < PROGRESS * record else (stuck + 1, record)
             if stuck < PATIENCE and (law or len(points.u) < self._size):
                 kept = self._hastened(self._thinned(points, level)) if level else self._thinned(points, level)
                 law = self._fitted([kept], law.better_shares(points.u, points.log_weights) if law else None)
             else:
-                level = record = math.nextafter(record, 0)
+                level = record = PROGRESS * record
                 stuck, escapes = 0, escapes + 1
                 if escapes > MOST_ESCAPES or (found := self._escaped(level)) is None:
                     return None

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ris.core.protocols import Floats, Rng
+from ris.core.protocols import Floats, Ints, Rng
 from ris.static.schemes.regions import TINY
 from ris.static.tilting.profiles import FEW, Sample, Track, profile
 
@@ -23,7 +23,7 @@ SPREAD_DOUBT = 5  # values' worth of belief that the spread is 1
 
 # Bins.
 FARTHEST = 37  # edges lie within this, so that no bin's mass underflows
-CELLS_A_UNIT = 256  # shared edges lie on a grid this fine
+SMOOTH_GRID, STEPWISE_GRID = 64, 1024  # places for a shared edge in each standard deviation
 MOST_BINS = 40
 LEAST_GAIN = 5  # in log likelihood, for which an edge is worth having
 UNSEEN = 0.5  # points' worth of belief in what was not seen
@@ -81,7 +81,8 @@ class Binned:
         activity = normal.means**2 + 2 * (normal.spreads - 1) ** 2
         side = (sample.counts * activity * np.sign(normal.means)).sum()
         weights = (sample.members.T @ (activity * (normal.means * side >= 0))) * sample.read
-        edges, seen = _histogram(sample.z.ravel(), weights.ravel() * weights.sum() / ((weights**2).sum() + TINY))
+        weights *= weights.sum() / ((weights**2).sum() + TINY)
+        edges, seen = _histogram(sample.z.ravel(), weights.ravel(), STEPWISE_GRID if track.is_stepwise else SMOOTH_GRID)
         if not len(edges):
             return None
         log_masses = _log_masses(edges[None])[0]
@@ -174,16 +175,16 @@ def _log_masses(edges: Floats) -> Floats:
     return np.log(near - far)
 
 
-def _histogram(z: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _histogram(z: Floats, weights: Floats, fineness: int) -> tuple[Floats, Floats]:
     """Edges, each put where it adds most to the likelihood, and the weight in each bin."""
-    cells = np.floor(np.clip(z, -FARTHEST, FARTHEST) * CELLS_A_UNIT).astype(np.intp)
+    cells = np.floor(np.clip(z, -FARTHEST, FARTHEST) * fineness).astype(np.intp)
     lowest = cells.min() - 1
     totals = np.append(0, np.bincount(cells - lowest, weights, cells.max() - lowest + 2).cumsum())
-    grid = (lowest + np.arange(len(totals))) / CELLS_A_UNIT
+    grid = (lowest + np.arange(len(totals))) / fineness
     grid[[0, -1]] = -np.inf, np.inf
     below, above = special.ndtr(grid), special.ndtr(-grid)
 
-    def likelihood(first: Floats | int, last: Floats | int) -> Floats:
+    def likelihood(first: Ints | int, last: Ints | int) -> Floats:
         mass = np.where(grid[first] > 0, above[first] - above[last], below[last] - below[first])
         seen = np.maximum(totals[last] - totals[first], TINY)
         return seen * (np.log(seen) - np.log(mass))

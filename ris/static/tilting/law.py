@@ -18,7 +18,7 @@ from ris.static.tilting.windows import Windows
 
 EQUAL = 0.3  # of a mixture's draws, that its groups share equally whatever they seem to weigh
 FLOOR = 0.3  # and the same for the mixtures of a law
-FIRST_SHARES = (3, 2, 1, 2)  # of the mixtures that are fitted to a set of points
+FIRST_SHARES = (2, 3, 1, 2)  # of the mixtures that are fitted to a set of points
 INWARDS = 0.7  # a cautious mixture sees each point's farthest coordinate at between this share of its size and all
 SHARING_TURNS = 10  # of expectation-maximisation, for the mixtures' shares
 
@@ -62,15 +62,16 @@ class Law:
     def fitted(cls, u: Floats, log_weights: Floats, tracks: list[Track], rng: Rng) -> "Law":
         """Views of the points: in groups; as one; with all the coordinates of a track alike; and by windows.
 
-        The third keeps every coordinate in play, and reaches a little nearer than any point that was seen.
+        The third keeps every coordinate in play, and reaches a little nearer than any point that was seen. So does the
+        first, if there is only one group.
         """
         labels, as_one, whole = grouped(u, [track.places for track in tracks]), np.zeros(len(u), np.intp), np.ones(1)
         nearer = u.copy()
         nearer[np.arange(len(u)), np.abs(np.nan_to_num(u)).argmax(axis=1)] *= rng.uniform(INWARDS, 1, len(u))
         masses = np.bincount(labels, special.softmax(log_weights)) + np.bincount(labels) / len(u)
         mixtures = (
-            Products.fitted(u, tracks, labels, masses),
-            Products.fitted(u if labels.any() else nearer, tracks, as_one, whole),
+            Products.fitted(u if labels.any() else nearer, tracks, labels, masses),
+            Products.fitted(u, tracks, as_one, whole),
             Products.fitted(nearer, tracks, as_one, whole, pooled=True),
         )
         windows = Windows.fitted(u, tracks, rng)
