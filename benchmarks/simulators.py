@@ -63,7 +63,7 @@ def lindley(n, rng):
     return wait
 
 
-@case(25, "one run at a time", lambda wait: waiting_tail(wait, 30, 0.7))
+@case(32, "one run at a time", lambda wait: waiting_tail(wait, 30, 0.7))
 def lindley_by_scalars(n, rng):
     waits = []
     for _ in range(n):

@@ -66,7 +66,7 @@ class Estimate:
         effective_size: The effective sample size, (ΣY)²/ΣY².
         largest_share: The largest draw over the sum of all draws.
         pareto_k: The shape of a Pareto law fitted to the largest draws, or None where they cannot be assessed.
-        calls: The number of evaluations of a limit state's function.
+        calls: The number of evaluations of a limit state's function, or of a simulation's runs.
         regions: A limit state's failure regions, heaviest first. Each has its ``share`` of the probability and its
             most likely ``point``, in the inputs' units.
         importance: The importance factor of each of a limit state's inputs. They sum to 1.

@@ -15,7 +15,7 @@ from ris.static.schemes.exploration import Spent
 from ris.static.schemes.samplers import MISS_LOG_RATIO, UNDEFINED
 from ris.static.schemes.subset import subset_sampler
 from ris.static.simulation import Simulation
-from ris.static.steered import SteeredEvent
+from ris.static.steered import LONGEST_ROOM, SteeredEvent
 from ris.static.tilting.climbing import SPENT, UNCHECKED, UNSETTLED, Climb, Climber
 from ris.static.tilting.moves import completed
 
@@ -30,6 +30,7 @@ FEWEST_SUBSET_RUNS = 64  # though that is repeated at least so often
 BLOCK_SLACK, CALLS_SLACK = 0.95, 100  # a budget's room for a block that has to be run again, and for odd rows
 
 NOTICED = 0.01  # the share of the value that may need uniforms next to 1
+OUTRUNNING = 0.2  # and that may come from runs with more variates than are steered
 REPLAYED = 100  # runs that reach the threshold, which are made again with other unsteered numbers;
 REPEATING = 0.25  # at least this share must reach it again
 SEEN_BLINDLY = 1e-3  # an event as likely as this is met by ordinary runs, and needs no direction
@@ -47,8 +48,12 @@ BY_SUBSETS = (
 )
 NO_BOUND = "No upper bound follows."
 UNIFORMS = (
-    "The event needs uniform variates within 1e-13 of 1, where floats run out. Write u in place of 1 - u, or use the "
-    "generator's own method for the law."
+    "The best runs have uniform variates within 1e-13 of 1, where floats run out. If the score depends on 1 - u, write "
+    "u in its place, or use the generator's own method for the law."
+)
+TOO_LONG = (
+    f"The runs take more variates than can be steered, which is {LONGEST_ROOM:,} from each call of rng in the code. "
+    "The value is too low if the event needs rare values of the later ones."
 )
 UNSTEERED = (
     "Some of the simulator's random numbers cannot be steered, such as those of rng.shuffle or of a spawned generator. "
@@ -94,7 +99,7 @@ def _by_subsets(event: SteeredEvent, job: Job, rng: Rng) -> Estimate | None:
     result = replace(job, n=runs).run(sampler, "subset simulation", calls=0)
     result = replace(result, calls=searched + (result.calls or 0) * sampler.calls)
     is_sound = result.effective_size >= ENOUGH and not event.runs.program.bypassed
-    return warned(result if is_sound else without_interval(result, log_most=0.0), BY_SUBSETS)
+    return warned(result if is_sound else without_interval(result, log_most=0.0), BY_SUBSETS, *_obstacles(event))
 
 
 def _sampler(event: SteeredEvent, climb: Climb, job: Job) -> Sampler:
@@ -136,6 +141,8 @@ def _doubts(event: SteeredEvent, climb: Climb, rng: Rng) -> dict[str, bool]:
         return doubts | {UNSETTLED: True}
     if weights @ event.saturated(u) > NOTICED:
         doubts[UNIFORMS] = True
+    if weights @ event.outran(climb.points.counts) > OUTRUNNING:
+        doubts[TOO_LONG] = True
     if event.runs.program.bypassed:
         again = event.margins_or_nan(completed(u[rng.choice(len(u), REPLAYED, p=weights)], rng))
         doubts[UNSTEERED] = bool(np.mean(again < 0) < REPEATING)
@@ -149,5 +156,9 @@ def _no_direction(event: SteeredEvent) -> str | None:
 def _nothing_found(event: SteeredEvent, job: Job, reason: str) -> Estimate:
     """0, with an interval from 0 to 1."""
     blank = Estimate(log_value=-math.inf, relative_error=math.inf, n=0, seed=job.seed, calls=event.calls)
-    uniforms = [UNIFORMS] if event.best_is_saturated else []
-    return warned(without_interval(blank, log_most=0.0), f"{reason} {NO_BOUND}", *uniforms)
+    return warned(without_interval(blank, log_most=0.0), f"{reason} {NO_BOUND}", *_obstacles(event))
+
+
+def _obstacles(event: SteeredEvent) -> list[str]:
+    """What may have kept a search from the threshold."""
+    return [UNIFORMS] * event.best_is_saturated + [UNSTEERED] * event.runs.program.bypassed

@@ -11,7 +11,7 @@ from ris.core.advice import Advice
 from ris.core.conduct import observe
 from ris.core.draws import SamplerError
 from ris.core.protocols import Floats, Ints, Mask, Rng
-from ris.latent.layout import Layout, Room
+from ris.latent.layout import Layout, Room, Site
 from ris.latent.meter import Overrun
 from ris.latent.program import Program, quiet
 from ris.latent.runs import Runs
@@ -74,6 +74,7 @@ class SteeredEvent:
         self._unit = float(np.median(sizes)) if len(sizes) else 1.0
         self.is_common = bool(np.mean(scores >= self.threshold) > COMMON)
         self.lowest, self.highest = math.inf, -math.inf  # of the scores seen that fall short of the threshold
+        self.roomless: dict[Site, int] = {}  # the sites of rare branches, each with the most variates taken
         self.best_is_saturated = False  # the run of the highest
         self.runs = Runs(_steered(self._scorer, rng))
         self.budget = model.budget
@@ -121,6 +122,9 @@ class SteeredEvent:
     def read(self, u: Floats, hasty: bool = False) -> Reading:
         """Make a run of each row. In haste, one that is far longer than usual counts as undefined."""
         scores, counts = self.runs(u, hasty)
+        for site, most in zip(self.layout.rooms, counts.max(axis=0, initial=0).tolist(), strict=False):
+            if most and not self.layout.rooms[site].length:
+                self.roomless[site] = max(most, self.roomless.get(site, 0))
         short = scores[scores < self.threshold]
         if (counts < self.layout.lengths[: counts.shape[1]]).any():
             u = np.where(self.layout.used(counts), u, np.nan)
@@ -155,14 +159,19 @@ class SteeredEvent:
         error.__cause__ = cause
         return error
 
+    def outran(self, counts: Ints) -> Mask:
+        """Which runs took variates that have no coordinate."""
+        return np.asarray((counts > self.layout.lengths[: counts.shape[1]]).any(axis=1))
+
     def make_room(self, u: Floats, counts: Ints) -> Floats:
-        """Lengthen the rooms that these runs outran. Returns u in the new coordinates, which are NaN."""
+        """Lengthen the rooms that these runs outran, and give one to each new site. In u, new coordinates are NaN."""
         before = self.layout
         needs = np.quantile(counts, FITTING, axis=0, method="higher").tolist()
         rooms = dict(before.rooms)
-        for (site, room), need in zip(before.rooms.items(), needs, strict=False):
-            if need > room.length:
-                rooms[site] = room._replace(length=min(int(SPARE * need), LONGEST_ROOM))
+        for site, need in (dict(zip(before.rooms, needs, strict=False)) | self.roomless).items():
+            if need > rooms[site].length:
+                rooms[site] = rooms[site]._replace(length=min(int(SPARE * need), LONGEST_ROOM))
+        self.roomless.clear()
         if rooms == before.rooms:
             return u
         self.runs.program.layout = Layout(rooms)

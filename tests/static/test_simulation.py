@@ -81,6 +81,16 @@ def test_a_way_that_the_score_does_not_show_until_late(ris_seed):
     assert_right(estimate(two_ways, 18, ris_seed), 2 * stats.norm.sf(18 / 8**0.5))
 
 
+def test_a_rare_branch_whose_variate_must_be_rare_too(ris_seed):
+    def catastrophe(n, rng):
+        losses, is_hit = rng.normal(size=n), rng.random(n) < 1e-5
+        if is_hit.any():
+            losses[is_hit] = rng.exponential(0.7, n)[is_hit]
+        return losses
+
+    assert_right(estimate(catastrophe, 7, ris_seed), 1e-5 * math.exp(-10) + stats.norm.sf(7))
+
+
 def test_a_common_event_is_counted_with_its_ties(ris_seed):
     result = estimate(lambda n, rng: rng.integers(1, 7, n), 5, ris_seed)
     assert result.scheme == "crude"

@@ -48,7 +48,7 @@ ENOUGH, TOO_FEW = 60, 15  # effective runs in a round: with which the law is goo
 GROWTH = 1.3  # of the rounds, while they have too few
 
 # Looking for what the law lacks.
-MOST_CHECKS = 3
+MOST_CHECKS = 4
 RUNS_PER_CHAIN = 100  # each way of searching starts one chain for so many runs of a round
 STARTS_TO_ESCAPE = 4  # and a blind search so many
 CHAIN_ROUNDS = 3  # the chains cost as much as so many rounds,
@@ -114,12 +114,12 @@ class Climber:
         for _ in range(MOST_CHECKS):
             try:
                 addition, share = self._lacking(climb)
-                if addition is None or share < WORTH_ADDING:
+                if addition and share > WORTH_ADDING:
+                    climb = replace(climb, law=climb.law.joined(addition, SMALL_ADDITION if share < LACKING else 1 / 2))
+                if addition and share >= LACKING:
+                    added = added.joined(addition) if added and added.dimension == addition.dimension else addition
+                elif not self.event.roomless:  # or else a new branch of the simulator has yet to be searched
                     return climb
-                if share < LACKING:
-                    return replace(climb, law=climb.law.joined(addition, SMALL_ADDITION))
-                added = added.joined(addition) if added and added.dimension == addition.dimension else addition
-                climb = replace(climb, law=climb.law.joined(addition))
                 climb = self._refined(climb.law, added) or climb
             except Spent:
                 return replace(climb, doubt=climb.doubt or (STILL_LACKING if added else UNCHECKED))
@@ -162,6 +162,7 @@ class Climber:
     def _refined(self, law: Law, added: Law | None) -> Climb | None:
         """Refit the law to its own runs that reach the threshold. What was ``added`` stays a part of it."""
         pool: list[Points] = []
+        added = added if added and added.dimension == law.dimension else None
         climb, size = None, float(self._size)
         for number in range(1, MOST_ROUNDS + 1):
             try:
@@ -223,10 +224,8 @@ class Climber:
             is_ahead = (deeper < np.quantile(np.nan_to_num(margins), 1 - NEARLY_ALL)).mean() > NEARLY_ALL
             if not is_ahead or (deeper < 0).mean() > 1 - NEARLY_ALL:
                 break
-            points, margins = (
-                points._replace(u=np.where(np.isnan(points.u), np.nan, pushed(points.u, self.rng))),
-                deeper,
-            )
+            points = points._replace(u=np.where(np.isnan(points.u), np.nan, pushed(points.u, self.rng)))
+            margins = deeper
         return points
 
     def _tracks(self, u: Floats) -> list[Track]:
@@ -235,7 +234,7 @@ class Climber:
         nudged = np.tile(completed(u[:NUDGED], self.rng), (len(tracks) + 1, 1, 1))
         for rows, places in zip(nudged[1:], tracks, strict=True):
             rows[:, places] += NUDGE * self.rng.standard_normal((len(rows), len(places)))
-        before, *after = self.event.read(np.vstack(nudged), hasty=True).margins.reshape(len(nudged), -1)
+        before, *after = self.event.read(np.concatenate(nudged), hasty=True).margins.reshape(len(nudged), -1)
         return [Track(places, bool((margins == before).all())) for places, margins in zip(tracks, after, strict=True)]
 
     def _fitted(self, pool: list[Points], shares: Floats | None) -> Law:
@@ -265,10 +264,9 @@ class Climber:
                 break
         else:
             found.append(search.scatter(size, None))
-        starts = np.concatenate(found)[:wanted]
-        return (
-            self._settled(search, np.resize(starts, (wanted, starts.shape[1])), ESCAPE_ROUNDS) if len(starts) else None
-        )
+        if not len(starts := np.concatenate(found)):
+            return None
+        return self._settled(search, starts[np.arange(wanted) % len(starts)], ESCAPE_ROUNDS)
 
     def _lacking(self, climb: Climb) -> tuple[Law | None, float]:
         """A law for the runs that are out of reach, if any are found; and the share of γ that they carry."""

@@ -7,7 +7,9 @@ from ris.core.protocols import Floats, Ints, Rng
 ROLLED, SWAPPED = 0.55, 0.35  # the shares of the rearrangements; the others change every sign
 SHAKES = (0.02, 0.3)  # the least and the greatest step
 PUSH = 3  # the fall in the log density of a coordinate that is pushed out
-ALONE = 0.4  # the share of the probes that send out one coordinate
+ALONE = 0.6  # the share of the probes that send out one coordinate
+PAIRED = 0.5  # of those, the share that send out another, as a rare branch and the variate drawn in it need
+EARLY = 3  # the place of that other in its track is a uniform to this power
 EVERY_TRACK = 0.3  # the share of the others that move all tracks, and not one
 WHOLE = 0.3  # and the share that move a track from end to end
 
@@ -41,7 +43,7 @@ def rearranged(u: Floats, tracks: list[Ints], rng: Rng) -> Floats:
 
 def shaken(u: Floats, rng: Rng) -> Floats:
     """Crank-Nicolson proposals. They fill the gap between an edge that was learned and the true one."""
-    steps = np.exp(rng.uniform(*np.log(SHAKES), (len(u), 1)))
+    steps = np.exp(rng.uniform(np.log(SHAKES[0]), np.log(SHAKES[1]), (len(u), 1)))
     return np.asarray(np.sqrt(1 - steps**2) * completed(u, rng) + steps * rng.standard_normal(u.shape))
 
 
@@ -54,7 +56,7 @@ def pushed(u: Floats, rng: Rng) -> Floats:
 
 
 def probes(n: int, tracks: list[Ints], distances: Floats, rng: Rng) -> Floats:
-    """Ordinary points that are moved by one of the distances: in one coordinate, or along a stretch of time.
+    """Ordinary points that are moved by one of the distances: in one or two coordinates, or along a stretch of time.
 
     Early coordinates are tried more often, since a run of varying length may not read the late ones.
     """
@@ -70,5 +72,9 @@ def probes(n: int, tracks: list[Ints], distances: Floats, rng: Rng) -> Floats:
         steps = np.arange(len(track)) - firsts[:, None]
         sizes = rng.choice([-1, 1], n) * np.where(chosen == number, 1, is_everywhere * rng.random(n))
         shifts[:, track] = ((steps >= 0) & (steps < lengths[:, None])) * (sizes / np.sqrt(lengths))[:, None]
+    paired = np.flatnonzero(is_alone & (rng.random(n) < PAIRED))
+    others = [tracks[number] for number in rng.integers(len(tracks), size=len(paired))]
+    places = [track[int(len(track) * rng.random() ** EARLY)] for track in others]
+    shifts[paired, np.array(places, np.intp)] += rng.standard_normal(len(paired))
     shifts *= (rng.choice(distances, n) / np.linalg.norm(shifts, axis=1))[:, None]
     return shifts + rng.standard_normal(shifts.shape)
