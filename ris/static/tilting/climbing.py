@@ -19,8 +19,8 @@ from ris.static.tilting.moves import completed, probes, pushed, rearranged, shak
 from ris.static.tilting.profiles import Track
 
 # The size of a round.
-ROUND_COST = 150_000  # microseconds, within the next bounds
-SMALLEST_ROUND, LARGEST_ROUND = 1000, 2500
+ROUND_COST = 30_000  # microseconds, within the next bounds
+SMALLEST_ROUND, SMALLEST_IN_BLOCKS, LARGEST_ROUND = 1000, 2500, 8000
 MOST_NUMBERS = 10_000_000  # in a round, which bounds the memory
 ROUNDS_A_BUDGET, FEWEST_RUNS = 30, 150  # a budget shrinks the rounds so that it buys this many, but not below this size
 SEARCH_SHARE = 0.7  # of a budget
@@ -28,11 +28,13 @@ SEARCH_SHARE = 0.7  # of a budget
 # Climbing.
 BEST = (0.1, 0.2, 0.35, 0.5)  # the share of a round's runs that pass its level: the first of these that gives
 FIRM, EVEN = 50, 0.3  # so many effective runs, or this share of their number
+USUAL_ROUND = 2500  # a larger round asks for more effective runs in proportion, here and at the threshold
 FEWEST_AHEAD = 6  # runs that must have got off a plateau, for the others to be left behind
 KEPT = 0.6  # of the runs that pass a level; the lighter ones are thinned out
 KEPT_PER_EFFECTIVE = 3  # and at most so many for each effective run,
 FEWEST_KEPT, MOST_KEPT = 60, 600  # within these bounds
 MOST_LEVELS, MOST_ESCAPES = 100, 4
+DOMINANT = 3  # a push is tried if the farthest coordinate's square is so many times the next one's
 TRIED, MOST_PUSHES = 40, 4  # runs on which a push is tried, and the pushes in a round
 NEARLY_ALL = 0.8  # so many of the pushed runs must outdo so many of the others, and still fall short of the threshold
 NUDGED, NUDGE = 4, 1e-9  # runs, and standard deviations, that tell whether the score moves in steps
@@ -128,8 +130,13 @@ class Climber:
     @property
     def _size(self) -> int:
         """The runs in a round."""
-        size = np.clip(ROUND_COST / self.event.cost, SMALLEST_ROUND, LARGEST_ROUND)
+        smallest = SMALLEST_IN_BLOCKS if self.event.runs.program.in_blocks else SMALLEST_ROUND
+        size = np.clip(ROUND_COST / self.event.cost, smallest, LARGEST_ROUND)
         return int(max(min(size, MOST_NUMBERS / self.event.dimension, self._allowed / ROUNDS_A_BUDGET), FEWEST_RUNS))
+
+    @property
+    def _demand(self) -> float:
+        return max(self._size / USUAL_ROUND, 1)
 
     def _read(self, u: Floats, hasty: bool = False) -> Reading:
         nudged = NUDGED * (len(self.event.tracks) + 1)  # so that a fit which follows can always be finished
@@ -182,7 +189,7 @@ class Climber:
                 law = law.joined(added) if shares is None else replace(law.joined(added), shares=shares)
             effective = points.effective
             climb = Climb(law, points.log_mass, size / effective, points, UNSETTLED if effective < TOO_FEW else None)
-            if number >= FEWEST_ROUNDS and effective >= ENOUGH and pool:
+            if number >= FEWEST_ROUNDS and effective >= ENOUGH * self._demand and pool:
                 break
             size *= GROWTH if effective < ENOUGH else 1
         return climb
@@ -200,7 +207,7 @@ class Climber:
         levels = [_level(margins[~failed], share) for share in BEST] if climbing and not failed.all() else [0.0]
         candidates, passed = weighed(margins < levels[-1]), margins[margins < levels[-1]]
         offers = [(level, candidates.rows(passed < level)) for level in levels]
-        level, points = max(offers, key=lambda offer: _firmness(offer[1]))
+        level, points = max(offers, key=lambda offer: _firmness(offer[1], FIRM * self._demand))
         if failed.any() and weighed(failed).log_mass > points.log_mass + math.log(UNDEFINED):
             raise self.event.failure()
         return level, points
@@ -218,6 +225,9 @@ class Climber:
 
     def _hastened(self, points: Points) -> Points:
         """Where one variate makes the score, push it outwards. Levels would take many rounds over its tail."""
+        *_, second, first = np.median(np.sort(np.pad(np.nan_to_num(points.u) ** 2, ((0, 0), (1, 0)))), axis=0)
+        if first < DOMINANT * second:
+            return points
         margins = self._read(completed(points.u[:TRIED], self.rng), hasty=True).margins
         for _ in range(MOST_PUSHES):
             deeper = self._read(pushed(points.u[:TRIED], self.rng), hasty=True).margins
@@ -311,6 +321,6 @@ def _level(margins: Floats, share: float) -> float:
     return cut if np.count_nonzero(margins < cut) >= FEWEST_AHEAD else math.nextafter(cut, math.inf)
 
 
-def _firmness(points: Points) -> float:
+def _firmness(points: Points, firm: float) -> float:
     """1 if a law can be fitted to them, and otherwise how near they come to that."""
-    return min(points.effective / min(FIRM, EVEN * len(points.u)), 1) if len(points.u) else 0
+    return min(points.effective / min(firm, EVEN * len(points.u)), 1) if len(points.u) else 0

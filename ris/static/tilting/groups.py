@@ -9,13 +9,15 @@ import math
 import numpy as np
 
 from ris.core.protocols import Floats, Ints
-from ris.static.tilting.profiles import FEW
 
+SELDOM = 0.06  # coordinates that fewer of the points read are left out
+MANY = 32  # coordinates of a track, beyond which their usual spread is taken for noise
 FINE = 64  # coordinates of a track, beyond which it is summed in stretches,
 STRETCHES = 16  # about so many
 ABOVE_NOISE = 1.1  # a direction counts if its variance is this many times the largest that noise would give
 ELONGATED = 1.5  # the variance from which a group is cut
-FEWEST_TO_CUT = 40  # points
+FEWEST_TO_CUT = 40  # points; in a smaller group the variance must be greater in proportion, and then by
+SMALL_DOUBT = 1.5  # this factor
 MOST_GROUPS = 48
 TURNS = 3  # of k-means, that tidy a cut and then all the groups
 
@@ -27,13 +29,13 @@ def grouped(u: Floats, tracks: list[Ints]) -> Ints:
     todo = [0] if x.shape[1] else []
     while todo and count < MOST_GROUPS:
         label = todo.pop(0)
-        if len(rows := np.flatnonzero(labels == label)) < FEWEST_TO_CUT:
-            continue
+        rows = np.flatnonzero(labels == label)
         offsets = x[rows] - x[rows].mean(axis=0)
         variances, axes = np.linalg.eigh(offsets.T @ offsets / len(rows))
-        if variances[-1] > ELONGATED:
-            labels[rows[_tidied(offsets, (offsets @ axes[:, -1] > 0).astype(np.intp)) == 1]] = count
-            todo += [label, count]
+        if variances[-1] > ELONGATED * (1 if len(rows) >= FEWEST_TO_CUT else SMALL_DOUBT * FEWEST_TO_CUT / len(rows)):
+            sides = _tidied(offsets, (offsets @ axes[:, -1] > 0).astype(np.intp))
+            labels[rows[sides == 1]] = count
+            todo += [label, count] if sides.any() else []
             count += 1
     return _tidied(x, labels)
 
@@ -42,9 +44,9 @@ def _coarse(z: Floats) -> Floats:
     """The offsets from the mean, in units in which the track's noise is at most 1."""
     read = ~np.isnan(z)
     offsets = np.where(read, z - np.nansum(z, axis=0) / np.maximum(read.sum(axis=0), 1), 0)
-    offsets = offsets[:, 2 * read.sum(axis=0) * FEW > len(z)]
+    offsets = offsets[:, read.mean(axis=0) > SELDOM]
     length = offsets.shape[1]
-    if length > FEW:
+    if length > MANY:
         offsets /= max(float(np.median(offsets.std(axis=0))), 1)
     if length <= FINE:
         return offsets
