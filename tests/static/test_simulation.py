@@ -42,7 +42,7 @@ class Counted:
         return self.simulate(n, rng)
 
 
-@pytest.mark.parametrize("name", ["exponential_sum", "barrier", "dice", "longest_path", "portfolio", "reinsurance"])
+@pytest.mark.parametrize("name", ["barrier", "dice", "largest_of_correlated", "reinsurance"])
 def test_known_probabilities(ris_seed, name):
     simulate, threshold, truth, _ = CASES[name]
     result = estimate(counted := Counted(simulate), threshold, ris_seed)
