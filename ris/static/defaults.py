@@ -15,6 +15,8 @@ from ris.static.schemes.findings import described
 from ris.static.schemes.learning import Lesson, learn
 from ris.static.schemes.samplers import crude_sampler, weighted_sampler
 from ris.static.schemes.subset import subset_sampler
+from ris.static.simulating import estimate_simulation
+from ris.static.simulation import Simulation
 from ris.static.spread import Spread
 
 KNOWN_VARIANCE = 10  # up to this relative second moment, the search has measured it well enough to size the run
@@ -26,6 +28,8 @@ BY_SUBSETS = "No sampling law fitted the failures. Subset simulation misses a re
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
     """Run the job with the subject's default scheme. Returns None if it is no model of this package."""
+    if isinstance(subject, Simulation):
+        return estimate_simulation(subject, job)
     return _limit_state(subject, job) if isinstance(subject, LimitState) else None
 
 
