@@ -194,7 +194,7 @@ def _trusted(seen: Floats, mean: Floats, trust: float, effective: float) -> Floa
     along = axis * ((seen - mean) @ axis)
     sideways = seen - mean - along
     noise = max(len(mean) - FEW / 2, 0) / effective
-    return np.asarray(trust * (along + sideways * max(1 - noise / (sideways @ sideways + TINY), LEAST_SIDEWAYS)))
+    return trust * (along + sideways * max(1 - noise / (float(sideways @ sideways) + TINY), LEAST_SIDEWAYS))
 
 
 def _squeeze(seen: float, before: float, effective: float) -> float:
