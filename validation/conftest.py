@@ -18,7 +18,7 @@ def audit(ris_profile):
     return ris_profile == "full"
 
 
-@pytest.fixture
-def _full_only(ris_profile):
-    if ris_profile != "full":
+@pytest.fixture(autouse=True)
+def _left_to_the_full_profile(request, ris_profile):
+    if request.node.get_closest_marker("full_only") and ris_profile != "full":
         pytest.skip("it is costly, and left to the full profile")

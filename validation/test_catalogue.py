@@ -1,5 +1,7 @@
 """Each scheme of the calibration, once. `python -m validation.calibrate` measures the rates over many seeds."""
 
+import random
+
 import pytest
 
 from validation.catalogue import CASES, GROUPS, HIDDEN_FAULTS, hidden_arrays, plain
@@ -24,7 +26,11 @@ def judge(names, seed, **options):
 
 @pytest.mark.parametrize("cases", [plain.SOUND, plain.UNSOUND], ids=["sound", "unsound"])
 def test_the_cheap_schemes_are_decided_rightly(ris_seed, cases):
-    judge([name for name in cases if not name.startswith(COSTLY)], ris_seed, budget=2**20)
+    """A sound scheme is the slower to judge, so the seed picks some of them. The full profile has them all."""
+    names = [name for name in cases if not name.startswith(COSTLY)]
+    if cases is plain.SOUND:
+        names = random.Random(ris_seed).sample(names, len(names) // 2)
+    judge(names, ris_seed, budget=2**20)
 
 
 @pytest.mark.parametrize("name", QUICK_PAIRS)
@@ -35,7 +41,7 @@ def test_a_hidden_fault_is_refuted(ris_seed, name):
     assert any(certificate[claim].outcome == "fails" for claim in case.false.split()), certificate
 
 
-@pytest.mark.usefixtures("_full_only")
+@pytest.mark.full_only
 @pytest.mark.parametrize("group", GROUPS)
 def test_every_group_is_decided_rightly(ris_seed, group):
     judge(GROUPS[group], ris_seed)

@@ -153,7 +153,9 @@ def test_under_bna_the_student_statistic_is_uniformly_near_normal(ris_seed, n):
 
 
 @source("GRT 2009, Defs. 6, 7; LBTG 2010, Defs. 2.15, 2.16, §2.5")
-@pytest.mark.parametrize("view", [lambda scheme: scheme, black_box], ids=["exact", "black-box"])
+@pytest.mark.parametrize(
+    "view", [lambda scheme: scheme, pytest.param(black_box, marks=pytest.mark.full_only)], ids=["exact", "black-box"]
+)
 def test_the_finer_properties_of_failure_biasing(certify, view):
     claims = ["BNA", "BNA-2.5", "AGEM", "AGEV", "variance-BRM-2", "variance-LE-2"]
     certify(view(lambda e: balanced_failure_biasing(example_1(e))), DECADES, claims, truth=example_1_truth)

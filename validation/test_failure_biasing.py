@@ -109,7 +109,7 @@ def simple_by_hand(e):
 
 
 @source("GRT 2009, Ex. 1")
-@pytest.mark.usefixtures("_full_only")
+@pytest.mark.full_only
 @pytest.mark.parametrize("truth", [example_1_truth, None], ids=["truth", "no-truth"])
 def test_the_audit_finds_the_hidden_path_of_example_1(certify, truth):
     """The path (0,0) → (0,1) → failure has half of γ, and the chance 0.8ε. So m_2 ~ 0.3125/ε."""

@@ -31,6 +31,7 @@ def ruin(b):
 
 
 @source("Siegmund 1976")
+@pytest.mark.full_only
 def test_light_claims_have_bounded_moments(certify):
     def scheme(b):
         return siegmund(ris.Ruin(stats.expon(), stats.expon(scale=2), b))
@@ -57,7 +58,7 @@ def test_the_approximation_and_the_shifts():
 
 
 @source("LBTG 2010, Thm. 4.8")
-@pytest.mark.usefixtures("_full_only")
+@pytest.mark.full_only
 def test_the_big_jump_sampler_has_bounded_error(ris_seed):
     """The true m_2 peaks near b = 30. A sample cannot tell that from a path that is lost, so the harness may withhold
     its verdict; the moments are compared with their exact values instead, all below 8.

@@ -98,7 +98,7 @@ def test_multilevel_cross_entropy_on_a_sum(rng):
 
 
 @source("RT 2012, Props. 1-3")
-@pytest.mark.usefixtures("_full_only")
+@pytest.mark.full_only
 def test_a_bounded_density_ratio_gives_probabilistic_bounded_error(certify):
     """A learned law within a factor of the swap, on each of at most b - 1 likely steps, inherits its bounded error."""
 
@@ -191,7 +191,9 @@ def experiment(paths, **options):
 
 
 @source("RT 2012, Prop. 5, §6.4")
-@pytest.mark.parametrize("k", [5, 20, 100])
+@pytest.mark.parametrize(
+    "k", [pytest.param(5, marks=pytest.mark.full_only), pytest.param(20, marks=pytest.mark.full_only), 100]
+)
 def test_the_papers_update_at_the_papers_size(rng, k):
     """At k = 100 it drops transitions that it did not see, and is then biased. With the floor it is not."""
     samplers = [experiment(100_000, floor=0)(k, rng) for _ in range(9)]

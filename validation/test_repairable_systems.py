@@ -92,7 +92,14 @@ def test_no_implication_of_the_chain_can_be_reversed(count, order, strongest):
 
 
 @source("LT 2008, Ex. 3")
-@pytest.mark.parametrize("scheme", [balanced_failure_biasing, ris.markov.balanced_likelihood_ratios, zero_variance])
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        balanced_failure_biasing,
+        pytest.param(ris.markov.balanced_likelihood_ratios, marks=pytest.mark.full_only),
+        zero_variance,
+    ],
+)
 def test_the_kernel_that_lists_no_states_has_bounded_error(certify, scheme):
     system = System([Component("a", 3, (1, 1), 1), Component("b", 2, (2, 2), 3, propagation={"a": 0.2})], crew=1)
     chain = system.chain()

@@ -11,7 +11,7 @@ from validation.catalogue import HIDDEN_FAULTS
 from validation.catalogue.hidden_paths import one_at_a_time
 from validation.repairs import certified, is_mended
 
-pytestmark = pytest.mark.usefixtures("_full_only")
+pytestmark = pytest.mark.full_only
 
 LEAST_MENDED = 0.8
 

@@ -198,7 +198,7 @@ def test_one_twist_misses_the_other_side(certify, ris_seed):
 
 
 @source("LBTG 2010, Thm. 4.6")
-@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.full_only)])
 def test_the_mollified_mixture_is_efficient(certify, ris_seed, dimension):
     assert log_union(20) == pytest.approx(-12.166793, abs=1e-6)
     for delta in (None, 1 / 20):  # in one go, and step by step
