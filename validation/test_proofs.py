@@ -101,8 +101,9 @@ def steered(draw):
 @source("LBTG 2010, Ex. 2.23")
 @given(steered())
 def test_conditions_14_and_15_give_vanishing_moments(scheme):
+    """m_4 - 1 can fall as slowly as ε^(1/4), times the fourth power of a ratio of constants. So ε is tiny."""
     assert relative_term(scheme, 4) == pytest.approx((0, 1))
-    assert relative_moment(scheme(1e-40), 4) == pytest.approx(1, abs=1e-6)
+    assert relative_moment(scheme(1e-80), 4) == pytest.approx(1, abs=1e-6)
 
 
 @st.composite
