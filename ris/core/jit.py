@@ -60,7 +60,9 @@ def interpreted(compiled: F) -> F:
     source = compiled.py_func  # type: ignore[attr-defined]
     names = dict(source.__globals__)
     for name, value in source.__globals__.items():
-        if is_jitted(value):
+        if is_jitted(value) and value.py_func.__module__ != source.__module__:
+            names[name] = interpreted(value)
+        elif is_jitted(value):
             names[name] = FunctionType(value.py_func.__code__, names, name, value.py_func.__defaults__)
     twin: F = names[source.__name__]
     return twin

@@ -27,6 +27,12 @@ def logs(values: Floats | Ints) -> Floats:
         return np.log(values)
 
 
+def log_sum(log_values: Floats) -> float:
+    """ln Σ exp, and -inf for an empty sum."""
+    top = float(log_values.max(initial=-np.inf))
+    return top + math.log(np.exp(log_values - top).sum()) if math.isfinite(top) else top
+
+
 def group_log_sum(group: Ints, log_values: Floats, size: int) -> Floats:
     """ln Σ exp within each group. A term of 1e-20 beside 1 still counts, as stiff chains need."""
     top, scaled = _below_the_top(group, log_values, size)

@@ -28,6 +28,7 @@ SOLVER_ERROR = 1e-9  # the relative error of the solver's values, which all draw
 SHORT_SOLVE = 2  # rounds of the solver that choosing a scheme may take
 LONG_PATH = 2000  # steps; a chain with costs is traced step by step, which takes seconds at this length
 FEW_STATES = 5000  # a system is listed to steer it exactly if it has no more than this many
+FEW_UNROLLED = 1_000_000  # states and transitions over all the steps of a horizon, up to which paths are steered
 OTHER_LAWS = ("balanced-failure-biasing", "balanced-likelihood-ratios", "crude")  # for a system, in this order
 GUIDES = 3  # a system's mission is steered by its cuts, by its number of failures, or by its last excursion
 
@@ -38,7 +39,7 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
         name = "the step given to under()" if subject.weighted else "crude, as a step function cannot be tilted"
         return job.run(subject, name)
     if isinstance(subject, ris.Chain):
-        return _chain(subject.data, job)
+        return _chain(subject.data, job) if subject.horizon is None else _bounded(subject, subject.horizon, job)
 
     from ris.markov.samplers import weighted
 
@@ -56,13 +57,16 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
 
 def log_exact(subject: Any) -> float | None:
     """The logarithm of the subject's value, computed without sampling."""
-    from ris.markov.solvers.values import log_value
+    if isinstance(subject, ris.Chain) and subject.horizon is None:
+        from ris.markov.solvers.values import log_value
+
+        return log_value(subject.data)
+
+    from ris.markov.solvers.horizons import log_hit_by, log_hit_within
 
     if isinstance(subject, ris.Chain):
-        return log_value(subject.data)
+        return log_hit_within(subject.unbounded, subject.horizon or 0)
     if isinstance(subject, markov.TimedChain):
-        from ris.markov.solvers.uniformisation import log_hit_by
-
         return log_hit_by(subject.jumps, subject.horizon)
 
     from ris.markov.repairable import exact, system
@@ -81,6 +85,21 @@ def _chain(chain: "ChainData", job: Job) -> Estimate:
     if settled := chain.settled():
         return job.certain(*settled)
     return _costs(chain, job) if chain.has_costs else _probability(chain, job)
+
+
+def _bounded(chain: "ris.Chain", horizon: int, job: Job) -> Estimate:
+    """Steer by the state and the steps left, if a copy of the states for each step is small. Otherwise solve."""
+    from ris.markov.chains.steps import unrolled_size
+    from ris.markov.solvers.horizons import log_hit_within
+
+    data = chain.unbounded
+    if not data.live[data.graph.start]:
+        return _chain(data, job)
+    if unrolled_size(data, horizon) > FEW_UNROLLED:
+        return _solved(log_hit_within(data, horizon), job)
+    if not chain.data.live[data.graph.start]:
+        return job.certain(-math.inf, f"the target cannot be reached within {horizon:,} steps")
+    return _chain(chain.data, job)
 
 
 def _probability(chain: "ChainData", job: Job) -> Estimate:
@@ -150,8 +169,8 @@ def _lingers(chain: "ChainData", log_q: Floats) -> bool:
 def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
     """Steer by the time left, or else by the last excursion. Solve a chain whose paths cannot be steered or drawn."""
     from ris.markov.samplers.paced import paced
-    from ris.markov.samplers.timed import last_excursion
-    from ris.markov.solvers.uniformisation import log_hit_by
+    from ris.markov.samplers.timed import LastExcursion
+    from ris.markov.solvers.horizons import TRIAL_UPDATES, log_hit_by
 
     if not jumps.live[jumps.graph.start]:
         return _chain(jumps, job)
@@ -159,12 +178,12 @@ def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
         return job.certain(-math.inf, "the horizon is 0")
     if not (by_time := paced(jumps, horizon)):
         with suppress(ValueError):  # it is too large to solve as well
-            return _solved(log_hit_by(jumps, horizon), job)
+            return _solved(log_hit_by(jumps, horizon, TRIAL_UPDATES), job)
 
     def schemes() -> Iterator[Candidate]:
         if by_time:
             yield Candidate(by_time, "steered by the time left and the solver's values")
-        yield Candidate(last_excursion(jumps, horizon), "the last excursion, steered and forced to end in time")
+        yield Candidate(LastExcursion(jumps, horizon), "the last excursion, steered and forced to end in time")
 
     return job.run_best(dithered(scheme, job) for scheme in schemes())
 

@@ -48,7 +48,7 @@ class ChainData:
     @cached_property
     def live(self) -> Mask:
         """The states from which something can still be earned."""
-        graph, possible = self.graph, self.log_p > -np.inf
+        graph, possible = self.graph, self.log_weights > -np.inf
         earning = np.zeros(graph.size, bool)
         earning[graph.src[possible & (self.log_reward > -np.inf)]] = True
         return graph.leading_to(earning, possible)
@@ -64,7 +64,7 @@ class ChainData:
             if (graph.src == graph.start).any():
                 return -math.inf, "the target cannot be reached"
             return -math.inf, "the start is a stopping state (see leave_start)"
-        if (self.live | graph.target)[graph.reached(self.log_p > -np.inf)].all():
+        if (self.live | graph.target)[graph.reached(self.log_weights > -np.inf)].all():
             return 0.0, "every path reaches the target"
         return None
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ris.core.logs import group_log_sum, logs
 from ris.markov.chains import inputs
+from ris.markov.chains.data import ChainData
 from ris.markov.models.chain import Chain
 
 
@@ -38,7 +39,7 @@ class CostChain(Chain):
         self, matrix: Any, start: Any, stop: Any, costs: Any, *, rates: bool = False, leave_start: bool = False
     ) -> None:
         super().__init__(matrix, start, (), stop, rates=rates, leave_start=leave_start)
-        graph = self.data.graph
+        graph = self.unbounded.graph
         if sparse.issparse(costs) or np.ndim(costs) == inputs.MATRIX:
             given = inputs.entries("costs", costs, size=graph.states)
             log_cost = logs(inputs.on_edges(graph, given, np.zeros(graph.states)))
@@ -46,5 +47,12 @@ class CostChain(Chain):
             by_state = inputs.state_logs("costs", costs, graph)[: graph.states]
             log_cost = np.append(by_state, -np.inf)[graph.rows]  # drawing a random start is free
             if rates:
-                log_cost -= group_log_sum(graph.src, self.data.log_weights, graph.size)[graph.src]
-        self.data = replace(self.data, log_cost=log_cost)
+                log_cost -= group_log_sum(graph.src, self.unbounded.log_weights, graph.size)[graph.src]
+        self.unbounded = replace(self.unbounded, log_cost=log_cost)
+
+
+def cost_chain_of(data: ChainData) -> CostChain:
+    """A chain with costs from arrays that are already checked."""
+    chain = CostChain.__new__(CostChain)
+    chain.unbounded, chain.horizon = data, None
+    return chain

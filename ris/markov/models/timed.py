@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ris.core.checks import not_negative
-from ris.markov.chains.data import jump_chain
+from ris.markov.chains.data import ChainData, jump_chain
+from ris.markov.chains.graph import RANDOM_START
 from ris.markov.models.chain import Chain
 
 
@@ -32,3 +33,12 @@ class TimedChain:
         given = Chain(rates, start, target, avoid, rates=True).data
         self.jumps = jump_chain(given.graph, given.log_weights)  # not `data`: no scheme may take it for a Chain
         self.horizon = not_negative("horizon", horizon)
+
+
+def timed_chain_of(data: ChainData, horizon: float) -> TimedChain:
+    """A timed chain from rates that are already checked. Their self-loops play no part."""
+    if data.graph.copied == RANDOM_START:
+        raise ValueError("a bound on time needs a single start state")
+    chain = TimedChain.__new__(TimedChain)
+    chain.jumps, chain.horizon = jump_chain(data.graph, data.log_weights), not_negative("horizon", horizon)
+    return chain

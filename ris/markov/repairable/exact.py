@@ -8,7 +8,7 @@ from ris.markov.models.costs import CostChain
 from ris.markov.models.timed import TimedChain
 from ris.markov.repairable.listing import as_chain, as_lifetime, listed
 from ris.markov.repairable.system import Measure
-from ris.markov.solvers.uniformisation import log_hit_by
+from ris.markov.solvers.horizons import log_hit_by
 from ris.markov.solvers.values import log_value
 
 

@@ -12,7 +12,9 @@ from ris.core.logs import group_log_sum, group_normalise
 from ris.core.protocols import Floats, Mask
 from ris.markov.chains.data import ChainData
 from ris.markov.chains.graph import Graph, lightest
-from ris.markov.chains.terms import EpsData, Terms, normalised
+from ris.markov.chains.terms import Terms, normalised
+from ris.markov.models.chain import Chain, sampler_of
+from ris.markov.models.epsilon import EpsChain
 from ris.markov.repairable.system import RHO
 from ris.markov.schemes.simulated import Simulated, simulated
 
@@ -44,7 +46,7 @@ def crude(model: Any) -> Any:
     """
     if isinstance(model, Simulated):
         return simulated(model, "crude")
-    return _by_rule(model.data, lambda graph, terms: terms)
+    return _by_rule(model, lambda graph, terms: terms)
 
 
 def simple_failure_biasing(model: Any, rho: float = RHO, level: ArrayLike | None = None) -> Any:
@@ -72,7 +74,7 @@ def simple_failure_biasing(model: Any, rho: float = RHO, level: ArrayLike | None
     between("rho", rho, 0, 1)
     if isinstance(model, Simulated):
         return simulated(model, "simple-failure-biasing", rho)
-    return _by_rule(model.data, lambda graph, terms: _biased(graph, terms, failures(graph, level), rho, balanced=False))
+    return _by_rule(model, lambda graph, terms: _biased(graph, terms, failures(graph, level), rho, balanced=False))
 
 
 def balanced_failure_biasing(model: Any, rho: float = RHO, level: ArrayLike | None = None) -> Any:
@@ -98,7 +100,7 @@ def balanced_failure_biasing(model: Any, rho: float = RHO, level: ArrayLike | No
     between("rho", rho, 0, 1)
     if isinstance(model, Simulated):
         return simulated(model, "balanced-failure-biasing", rho)
-    return _by_rule(model.data, lambda graph, terms: _biased(graph, terms, failures(graph, level), rho, balanced=True))
+    return _by_rule(model, lambda graph, terms: _biased(graph, terms, failures(graph, level), rho, balanced=True))
 
 
 def balanced_likelihood_ratios(model: Any, level: ArrayLike | None = None) -> Any:
@@ -127,11 +129,9 @@ def balanced_likelihood_ratios(model: Any, level: ArrayLike | None = None) -> An
     if isinstance(model, Simulated):
         return simulated(model, "balanced-likelihood-ratios")
 
-    from ris.markov.samplers.weighted import under
-
-    if isinstance(model.data, EpsData):
+    if isinstance(model, EpsChain):
         return lambda e: balanced_likelihood_ratios(model.at(e), level)
-    return under(model.data, _cancelling(model.data, level))
+    return sampler_of(model, _cancelling(model.unbounded, level))
 
 
 def failures(graph: Graph, level: ArrayLike | None = None) -> Mask:
@@ -150,16 +150,15 @@ def failures(graph: Graph, level: ArrayLike | None = None) -> Mask:
     return (left[dst] < np.inf) & (graph.target[dst] | onward)
 
 
-def _by_rule(chain: ChainData | EpsData, rule: Rule) -> Any:
+def _by_rule(model: Chain | EpsChain, rule: Rule) -> Any:
     """A rule works on leading terms, so it gives both the law at one ε and the law's orders."""
-    from ris.markov.samplers.weighted import under
-
-    if isinstance(chain, EpsData):
+    if isinstance(model, EpsChain):
         from ris.markov.solvers.proof import EpsScheme
 
-        return EpsScheme(chain, rule(chain.graph, chain.terms), lambda e: _by_rule(chain.at(e), rule))
+        return EpsScheme(model.data, rule(model.data.graph, model.data.terms), lambda e: _by_rule(model.at(e), rule))
+    chain = model.unbounded
     log_q, _ = rule(chain.graph, (chain.log_p, np.zeros(len(chain.log_p))))
-    return under(chain, log_q)
+    return sampler_of(model, log_q)
 
 
 def _biased(graph: Graph, terms: Terms, failure: Mask, rho: float, balanced: bool) -> Terms:

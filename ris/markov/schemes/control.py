@@ -15,7 +15,7 @@ from ris.core.checks import unknown, whole
 from ris.core.protocols import Floats, Rng, Sampler, equip
 from ris.markov.chains.data import ChainData
 from ris.markov.kernels.tracing import trace
-from ris.markov.models.chain import Chain
+from ris.markov.models.chain import Chain, without_horizon
 
 METHODS = ("sample-average", "stochastic-approximation")
 BATCH = 50  # pilot paths in one step of stochastic approximation
@@ -61,7 +61,7 @@ def control_variate(
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    data = chain.data
+    data = without_horizon(chain, "control_variate")
     if not callable(v) and np.ndim(v) == 1:
         return _controlled(data, v)
     if rng is None or (callable(v) and initial is None):

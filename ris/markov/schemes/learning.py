@@ -15,7 +15,7 @@ from ris.core.protocols import Floats, Ints, NoHitError, Rng
 from ris.markov.chains import inputs
 from ris.markov.chains.data import ChainData
 from ris.markov.kernels.tracing import approximate, trace
-from ris.markov.models.chain import Chain
+from ris.markov.models.chain import Chain, without_horizon
 from ris.markov.samplers.weighted import ChainSampler, steered, under
 from ris.markov.schemes.biasing import balanced_failure_biasing
 from ris.markov.solvers.values import best_path
@@ -118,7 +118,8 @@ def adaptive_monte_carlo(
     References:
         L'Ecuyer and Tuffin (2008), §5.1.
     """
-    data, graph = chain.data, chain.data.graph
+    data = without_horizon(chain, "adaptive_monte_carlo")
+    graph = data.graph
     columns = np.asarray(basis, float)
     if columns.ndim != inputs.MATRIX or len(columns) != graph.states or not np.isfinite(columns).all():
         raise ValueError(f"basis must be finite, with a row for each of the {graph.states} states")

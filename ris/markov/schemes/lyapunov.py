@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ris.core.checks import between
 from ris.core.logs import exp, group_log_sum
 from ris.markov.chains import inputs
-from ris.markov.models.chain import Chain
+from ris.markov.models.chain import Chain, without_horizon
 
 ROUNDING = 1e-12  # the inequality may be an equality, so it is allowed to fail by this much
 
@@ -52,7 +52,8 @@ def check_lyapunov(chain: Chain, v: ArrayLike, h: ArrayLike, k: float = 2, *, lo
     References:
         L'Ecuyer, Blanchet, Tuffin and Glynn (2010), Proposition 3.1.
     """
-    data, graph = chain.data, chain.data.graph
+    data = without_horizon(chain, "check_lyapunov")
+    graph = data.graph
     k = between("k", k, 1 - ROUNDING)
     log_v, log_h = (inputs.state_logs(name, values, graph, log) for name, values in (("v", v), ("h", h)))
     if graph.target[graph.start]:

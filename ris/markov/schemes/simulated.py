@@ -11,11 +11,11 @@ Simulated = TimedChain | System | Measure
 def simulated(model: Simulated, law: str, rho: float = RHO) -> Any:
     """The model under the named law: a sampler, a scheme over ε, or a ratio that stays a model."""
     if isinstance(model, TimedChain):
-        from ris.markov.samplers.timed import last_excursion
+        from ris.markov.samplers.timed import LastExcursion
 
         if law != STEERED:
             raise ValueError("a TimedChain takes one scheme by name, zero_variance")
-        return last_excursion(model.jumps, model.horizon)
+        return LastExcursion(model.jumps, model.horizon)
     if isinstance(model, System) and model.data.in_epsilon:
         return lambda e: simulated(model.at(e), law, rho)
 

@@ -12,6 +12,7 @@ from ris.core.protocols import Floats
 from ris.markov.chains import inputs
 from ris.markov.chains.data import ChainData
 from ris.markov.chains.terms import EpsData, normalised
+from ris.markov.models.chain import sampler_of
 from ris.markov.models.timed import TimedChain
 from ris.markov.repairable.system import STEERED
 from ris.markov.samplers.weighted import run, steered, with_stopping_cost
@@ -70,9 +71,10 @@ def zero_variance(model: Any, v: Any = None, *, log: bool = False, delta: float 
             if proved := _in_epsilon(chain, best_only=v == "best-path"):
                 return proved
         return lambda e: zero_variance(model.at(e), v, log=log, seed=seed)
-    log_v = _named(chain, v, seed) if isinstance(v, str) else inputs.state_logs("v", v, chain.graph, log)
+    named = isinstance(v, str)
+    log_v = _named(chain, v, seed) if named else inputs.state_logs("v", v, model.unbounded.graph, log)
     if not delta:
-        return steered(chain, log_v)
+        return steered(chain, log_v) if named else sampler_of(model, model.unbounded.steered(log_v))
     delta = between("delta", delta, 0)
     if not chain.has_costs:
         raise ValueError("delta is for a CostChain: on a Chain, the zero-variance law stops at the target")

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from ris.core.logs import logs
 from ris.core.protocols import Floats
 from ris.markov.chains.data import ChainData
-from ris.markov.solvers.uniformisation import DENSE, MOST_UPDATES, SPARE_SQUARINGS, by_squaring, with_sink
+from ris.markov.solvers.squaring import DENSE, SPARE_SQUARINGS, log_exponential
 
 OCTAVES = 16  # few paths are still under way with less than 2^-this of the horizon left
 CELLS = 8, 128  # in an octave: the least, and the greatest
 MOST_ENTRIES = 2e7  # in all the tables of one model
+MOST_UPDATES = 5e9  # multiplications that the tables of one model may take
 SPARE_TERMS = 8  # of a Poisson series: so many standard deviations past its mean, and so many terms more
 CALL_COST = 5000  # of one sparse product, in multiplications
 DENSE_SPEED = 10  # how many times quicker a multiplication is in a dense product
@@ -54,7 +56,7 @@ def hazards(chain: ChainData, times: Floats) -> Floats | None:
     squaring = (2 * OCTAVES + max(math.log2(mean), 0) + SPARE_SQUARINGS) * graph.size**3 / DENSE_SPEED
     chance = graph.target.astype(float)
     if graph.size <= DENSE and squaring < stepping:
-        advances = _by_powers(with_sink(chain, step.toarray(), fastest), mean)
+        advances = _by_powers(_with_sink(chain, step.toarray(), fastest), mean)
         chance = np.append(chance, 0.0)
     elif stepping <= MOST_UPDATES:
         advances = (_by_series(step, mean * 2**octave) for octave in range(OCTAVES))
@@ -73,9 +75,20 @@ def _terms(mean: float) -> int:
     return int(mean + SPARE_TERMS * (math.sqrt(mean) + 1))
 
 
+def _with_sink(chain: ChainData, step: Floats, fastest: float) -> Floats:
+    """Add a last state for the paths that can no longer hit, so that every row sums to 1."""
+    graph = chain.graph
+    hopeless = ~(chain.live | graph.target)[graph.dst]
+    lost = np.bincount(graph.src, np.where(hopeless, np.exp(chain.log_weights), 0.0), graph.size)
+    step = np.pad(step, (0, 1))
+    step[:-1, -1] = np.where(chain.live, lost, np.where(graph.target, 0.0, chain.exit_rate)) / fastest
+    step[-1, -1] = 1
+    return step
+
+
 def _by_powers(step: Floats, mean: float) -> Iterator[Advance]:
     """For each octave, a product with the dense matrix of one cell."""
-    power = by_squaring(step, mean, stochastic=True)
+    power = np.exp(log_exponential(logs(step), mean))
     for _ in range(OCTAVES):
         yield power.__matmul__
         power = power @ power

@@ -1,7 +1,7 @@
 """Solves x = Ax + b by eliminating states, cheapest first.
 
-Numbers are pairs (m, e) that stand for m·2^(512e), so nothing underflows. The pivot 1 - A_kk is formed from what
-leaves the state (Grassmann, Taksar and Heyman, 1985), so a stochastic system is solved without one subtraction.
+Numbers are wide pairs, so nothing underflows. The pivot 1 - A_kk is formed from what leaves the state (Grassmann,
+Taksar and Heyman, 1985), so a stochastic system is solved without one subtraction.
 """
 
 import heapq
@@ -12,61 +12,14 @@ import numpy as np
 
 from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints
+from ris.markov.solvers.wide import LOG_UNIT, ZERO, Wide, from_log, over, plus, times, to_float
 
 SOLVED, DIVERGES, TOO_COSTLY = 0, 1, 2
-UNIT, HALF, LOG_UNIT = 2.0**512, 2.0**256, 512 * math.log(2)
-ZERO = (0.0, -1e15)
 CANCELLED = 1e-13  # a pivot this small against its terms cannot be told from zero
 B, LOST, GAINED, LOOP, PIVOT = range(5)  # a state's numbers
 ROW, COLUMN, NEXT_IN_ROW, NEXT_IN_COLUMN, NEXT_IN_BUCKET = range(5)  # an entry's links; 0 ends a list
 FIRST_IN_ROW, FIRST_IN_COLUMN, ROW_LENGTH, COLUMN_LENGTH = range(4)  # a state's heads
-Wide = tuple[float, float]
 _index: Any = np.int64
-
-
-@inline
-def _tidy(m: float, e: float) -> Wide:
-    if m > HALF:
-        return m / UNIT, e + 1
-    if m < 1 / HALF:
-        return (m * UNIT, e - 1) if m else ZERO
-    return m, e
-
-
-@inline
-def _wide(log_value: float) -> Wide:
-    if log_value == -math.inf:
-        return ZERO
-    e = np.floor(log_value / LOG_UNIT + 0.5)
-    return math.exp(log_value - e * LOG_UNIT), e
-
-
-@inline
-def _times(a: Wide, b: Wide) -> Wide:
-    return _tidy(a[0] * b[0], a[1] + b[1])
-
-
-@inline
-def _over(a: Wide, b: Wide) -> Wide:
-    return _tidy(a[0] / b[0], a[1] - b[1])
-
-
-@inline
-def _plus(a: Wide, b: Wide) -> Wide:
-    if a[1] < b[1]:
-        a, b = b, a
-    if a[1] == b[1]:
-        return _tidy(a[0] + b[0], a[1])
-    return _tidy(a[0] + (b[0] / UNIT if a[1] == b[1] + 1 else 0.0), a[1])
-
-
-@inline
-def _float(a: Wide) -> float:
-    if a[1] == 0:
-        return a[0]
-    if a[1] == -1:
-        return a[0] / UNIT
-    return 0.0 if a[1] < 0 else math.inf
 
 
 @inline
@@ -76,18 +29,18 @@ def _get(table: Floats, i: int, field: int = 0) -> Wide:
 
 @inline
 def _add(table: Floats, i: int, field: int, value: Wide) -> None:
-    table[i, 2 * field], table[i, 2 * field + 1] = _plus(_get(table, i, field), value)
+    table[i, 2 * field], table[i, 2 * field + 1] = plus(_get(table, i, field), value)
 
 
 @inline
 def _pivot(leaving: Wide, gained: Wide, loop: Wide) -> Wide:
     """1 - A_kk is both leaving - gained and 1 - loop. Take the form that subtracts less; zero means divergence."""
-    if _float(gained) >= 1:
+    if to_float(gained) >= 1:
         leaving, gained = (1.0, 0.0), loop
     if not leaving[0]:
         return ZERO
-    rest = 1 - _float(_over(gained, leaving))
-    return _times(leaving, (rest, 0.0)) if rest > CANCELLED else ZERO
+    rest = 1 - to_float(over(gained, leaving))
+    return times(leaving, (rest, 0.0)) if rest > CANCELLED else ZERO
 
 
 @inline
@@ -135,12 +88,12 @@ def eliminate(  # noqa: C901, PLR0917 (a kernel: one loop over arrays that it ta
     used = 1
     for i in range(size):
         for field in range(5):
-            sides[i, 2 * field], sides[i, 2 * field + 1] = _wide(log_sides[i, field]) if field < LOOP else ZERO
+            sides[i, 2 * field], sides[i, 2 * field + 1] = from_log(log_sides[i, field]) if field < LOOP else ZERO
     for edge in range(len(src)):
         if src[edge] == dst[edge]:
-            _add(sides, src[edge], LOOP, _wide(log_a[edge]))
+            _add(sides, src[edge], LOOP, from_log(log_a[edge]))
         else:
-            used = _deposit(links, values, buckets, heads, used, src[edge], dst[edge], _wide(log_a[edge]))
+            used = _deposit(links, values, buckets, heads, used, src[edge], dst[edge], from_log(log_a[edge]))
 
     queue = [(_cost(heads, i), i) for i in range(size)]
     heapq.heapify(queue)
@@ -165,7 +118,7 @@ def eliminate(  # noqa: C901, PLR0917 (a kernel: one loop over arrays that it ta
         entry = heads[k, FIRST_IN_ROW]
         while entry:
             if rank[links[entry, COLUMN]] == size:
-                leaving = _plus(leaving, _get(values, entry))
+                leaving = plus(leaving, _get(values, entry))
                 row[width] = entry
                 heads[links[entry, COLUMN], COLUMN_LENGTH] -= 1
                 width += 1
@@ -178,13 +131,13 @@ def eliminate(  # noqa: C901, PLR0917 (a kernel: one loop over arrays that it ta
         while entry:
             i = _index(links[entry, ROW])
             if rank[i] == size:
-                factor = _over(_get(values, entry), pivot)
+                factor = over(_get(values, entry), pivot)
                 heads[i, ROW_LENGTH] -= 1
                 for field in range(LOOP):
-                    _add(sides, i, field, _times(factor, _get(sides, k, field)))
+                    _add(sides, i, field, times(factor, _get(sides, k, field)))
                 for onward in row[:width]:
                     j = _index(links[onward, COLUMN])
-                    value = _times(factor, _get(values, onward))
+                    value = times(factor, _get(values, onward))
                     if i == j:
                         _add(sides, i, LOOP, value)
                     else:
@@ -197,8 +150,8 @@ def eliminate(  # noqa: C901, PLR0917 (a kernel: one loop over arrays that it ta
         entry = heads[k, FIRST_IN_ROW]
         while entry:
             if rank[links[entry, COLUMN]] > rank[k]:
-                total = _plus(total, _times(_get(values, entry), _get(sides, links[entry, COLUMN], B)))
+                total = plus(total, times(_get(values, entry), _get(sides, links[entry, COLUMN], B)))
             entry = links[entry, NEXT_IN_ROW]
-        sides[k, 0], sides[k, 1] = _over(total, _get(sides, k, PIVOT))
+        sides[k, 0], sides[k, 1] = over(total, _get(sides, k, PIVOT))
         log_x[k] = math.log(sides[k, 0]) + sides[k, 1] * LOG_UNIT
     return SOLVED

@@ -1,0 +1,186 @@
+"""The probability of a hit within so many steps, or by a fixed time.
+
+By uniformisation, a time is a Poisson number of steps. Small chains are squared, and the others are stepped. Both run
+in plain floats first, and again with numbers that cannot underflow if the value is too small for that.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ris.core.logs import group_log_sum, log, log_sum
+from ris.core.progress import LIBRARY_DELAY, progress
+from ris.core.protocols import Floats
+from ris.markov.chains.data import ChainData
+from ris.markov.chains.steps import moves
+from ris.markov.solvers import squaring
+from ris.markov.solvers.stepping import FLUSHED, Flow, Step
+from ris.markov.solvers.sums import TooHard, path_sum
+from ris.markov.solvers.values import log_value
+
+MOST_UPDATES = 3e11  # multiplications that stepping may take, which is some minutes
+TRIAL_UPDATES = 1e10  # a run that would need more gets so many, in which it may settle
+LOAD_UPDATES = 2e8  # what loading the stepping kernel is worth
+SQUARING_COST = 0.06, 1.0  # of a multiplication in a dense product against a sparse one: in floats, and deep
+HEADROOM = 1.02  # of the rate of steps over the fastest state's, so that every state may stay and none has a period
+NEGLIGIBLE = 30  # what is this far below the value, in ln, is left out
+SETTLED = 2e-11  # the relative error allowed in a geometric series that stands for the steps still to come
+BULK = 10  # standard deviations on each side of its mean that hold a Poisson law,
+SPARE_STEPS = 60  # with so many steps more where the mean is low
+PERIOD = 60  # a batch of steps is a multiple of this, and so of a chain's likely periods,
+GROWTH = 4  # and about this many times shorter than all those before it
+SHORT_SOLVE = 2  # rounds of the unbounded solver that a shortcut may take
+
+
+@dataclass(frozen=True)
+class _Count:
+    """How many steps a path may take: ``mean`` of them, or a Poisson number."""
+
+    mean: float
+    poisson: bool
+
+    @property
+    def margin(self) -> float:
+        """How far from the mean the number may well be."""
+        return BULK * math.sqrt(self.mean) if self.poisson else 0
+
+    def log_tail(self, first: int, last: int) -> Floats:
+        """ln P[more than t steps], for t from ``first`` up to ``last``."""
+        steps, low = np.arange(first, last), max(int(self.mean - self.margin), 0)
+        if not self.poisson or last <= low:
+            return np.where(steps < self.mean, 0.0, -np.inf)
+        counts = np.arange(low + 1, max(last, self.mean) + self.margin + SPARE_STEPS)
+        log_mass = np.append(0, np.cumsum(np.log(self.mean / counts)))
+        tail = np.logaddexp.accumulate(log_mass[::-1])[::-1] - log_sum(log_mass)
+        return np.where(steps < low, 0.0, tail[np.maximum(steps + 1 - low, 0)])
+
+
+def log_hit_within(chain: ChainData, horizon: int) -> float:
+    """ln P[a hit within so many steps]."""
+    if not chain.live[chain.graph.start]:
+        return log_value(chain)
+    count = _Count(moves(chain, horizon), poisson=False)
+    return _log_hit(chain, chain.log_p, count, MOST_UPDATES) if count.mean else -math.inf
+
+
+def log_hit_by(chain: ChainData, horizon: float, most: float = MOST_UPDATES) -> float:
+    """ln P[a hit by the horizon], for a chain of rates without self-loops, in at ``most`` so many multiplications."""
+    if not chain.live[chain.graph.start]:
+        return log_value(chain)
+    if not horizon:
+        return -math.inf
+    rate = max(HEADROOM * float(chain.exit_rate[chain.live].max()), 1 / horizon)
+    if rate * horizon == math.inf:
+        raise ValueError(f"the horizon {horizon:g} times the fastest rate is beyond the range of floats")
+    return _log_hit(chain, chain.log_weights - math.log(rate), _Count(rate * horizon, poisson=True), most)
+
+
+def _log_hit(chain: ChainData, log_p: Floats, count: _Count, most: float) -> float:
+    """For a step that takes each edge with the chance exp(``log_p``), and else stays."""
+    step = _step(chain, log_p, count.poisson)
+    if step.size > squaring.DENSE and count.mean * step.cost > TRIAL_UPDATES:
+        with suppress(TooHard):
+            if (limit := _limit(chain, log_p, count)) is not None:
+                return limit
+    log_dropped = math.log(FLUSHED * step.cost) + math.log(count.mean + count.margin + SPARE_STEPS)
+    found = _solve(step, count, most, log_dropped + NEGLIGIBLE)
+    return min(found if found > log_dropped + NEGLIGIBLE else _solve(step, count, most, -math.inf), 0.0)
+
+
+def _step(chain: ChainData, log_p: Floats, may_idle: bool) -> Step:
+    """The step over the states that can still hit."""
+    graph, live = chain.graph, chain.live
+    src, dst = graph.src, graph.dst
+    possible = live[src] & (log_p > -np.inf)
+    hit, inner, loop = graph.target[dst], live[dst], src == dst
+    log_stay, log_hit, log_lost = (
+        group_log_sum(src[edges], log_p[edges], graph.size)[live]
+        for edges in (possible & loop, possible & hit, possible & ~hit & ~inner)
+    )
+    if may_idle:
+        log_stay = np.log1p(-np.bincount(src[possible], np.exp(log_p[possible]), graph.size)[live])
+    kept, place = possible & inner & ~loop, np.cumsum(live) - 1
+    return Step(place[src[kept]], place[dst[kept]], log_p[kept], log_stay, log_hit, log_lost, int(place[graph.start]))
+
+
+def _limit(chain: ChainData, log_p: Floats, count: _Count) -> float | None:
+    """The value with no horizon, if the paths that hit are all but sure to do so in time.
+
+    If they take at most τ steps on average from any state, each e·τ steps leave at most 1/e of them under way.
+    """
+    graph = chain.graph
+    log_v = path_sum(graph, chain.log_p, chain.log_reward, rounds=SHORT_SOLVE)
+    log_wait = -group_log_sum(graph.src, log_p, graph.size)[graph.src]
+    timed = np.where(log_p > -np.inf, log_wait, 0.0) + np.logaddexp(chain.log_reward, log_v[graph.dst])
+    seen = log_v > -np.inf
+    log_longest = (path_sum(graph, chain.log_p, timed, rounds=SHORT_SOLVE)[seen] - log_v[seen]).max()
+    in_time = log(count.mean - count.margin) > log_longest + 1 + math.log(NEGLIGIBLE)
+    return min(float(log_v[graph.start]), 0.0) if in_time else None
+
+
+def _solve(step: Step, count: _Count, most: float, log_floor: float) -> float:
+    """Step for as long as that is cheaper than squaring. A value below the floor need not be right."""
+    deep = log_floor == -math.inf
+    if step.size > squaring.DENSE:
+        if (found := _stepped(step, count, log_floor, min(TRIAL_UPDATES, most), most)) is None:
+            raise TooHard(
+                f"the horizon spans {count.mean:.3g} steps of {step.size:,} states, over which the chain does not "
+                "settle: too many to solve"
+            )
+        return found
+    products = 2 * math.log2(count.mean) + count.poisson * (squaring.TAYLOR_TERMS + math.log2(step.size))
+    cost = products * step.size**3 * SQUARING_COST[deep]
+    if cost > LOAD_UPDATES and (found := _stepped(step, count, log_floor, cost, cost)) is not None:
+        return found
+    if count.poisson:
+        return float(squaring.log_exponential(step.dense(), count.mean, deep)[step.start, -1])
+    return float(squaring.log_power(step.dense(), int(count.mean), deep)[step.start, -1])
+
+
+def _stepped(step: Step, count: _Count, log_floor: float, trial: float, most: float) -> float | None:
+    """None if, after the multiplications of a ``trial``, it looks like taking more than ``most``.
+
+    Once a batch of steps shrinks the chance of every state by the same factor, so will all later ones. Those are then
+    summed as a geometric series.
+    """
+    flow = Flow(step, deep=log_floor == -math.inf)
+    total, done, shrunk = -math.inf, 0, 0.0
+    with progress("Solving", LIBRARY_DELAY) as show:
+        while True:
+            batch, updates = PERIOD * max(done // (GROWTH * PERIOD), 1), flow.updates
+            weights = count.log_tail(done, done + batch) + shrunk
+            weights = weights[weights + flow.log_mass > max(total, log_floor) - NEGLIGIBLE]
+            hit, ended = flow.advance(weights)
+            total, done = float(np.logaddexp(total, hit)), done + batch
+            if len(weights) < batch or flow.log_mass == -math.inf:
+                return total
+            show(int(min(done, count.mean)), int(count.mean))
+            if count.mean - done > batch + count.margin:
+                decay = float(np.logaddexp(0, ended - flow.log_mass))  # -ln of the factor, with no subtraction
+                batches = _batches_left(count, done, batch, decay)
+                log_series = _log_series(decay, batches)
+                unseen = max(total, log_floor) - NEGLIGIBLE - math.log(step.size * (count.mean / batch))
+                if batches * batch > count.margin and flow.spread(unseen) * (1 + math.exp(log_series)) < SETTLED:
+                    total = float(np.logaddexp(total, hit + log_series))
+                    if count.poisson:
+                        return total
+                    count, done, shrunk = _Count((count.mean - done) % batch, False), 0, -decay * batches
+            if flow.updates > trial and flow.updates + (count.mean - done) / batch * (flow.updates - updates) > most:
+                return None
+
+
+def _batches_left(count: _Count, done: int, batch: int, decay: float) -> float:
+    """The whole batches that are left, or as many as shrink the law like a Poisson number of steps."""
+    if not count.poisson:
+        return (count.mean - done) // batch
+    rate = decay / batch
+    return (count.mean * (-math.expm1(-rate) / rate if rate else 1) - done) / batch
+
+
+def _log_series(decay: float, terms: float) -> float:
+    """ln Σ exp(-j·decay), for j from 1 to ``terms``."""
+    if terms <= 0 or decay * terms < np.finfo(float).eps:
+        return log(terms)
+    return math.log(math.expm1(-decay * terms) / math.expm1(-decay)) - decay

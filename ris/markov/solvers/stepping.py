@@ -1,0 +1,154 @@
+"""Carries the law of a chain forwards, step by step, over the states that can still hit. Nothing is subtracted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ris.core.jit import kernel
+from ris.core.logs import LOG_SAFE, log_sum, logs
+from ris.core.protocols import Floats, Ints
+from ris.markov.chains.graph import pointers
+from ris.markov.solvers.wide import LOG_UNIT, ZERO, plus, times
+
+FLUSHED = 1e-285  # in plain floats a state's chance is dropped below this, as subnormal numbers are slow
+PIECE_STEPS = 60, 4096  # one call of the kernel takes at least so many steps, and so few that no rounding builds up,
+PIECE_UPDATES = 5e8  # and about so many multiplications, after which Ctrl-C is heard
+STEP_COST = 20  # of a step apart from its states, in multiplications
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step, in logs: along each edge, and for each state the chances to stay, to hit, and to lose all hope."""
+
+    src: Ints
+    dst: Ints
+    log_move: Floats
+    log_stay: Floats
+    log_hit: Floats
+    log_lost: Floats
+    start: int
+
+    @property
+    def size(self) -> int:
+        """How many states there are."""
+        return len(self.log_stay)
+
+    @property
+    def cost(self) -> int:
+        """The multiplications of a step over all the states."""
+        return len(self.src) + self.size + STEP_COST
+
+    def dense(self) -> Floats:
+        """ln of the stochastic matrix, with two last states for the paths that are lost and those that hit."""
+        matrix = np.full((self.size + 2, self.size + 2), -np.inf)
+        np.logaddexp.at(matrix, (self.src, self.dst), self.log_move)
+        np.fill_diagonal(matrix, np.append(self.log_stay, [0, 0]))
+        matrix[:-2, -2], matrix[:-2, -1] = self.log_lost, self.log_hit
+        return matrix
+
+
+class Flow:
+    """The law of the paths that are still under way. It is held in wide numbers if ``deep``, and else in floats."""
+
+    def __init__(self, step: Step, deep: bool) -> None:
+        size, edges = step.size, len(step.src)
+        self._deep = deep
+        by_rows = sparse.csr_array((step.log_move, step.dst, pointers(step.src, size)), shape=(size, size))
+        into = by_rows.tocsc()
+        back, ahead = np.arange(size), np.arange(size)
+        np.minimum.at(back, step.src, step.dst)
+        np.maximum.at(ahead, step.src, step.dst)
+        reach = np.minimum.accumulate(back[::-1])[::-1].copy(), np.maximum.accumulate(ahead) + 1
+        numbers = self._held(into.data), self._held(step.log_stay)
+        self._matrix = into.indptr.astype(np.uint32), into.indices.astype(np.uint32), *numbers, *reach
+        self._exits = [(at := np.flatnonzero(side > -np.inf), side[at]) for side in (step.log_hit, step.log_lost)]
+        self._piece = int(np.clip(PIECE_UPDATES / (edges + size), *PIECE_STEPS))
+        self._law = self._earlier = self._held(np.where(np.arange(size) == step.start, 0.0, -np.inf))
+        self.log_mass = 0.0
+        self.updates = 0
+
+    def advance(self, log_weights: Floats) -> tuple[float, float]:
+        """Take a step for each of the falling weights. Returns ln of the weighted chances to hit, and to end at all."""
+        self._earlier, hit, ended = self._law, -math.inf, -math.inf
+        for first in range(0, len(log_weights), self._piece):
+            weights = log_weights[first : first + self._piece]
+            visits = np.zeros_like(self._law)
+            visits[1] = ZERO[1] * self._deep
+            self._law, updates = _steps(*self._matrix, self._held(weights), self._law.copy(), visits, self._deep)
+            hits, lost = (log_sum(_logs(visits[:, at]) + log_exit) for at, log_exit in self._exits)
+            gone, before = np.logaddexp(hits, lost), self.log_mass
+            self.log_mass = log_sum(_logs(self._law)) if self._deep else float(logs(self._law[0].sum()))
+            if not weights[-1] and gone < self.log_mass:  # rounding must neither make paths nor lose them
+                kept = before + math.log1p(-math.exp(gone - before))
+                self._law[0] *= math.exp(kept - self.log_mass)
+                self.log_mass = kept
+            hit, ended = np.logaddexp(hit, hits), np.logaddexp(ended, gone)
+            self.updates += updates + STEP_COST * len(weights)
+        return hit, ended
+
+    def spread(self, log_floor: float) -> float:
+        """By how much the states above the floor differ in ln of their growth over the last advance."""
+        seen = np.maximum(_logs(self._law), _logs(self._earlier)) > log_floor
+        now, before = self._law[:, seen], self._earlier[:, seen]
+        if not (now[0].all() and before[0].all()):
+            return math.inf
+        return float(np.ptp(np.log(now[0] / before[0]) + (now[1] - before[1]) * LOG_UNIT)) if seen.any() else 0.0
+
+    def _held(self, log_values: Floats) -> Floats:
+        """The numbers as a row of mantissas and a row of exponents."""
+        held = np.zeros((2, len(log_values)))
+        if self._deep:
+            held[1] = np.maximum(np.rint(log_values / LOG_UNIT), ZERO[1])
+            log_values = log_values - held[1] * LOG_UNIT
+        np.exp(log_values, out=held[0], where=log_values > -LOG_SAFE)
+        return held
+
+
+def _logs(held: Floats) -> Floats:
+    return logs(held[0]) + held[1] * LOG_UNIT
+
+
+@kernel
+def _steps(  # noqa: PLR0917 (a kernel takes its arrays one by one)
+    indptr: Ints, src: Ints, move: Floats, stay: Floats, back: Ints, ahead: Ints,
+    weights: Floats, x: Floats, visits: Floats, deep: bool,
+) -> tuple[Floats, int]:  # fmt: skip
+    """Add the law ``x`` before each step, times its weight, to ``visits``. Returns the last law, and the work done.
+
+    The edges into state i are ``indptr[i]`` up to ``indptr[i + 1]``. States from i on lead no lower than ``back[i]``,
+    and those up to i lead below ``ahead[i]``, so a step need visit only a window of them.
+    """
+    y = x.copy()
+    low, high = 0, x.shape[1]
+    stale_low, stale_high = high, low  # where y is not zero
+    updates = 0
+    for t in range(weights.shape[1]):
+        while low < high and not x[0, low]:
+            low += 1
+        while low < high and not x[0, high - 1]:
+            high -= 1
+        if low == high:
+            break
+        first, last = min(back[low], stale_low), max(ahead[high - 1], stale_high)
+        weight = weights[0, t], weights[1, t]
+        if deep:
+            for i in range(np.uint64(first), np.uint64(last)):
+                here = x[0, i], x[1, i]
+                visits[0, i], visits[1, i] = plus((visits[0, i], visits[1, i]), times(weight, here))
+                total = times((stay[0, i], stay[1, i]), here)
+                for edge in range(indptr[i], indptr[i + np.uint64(1)]):
+                    total = plus(total, times((move[0, edge], move[1, edge]), (x[0, src[edge]], x[1, src[edge]])))
+                y[0, i], y[1, i] = total
+        else:
+            for i in range(np.uint64(first), np.uint64(last)):
+                visits[0, i] += weight[0] * x[0, i]
+                value = stay[0, i] * x[0, i]
+                for edge in range(indptr[i], indptr[i + np.uint64(1)]):
+                    value += move[0, edge] * x[0, src[edge]]
+                y[0, i] = value if value > FLUSHED else 0.0
+        updates += np.int64(indptr[last] - indptr[first]) + last - first
+        x, y = y, x
+        stale_low, stale_high, low, high = low, high, first, last
+    return x, updates
