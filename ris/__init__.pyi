@@ -16,6 +16,7 @@ from .core.results import Exact as Exact
 from .estimating import estimate as estimate
 from .estimating import exact as exact
 from .markov.models.chain import Chain as Chain
+from .prism.schemes import splitting as splitting
 from .readers.query import read_model as read_model
 from .repairing.repair import repair as repair
 from .static.limit_state import LimitState as LimitState

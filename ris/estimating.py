@@ -59,6 +59,11 @@ def estimate(
         from ris.latent.review import review  # it loads SciPy
 
         job = replace(job, review=review)
+    return watched(sampler_or_model, job)
+
+
+def watched(subject: Any, job: Job) -> Estimate:
+    """Carry out a request with a progress bar. Ctrl-C raises, with the estimate until then as its ``so_far``."""
     so_far: Callable[[], Estimate] | None = None
     with keeping(lambda: so_far and warned(so_far(), CUT_SHORT)), progress("Sampling", LIBRARY_DELAY) as show:
 
@@ -67,7 +72,7 @@ def estimate(
             so_far = result
             show(done, total)
 
-        return answer(sampler_or_model, replace(job, watch=watch))
+        return answer(subject, replace(job, watch=watch))
 
 
 def exact(model: Any) -> Exact:
@@ -81,6 +86,7 @@ def exact(model: Any) -> Exact:
 
     Raises:
         TypeError: If there is no solver for this kind of model.
+        ValueError: If the model is too large to solve.
 
     Example:
         >>> import ris
@@ -130,4 +136,8 @@ def _defaults_for(subject: Any) -> Defaults | None:
         from ris.static import defaults as static
 
         return static
+    if "ris.prism" in packages:
+        from ris.prism import defaults as prism
+
+        return prism
     return None

@@ -18,6 +18,7 @@ SCHEMES = {
     "interpolated": "the best path, corrected by a pilot",
     "cross-entropy": "learned from pilot paths",
     "stochastic-approximation": "learned along one long run",
+    "splitting": "copies paths as they near the target; for the PRISM language",
 }
 EPILOG = "\n".join(
     [
@@ -70,7 +71,7 @@ def parser() -> Parser:
         "certify", "MODEL|TABLE", "judge claims about a scheme on a parametric model, or about a table of draws"
     )
     _add_chain_options(certify)
-    _add_sampling_options(certify, scheme_help="one of those below")
+    _add_sampling_options(certify, scheme_help="one of those below (default for the PRISM language: chosen)")
     _add_claim_options(certify)
     _add_table_options(certify)
 
@@ -80,12 +81,13 @@ def parser() -> Parser:
 
 def _add_chain_options(command: Parser) -> None:
     add = command.add_argument
+    add("--property", metavar="TEXT", help="the question, such as 'P=? [ F<=10 \"down\" ]'")
     add("--target", metavar="T", help="a label, !label, or states such as 3,7 (default: the label target)")
     add("--avoid", metavar="T", help="the same, for where paths give up")
     add("--start", metavar="S", help="a state's number or name (default: the state labelled init)")
     add("--leave-start", action="store_true", help="take one step first, so that the start can be avoided")
     add("--labels", metavar="FILE", type=Path, help="default: the .lab file beside the model")
-    add("--set", metavar="p=0.1", action="extend", nargs="+", default=[], help="a parameter's value")
+    add("--set", metavar="p=0.1", action="extend", nargs="+", default=[], help="the value of a parameter or constant")
 
 
 def _add_system_options(command: Parser) -> None:
@@ -97,6 +99,7 @@ def _add_system_options(command: Parser) -> None:
 def _add_sampling_options(command: Parser, scheme_help: str) -> None:
     add = command.add_argument
     add("--scheme", metavar="NAME", help=scheme_help)
+    add("--importance", metavar="EXPR", action="append", help="for splitting: what grows towards the target")
     add("--seed", metavar="N", type=int)
     add("--workers", metavar="N", type=int, help="local cores to use")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
@@ -109,7 +112,7 @@ def _add_table_options(command: Parser) -> None:
 
 def _add_claim_options(command: Parser) -> None:
     add = command.add_argument
-    add("--sweep", metavar="p=1e-2,1e-3,...", help="a parameter and its values")
+    add("--sweep", metavar="p=1e-2,1e-3,...", help="a parameter or constant, and its values")
     add("--claim", metavar="C", action="extend", nargs="+", required=True, help="such as unbiased, LE, BRM-3")
     add("--require-anchor", action="store_true", help="be inconclusive if there is no truth to check for bias")
     add("--report", metavar="DIR", type=Path, help="write index.html and certificates.json there")

@@ -2,7 +2,6 @@
 
 import shlex
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -27,15 +26,19 @@ HOW_TO_SWEEP = (
     "certifying a model takes both --sweep, with a parameter of the model and its values, and --scheme, as in "
     "--sweep p=1e-2,1e-4,1e-6 --scheme bfb. For the value of one model, use ris exact or ris estimate"
 )
+COSTLY_DRAWS = (
+    "A draw of splitting costs more as the event gets rarer. Only the claims work-BRE and work-LE count that."
+)
 
 
 def exact(options: Namespace) -> int:
     """Solve the model in a file."""
     from ris.cli.subjects import Subject
 
+    subject = Subject(options)
+    model = subject.model()
     with progress("Solving"):
-        subject = Subject(options)
-        result = estimating.exact(subject.model())
+        result = estimating.exact(model)
     emit(options.json, {"value": result.value, "log_value": result.log_value}, result, subject.notes)
     return DONE
 
@@ -44,26 +47,19 @@ def estimate(options: Namespace) -> int:
     """Estimate the value of the model in a file. After Ctrl-C, print what is known so far."""
     from ris.cli.subjects import Subject, sampler, scheme_name
 
-    name = options.scheme and scheme_name(options.scheme)
-    so_far: Callable[[], Estimate] | None = None
+    name = scheme_name(options)
+    request = job.Job.checked(None, options.rel_error, options.seed, Pool(options.workers))
     interrupted = False
-    with progress("Sampling") as show, connected(options.scheduler) as executor:
-
-        def watch(done: int, total: int, result: Callable[[], Estimate] | None) -> None:
-            nonlocal so_far
-            so_far = result
-            show(done, total)
-
-        request = job.Job.checked(None, options.rel_error, options.seed, Pool(options.workers, executor), watch)
+    with connected(options.scheduler) as executor:
         subject = Subject(options)
         model = subject.model()
+        chosen = sampler(model, name, request.seed, options.importance) if name else model
         try:
-            result = estimating.answer(sampler(model, name, request.seed) if name else model, request)
-        except KeyboardInterrupt:
-            if so_far is None:
+            result = estimating.watched(chosen, replace(request, pool=Pool(options.workers, executor)))
+        except KeyboardInterrupt as interrupt:
+            if (so_far := vars(interrupt).get("so_far")) is None:
                 raise
-            result = warned(so_far(), CUT_SHORT)
-            interrupted = True
+            result, interrupted = so_far, True
     if name and result.n:
         result = replace(result, scheme=name)
     return _print_estimate(options, result, subject.notes, interrupted=interrupted)
@@ -78,7 +74,7 @@ def _print_estimate(options: Namespace, result: Estimate, notes: list[str], *, i
     emit(options.json, figures(result), result, notes)
     if interrupted:
         return INTERRUPTED
-    return INCONCLUSIVE if result.n and not result.hits else DONE
+    return INCONCLUSIVE if not result.hits and (result.n or result.warnings) else DONE
 
 
 def certify(options: Namespace) -> int:
@@ -92,7 +88,7 @@ def certify(options: Namespace) -> int:
     certificate, notes = (_certify_model if on_model else _certify_table)(options, claims)
     seed = [] if certificate.seed is None or options.seed is not None else ["--seed", str(certificate.seed)]
     replay = shlex.join(["ris", *options.arguments, *seed])
-    name = options.file.name + (f" under {options.scheme}" if on_model else "")
+    name = options.file.name + (f" under {options.scheme}" if on_model else "")  # `_certify_model` may have chosen it
     certificate = replace(certificate, name=name, replay=replay, notes=(*notes, *certificate.notes))
     if options.require_anchor and not certificate.anchored:
         certificate = _withheld(certificate)
@@ -139,19 +135,25 @@ def _led(lead: dict[str, Any], text: str) -> str:
 def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
     from ris.certification.evidence import gathering
     from ris.certifying import stages
-    from ris.cli.subjects import Subject, assignment, refuse, sampler, scheme_name
+    from ris.cli.subjects import Subject, assignment, refuse, sampler, scheme_for_sweep, scheme_name
 
-    if options.sweep is None or options.scheme is None:
+    if options.sweep is None:
         raise ValueError(HOW_TO_SWEEP)
     refuse(options, ("columns",), "a model")
-    name = scheme_name(options.scheme)
+    name = scheme_name(options)
     parameter, values = assignment("--sweep", options.sweep)
+    seed, subject = choose_seed(options.seed), Subject(options)
+    if name is None and not subject.is_source:
+        raise ValueError(HOW_TO_SWEEP)
+    models = {value.strip(): subject.model(**{parameter: value}) for value in values.split(",")}
+    chosen = name or scheme_for_sweep(models.values())
+    options.scheme = options.scheme or chosen
+    if chosen == "splitting":
+        subject.notes.append(COSTLY_DRAWS)
     with progress("Certifying") as show, connected(options.scheduler) as executor:
         pool = Pool(options.workers, executor, lambda run, done, total: show(done, total))
-        plan = gathering.Plan(claims=claims, seed=choose_seed(options.seed), pool=pool)
-        subject = Subject(options)
-        models = {value.strip(): subject.model(**{parameter: value}) for value in values.split(",")}
-        scheme = gathering.Subject(lambda value: sampler(models[value], name, plan.seed), [*models])
+        plan = gathering.Plan(claims=claims, seed=seed, pool=pool)
+        scheme = gathering.Subject(lambda value: sampler(models[value], chosen, seed, options.importance), [*models])
         so_far = []
         try:
             for certificate in stages(scheme, plan):
@@ -173,7 +175,7 @@ def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list
 
     sums = replace(wanted(claims.values()), batch=BATCH if Claim("coverage") in claims.values() else 0)
     try:
-        refuse(options, CHAIN_OPTIONS, "a table; for a model, give --sweep and --scheme")
+        refuse(options, (*CHAIN_OPTIONS, "importance"), "a table; for a model, give --sweep and --scheme")
         with progress("Reading rows") as show:
             samples = read_table(options.file, sums, lambda rows: show(rows, None), options.columns)
     except ValueError:

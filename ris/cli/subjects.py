@@ -1,20 +1,26 @@
 """From the command's options to a model and a scheme."""
 
 from argparse import Namespace
+from collections.abc import Iterable
 from typing import Any
 
+import ris
 from ris import markov
 from ris.cli.arguments import SCHEMES
 from ris.core.checks import unknown
+from ris.core.progress import progress
 from ris.core.streams import Purpose, stream
 from ris.markov.repairable.system import Measure, System
+from ris.prism.language.syntax import Syntax
+from ris.readers.explicit import Explicit
 from ris.readers.files import naming
 from ris.readers.models import load
-from ris.readers.query import Query
+from ris.readers.query import query_on
 
 SHORT = {"sfb": "simple-failure-biasing", "bfb": "balanced-failure-biasing", "blr": "balanced-likelihood-ratios"}
+SPLITTING = "splitting"
 GENERAL = ("crude", "zero-variance", *SHORT.values())  # the schemes that need no list of states
-CHAIN_OPTIONS = ("target", "avoid", "start", "leave_start", "labels", "set")
+CHAIN_OPTIONS = ("property", "target", "avoid", "start", "leave_start", "labels", "set")
 
 
 class Subject:
@@ -22,7 +28,9 @@ class Subject:
 
     def __init__(self, options: Namespace) -> None:
         self._options = options
-        self._model = load(options.file, options.labels)
+        with progress("Reading"):
+            self._model = load(options.file, options.labels)
+        self.is_source = isinstance(self._model, Syntax)
         self.notes: list[str] = []
         measure, mission = vars(options).get("measure"), vars(options).get("mission")
         if isinstance(self._model, System):
@@ -35,9 +43,10 @@ class Subject:
             raise ValueError("a chain has the one measure gamma; the others are for a system")
         else:
             with naming(options.file):
-                self._query = Query(self._model, options.target, options.avoid, options.start, options.leave_start)
-            self.notes = self._model.notes
-            if self._model.columns:
+                asked = options.target, options.avoid, options.start, options.leave_start, options.property
+                self._query = query_on(self._model)(*asked)
+            self.notes = self._query.notes
+            if isinstance(self._model, Explicit) and self._model.columns:
                 self.notes.insert(0, self._model.columns)
 
     def model(self, **swept: str) -> Any:
@@ -69,16 +78,29 @@ def refuse(options: Namespace, names: tuple[str, ...], what: str) -> None:
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {what}")
 
 
-def scheme_name(text: str) -> str:
-    """A scheme's full name, from any spelling that the command accepts."""
+def scheme_name(options: Namespace) -> str | None:
+    """The full name of the scheme that the options ask for, from any spelling that the command accepts."""
+    if (text := options.scheme) is None:
+        return SPLITTING if options.importance else None
     name = text.lower().replace("_", "-")
     if SHORT.get(name, name) not in SCHEMES:
         raise unknown("scheme", text, [*SCHEMES, *SHORT])
+    if name != SPLITTING:
+        refuse(options, ("importance",), "any scheme but splitting")
     return SHORT.get(name, name)
 
 
-def sampler(model: Any, name: str, seed: int) -> Any:
+def scheme_for_sweep(models: Iterable[Any]) -> str:
+    """One scheme for every point of a model in the PRISM language, since a verdict is about one."""
+    return "zero-variance" if all(isinstance(each, ris.Chain | markov.TimedChain) for each in models) else SPLITTING
+
+
+def sampler(model: Any, name: str, seed: int, importance: list[str] | None) -> Any:
     """The named scheme's sampler for a model."""
+    if name == SPLITTING:
+        if not hasattr(model, "question"):
+            raise ValueError("splitting is for models in the PRISM language")
+        return ris.splitting(model, importance, seed=seed + 1)
     if name in GENERAL:
         return getattr(markov, name.replace("-", "_"))(model)
     if isinstance(model, System | Measure):

@@ -34,6 +34,7 @@ def progress(what: str, delay: float = 0) -> Iterator[Callable[[int, int | None]
     columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
     task = bar.add_task(what, total=None)
+    delay = 0 if from_command.is_set() else delay
     timer = threading.Timer(delay, bar.start)
     try:
         timer.start()

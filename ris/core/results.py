@@ -269,6 +269,12 @@ def without_interval(estimate: Estimate, log_most: float = math.inf) -> Estimate
     return replace(estimate, relative_error=math.inf, _log_bounds=(-math.inf, log_most))
 
 
+def bracketed(estimate: Estimate, log_low: float, log_high: float) -> Estimate:
+    """The same value, between certain bounds. Their gap stands for its error, unless it exceeds the value."""
+    gap = exp(log_high - log_low) - 1
+    return replace(estimate, relative_error=gap if gap < 1 else math.inf, _log_bounds=(log_low, log_high))
+
+
 def warned(estimate: Estimate, *warnings: str) -> Estimate:
     """The same estimate with further warnings."""
     return replace(estimate, warnings=(*estimate.warnings, *warnings))

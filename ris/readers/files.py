@@ -56,7 +56,7 @@ class ReadError(ValueError):
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Put the file's name before any complaint about it."""
+    """Put the file's name before any complaint about it, once."""
     try:
         yield
     except ReadError:
@@ -65,7 +65,7 @@ def naming(path: Path) -> Iterator[None]:
         cause = getattr(error, "strerror", None) or f"the file is damaged or cut short ({error})"
         raise ReadError(f"{path}: {cause}") from None
     except ValueError as error:
-        raise ReadError(f"{path}: {error}") from None
+        raise ReadError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 
 
 def bare(path: Path) -> Path:

@@ -5,7 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from ris.markov.repairable.system import System
-from ris.readers import tra
+from ris.prism.language.syntax import Syntax, parse_model
+from ris.prism.language.tokens import Source
+from ris.readers import prism, tra
 from ris.readers.drn import parse_drn
 from ris.readers.explicit import Explicit
 from ris.readers.files import COMPRESSED, bare, naming, open_text, read_model_text
@@ -14,20 +16,24 @@ from ris.readers.matrices import parse_matrix_market
 from ris.readers.systems import parse_system
 
 STORM = re.compile(r"(?i)(dtmc|ctmc|mdp|ma|pomdp|smg)\b(?!\W*[^\W\d])")  # the word that opens Storm's explicit files
-SUFFIXES = (".drn", ".tra", ".pexp", ".mtx", ".toml", ".prism", ".pm", ".sm", ".jani")  # that only models have
+SUFFIXES = (".drn", ".tra", ".pexp", ".mtx", ".toml", ".jani", *prism.SUFFIXES)  # that only models have
 SIGNS = re.compile(r"(?im)^\s*(@type|%%matrixmarket|\[\[component\]\]|[cd]tmc\s*$)|\A\W*from\W+to\W")
 SYSTEM_HEAD = 10_000  # characters searched for a system's first component
 HEAD = 100_000  # characters from which any other format is told
 
 
-def load(path: Path, labels: Path | None = None) -> Explicit | System:
-    """Read a system, or a chain with its labels. By default those are looked for beside the file."""
+def load(path: Path, labels: Path | None = None) -> Explicit | System | Syntax:
+    """Read a system, a model's source, or a chain with its labels. By default those are looked for beside the file."""
     with naming(path):
         text = read_model_text(path)
         suffix = bare(path).suffix.lower()
         if suffix == ".toml" or "[[component]]" in text[:SYSTEM_HEAD].lower():
             return parse_system(text)
-        model = _parse(text, suffix)
+        model = None if _is_source(text, suffix) else _parse(text, suffix)
+    if model is None:
+        if labels:
+            raise ValueError(f"{path} is in the PRISM language, which holds its own labels")
+        return parse_model(Source(str(path), text))
     if labels is None and suffix != ".drn":  # a DRN file holds its own
         labels = _labels_beside(path)
     if labels:
@@ -43,6 +49,12 @@ def is_model(path: Path) -> bool:
     with suppress(ValueError), naming(path), open_text(path) as stream:
         return bare(path).suffix.lower() in SUFFIXES or SIGNS.search(stream.read(SYSTEM_HEAD)) is not None
     return False
+
+
+def _is_source(text: str, suffix: str) -> bool:
+    """Whether a text is in the PRISM language. A DRN file may bear any name, and quote a model in its comments."""
+    is_explicit = suffix == ".drn" or re.search(r"(?im)^[ \t]*(@type|%%matrixmarket)", text[:HEAD])
+    return not is_explicit and (suffix in prism.SUFFIXES or prism.MODULE.search(text[:HEAD]) is not None)
 
 
 def _labels_beside(path: Path) -> Path | None:
@@ -61,8 +73,8 @@ def _parse(text: str, suffix: str) -> Explicit:
         return parse_matrix_market(text)
     if first.startswith("@") or suffix == ".drn":
         return parse_drn(text)
-    if suffix in (".prism", ".pm", ".sm", ".jani") or re.search(r"^\s*module\s", text[:HEAD], re.M):
-        raise ValueError("this is a model's source; export its states with PRISM or Storm first")
+    if suffix == ".jani":
+        raise ValueError("this is a JANI model; give it in the PRISM language, or export its states with Storm")
     if suffix in (".lab", ".sta"):
         raise ValueError("give the .tra file; its labels are found beside it")
     if "= sparse(" in first:

@@ -3,10 +3,10 @@
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,18 @@ from ris.core.protocols import Floats, Ints, Mask
 from ris.markov.chains import inputs
 from ris.markov.chains.data import ChainData
 from ris.markov.models.chain import Chain, chain_of
+from ris.markov.models.timed import TimedChain, timed_chain_of
 from ris.markov.repairable.system import System
+from ris.prism.language.expressions import Expression, names_in
+from ris.prism.language.syntax import Syntax
 from ris.readers.arithmetic import evaluate, log_of
 from ris.readers.explicit import CTMC, DTMC, MOST_STATES, Explicit, state_name
 from ris.readers.files import naming
 from ris.readers.models import load
+from ris.readers.prism import SourceQuery, asked_by, bound_of, states_where
 
 ROW_TOLERANCE = 1e-5  # files are often written with six digits
+BOUNDS = "a number of steps", "a time"  # in a chain of probabilities, and in one of rates
 FREE_STATES = 100_000  # states that are never mentioned are kept up to this number, and dropped beyond it
 
 
@@ -37,25 +42,30 @@ def read_model(
     labels: str | os.PathLike[str] | None = None,
     parameters: Mapping[str, float | str] | None = None,
     leave_start: bool = False,
-) -> Chain | System:
+    property: str | None = None,
+) -> Any:
     r"""Read a chain or a repairable system from a file.
 
-    A chain may be in PRISM's or Storm's explicit format, DRN, Matrix Market or CSV, and a system is in TOML. The
-    file may be compressed. A choice that it leaves open is reported in a warning.
+    A chain may be in the PRISM language, PRISM's or Storm's explicit format, DRN, Matrix Market or CSV, and a system is
+    in TOML. The file may be compressed. A choice that it leaves open is reported in a warning.
 
     Args:
         path: The model's file.
         target: The states to reach: a label, "!label" for all states without it, or states by number or by name.
-            By default it is the label "target".
+            By default it is the label "target". In the PRISM language, a condition stands in for states, here and in
+            ``avoid`` and ``start``.
         avoid: The states where paths give up, in the same form. If ``target`` is not given either, it is the label
             "avoid" where the file has one.
         start: The first state, by number or name. By default it is the one labelled "init", or else the file's first.
         labels: The file of labels. By default it is the .lab file beside the model.
-        parameters: A value for each parameter of a parametric model, as a number or as text such as "1/3".
+        parameters: A value for each parameter or open constant, as a number or as text such as "1/3".
         leave_start: Whether to take one step before paths may stop, so that the start can be avoided.
+        property: The question in PRISM's words, such as ``'P=? [ F<=10 "down" ]'``, for ``target`` and ``avoid``.
 
     Returns:
-        A `ris.Chain`, or a `ris.markov.System`. A system takes only ``path``.
+        A `ris.Chain`, or for a bound on time a `ris.markov.TimedChain`, or for a reward a `ris.markov.CostChain`. A
+        model with too many states to list can be given to `ris.estimate` and `ris.splitting`. A `ris.markov.System`
+        takes only ``path``.
 
     Raises:
         ValueError: If the file cannot be read. The message names the file, the line where there is one, and the cause.
@@ -72,14 +82,20 @@ def read_model(
     """
     model = load(Path(path), None if labels is None else Path(labels))
     if isinstance(model, System):
-        if any(given is not None for given in (target, avoid, start, labels, parameters)):
-            raise ValueError(f"{path} is a system, which takes no target, avoid, start, labels or parameters")
+        if any(given is not None for given in (target, avoid, start, labels, parameters, property)):
+            raise ValueError(f"{path} is a system, which takes no target, avoid, start, labels, parameters or property")
         return model
     with naming(Path(path)):
-        chain = Query(model, target, avoid, start, leave_start).chain(parameters or {})
-    for note in model.notes:
+        query = query_on(model)(target, avoid, start, leave_start, property)
+        chain = query.chain(parameters or {})
+    for note in query.notes:
         warnings.warn(note, stacklevel=2)
     return chain
+
+
+def query_on(model: Explicit | Syntax) -> Callable[..., "Query | SourceQuery"]:
+    """What puts a question to this model. It takes the fields of `Query` that follow the model."""
+    return partial(SourceQuery, model) if isinstance(model, Syntax) else partial(Query, model)
 
 
 @dataclass
@@ -91,9 +107,14 @@ class Query:
     avoid: Any
     start: int | str | None
     leave_start: bool
+    property_text: str | None = None
 
     def __post_init__(self) -> None:
-        if self.target is None:
+        self.notes = self.model.notes
+        self._asked = None if self.property_text is None else asked_by(self.property_text, self.target, self.avoid)
+        if self._asked and self._asked.is_reward:
+            raise ValueError("rewards are read only from the PRISM language, not from explicit files")
+        if self.target is None and not self._asked:
             if not self._label("target"):
                 raise ValueError(f"name the target with --target; the labels are: {self._label_names}")
             self.target = "target"
@@ -121,26 +142,55 @@ class Query:
         self._note(f"No state is labelled init, so the start is state {name}.")
         return first
 
-    def chain(self, parameters: Mapping[str, Any]) -> Chain:
-        """The chain for these values of the file's parameters. Repeated transitions are added together."""
+    def chain(self, parameters: Mapping[str, Any]) -> Chain | TimedChain:
+        """The chain for these values of the file's parameters, and of any names in the property's bound."""
+        bound = self._asked and self._asked.bound
+        in_bound = {name: parameters[name] for name in names_in(bound) if name in parameters} if bound else {}
+        own = {
+            name: value for name, value in parameters.items() if name in self.model.parameters or name not in in_bound
+        }
+        data, has_rates = self._data(own)
+        if not self._asked or (horizon := bound_of(self._asked, in_bound, has_rates=has_rates)) is None:
+            return chain_of(data)
+        if horizon < 0:
+            raise ValueError("the bound <0 leaves no time at all")
+        if self.model.kind is None:
+            self._note(f"The file does not say what kind of chain it is. The bound was read as {BOUNDS[has_rates]}.")
+        return timed_chain_of(data, horizon) if has_rates else chain_of(data, int(horizon))
+
+    def _data(self, parameters: Mapping[str, Any]) -> tuple[ChainData, bool]:
+        """The arrays, with repeated transitions added together, and whether they hold rates."""
         numbers = self._numbers
         src, dst = (
             np.searchsorted(numbers, np.frombuffer(ends, np.int64)) for ends in (self.model.src, self.model.dst)
         )
-        log_values = self._values(parameters, src)
+        log_values, has_rates = self._values(parameters, src)
         keys, merged = np.unique(src * len(numbers) + dst, return_inverse=True)
         log_values = group_log_sum(merged, log_values, len(keys))
         keys, log_values = keys[log_values > -np.inf], log_values[log_values > -np.inf]
-        target = self._mask("target", *self._listed(self.target))
+        target, avoid = self._stops()
         start = self._mask("start", np.array([self._start]), False)
-        avoid = self._mask("avoid", *self._listed(() if self.avoid is None else self.avoid)) & ~target
         if (avoid & start).any() and not self.leave_start:
             self._note("The start is avoided, so the answer is 0. --leave-start takes one step first.")
         edges = np.divmod(keys, len(numbers))
         graph, places = inputs.build_graph(
             *edges, start.astype(float), target, avoid, leave_start=self.leave_start, names=numbers
         )
-        return chain_of(ChainData(graph, log_values[places]))
+        return ChainData(graph, log_values[places]), has_rates
+
+    def _stops(self) -> tuple[Mask, Mask]:
+        """The target, and the other states where paths end."""
+        if not self._asked:
+            target = self._mask("target", *self._listed(self.target))
+            return target, self._mask("avoid", *self._listed(() if self.avoid is None else self.avoid)) & ~target
+
+        def where(condition: Expression) -> Mask:
+            return states_where(
+                condition, lambda word: self._mask("label", *self._listed([word.text])), len(self._numbers)
+            )
+
+        target = where(self._asked.target)
+        return target, ~target & ~where(self._asked.allowed) if self._asked.allowed else np.zeros_like(target)
 
     @property
     def _label_names(self) -> str:
@@ -165,7 +215,8 @@ class Query:
         size = model.states or int(used.max()) + 1
         if size <= len(used) + FREE_STATES:
             return np.arange(size)
-        asked = np.concatenate([*(self._listed(given)[0] for given in (self.target, self.avoid or ())), [self._start]])
+        named = [given for given in (self.target, self.avoid) if given is not None]
+        asked = np.concatenate([*(self._listed(given)[0] for given in named), [self._start]])
         return np.union1d(used, asked[asked < size])
 
     def _label(self, name: str) -> str | None:
@@ -213,8 +264,8 @@ class Query:
             self._note(f"The {what} names state {unseen[0]}, which the file never mentions.")
         return np.isin(self._numbers, states, invert=negated)
 
-    def _values(self, given: Mapping[str, Any], src: Ints) -> Floats:
-        """The logarithm of each transition's probability or rate, at the given parameters."""
+    def _values(self, given: Mapping[str, Any], src: Ints) -> tuple[Floats, bool]:
+        """The logarithm of each transition's probability or rate, at the given parameters, and whether it is a rate."""
         model = self.model
         for name in given.keys() - set(model.parameters):
             raise unknown("parameter", name, model.parameters)
@@ -231,10 +282,9 @@ class Query:
                 raise ValueError(
                     f"from state {model.src[places[0]]} to state {model.dst[places[0]]}: {error}"
                 ) from None
-        self._check_rows(group_log_sum(src, log_values, len(self._numbers)), values)
-        return log_values
+        return log_values, self._are_rates(group_log_sum(src, log_values, len(self._numbers)), values)
 
-    def _check_rows(self, log_sums: Floats, parameters: Mapping[str, Decimal]) -> None:
+    def _are_rates(self, log_sums: Floats, parameters: Mapping[str, Decimal]) -> bool:
         """Each row must sum to 1, or to its exit rate. Where the file's kind is unknown, other sums mean rates."""
         model = self.model
         if model.kind == CTMC:
@@ -243,9 +293,11 @@ class Query:
                 if rates[text] > -np.inf and abs(log_sums[state] - rates[text]) > ROW_TOLERANCE:
                     total, stated = exp(log_sums[state]), exp(rates[text])
                     raise ValueError(f"the rates of state {state} sum to {total:.15g}, not its exit rate {stated:.15g}")
-        elif len(off := np.flatnonzero((np.abs(log_sums) > ROW_TOLERANCE) & (log_sums > -np.inf))):
+            return True
+        if len(off := np.flatnonzero((np.abs(log_sums) > ROW_TOLERANCE) & (log_sums > -np.inf))):
             fault = f"the row of state {self._numbers[off[0]]} sums to {exp(log_sums[off[0]]):.15g}, not 1"
             if model.kind == DTMC:
                 raise ValueError(fault)
             choice = "They were read as rates, and each row normalised."
             self._note(f"The file does not say what its numbers are, and {fault}. {choice}")
+        return bool(len(off))

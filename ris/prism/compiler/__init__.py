@@ -1,0 +1,1 @@
+"""From syntax to the tables that the interpreter runs."""

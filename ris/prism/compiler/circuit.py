@@ -1,0 +1,168 @@
+"""Builds the interpreter's registers. Equal operations share one, and constants are folded in exact fractions.
+
+Exact folding matters for rare events: in floats, 1 - 0.7 - 0.3 would be a transition of probability 6e-17.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from fractions import Fraction
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ris.core.protocols import Floats, Ints
+from ris.prism import interpreter as ops
+from ris.prism.language.tokens import Token
+
+MOST_REGISTERS = 1_000_000  # renaming multiplies a model's size, so the limit on its text does not bound this
+MOST_ROWS = 5_000_000  # of code; a variable that finds no room recomputes everything
+MOST_BITS = 8192  # of an exact constant, beyond which it is rounded to a float
+CHECKS = (ops.WEIGHT, ops.IF_ONE)  # never shared, so that a fault is blamed on its own command
+
+
+class Operation(NamedTuple):
+    """What a register is computed from."""
+
+    code: int
+    operands: tuple[int, ...]
+
+
+class Circuit:
+    """Registers are numbered in the order in which they can be computed, the variables first."""
+
+    def __init__(self, name: str, variables: int) -> None:
+        self._name, self.variables = name, variables
+        self.reads = [1 << variable for variable in range(variables)]  # for each register, a bit for each variable
+        self.constants: dict[int, Fraction] = {}
+        self.operations: dict[int, Operation] = {}
+        self.places: dict[int, Token] = {}  # where a register first appears in the text
+        self._known: dict[Fraction | Operation, int] = {}
+        self.zero, self.one = self.constant(0), self.constant(1)
+
+    def constant(self, value: Fraction | int, place: Token | None = None) -> int:
+        """The register that holds a number."""
+        if (value := Fraction(value)) not in self._known:
+            self._known[value] = self._new(0)
+            self.constants[self._known[value]] = value
+        if place:
+            self.places.setdefault(self._known[value], place)
+        return self._known[value]
+
+    def make(self, code: int, *operands: int, place: Token | None = None) -> int:
+        """The register that holds the result of an operation."""
+        operation = Operation(code, operands)
+        register = self._known.get(operation)
+        if register is None:
+            register = self._simplified(code, *operands)
+        if register is None:
+            register = self._new(reduce(int.__or__, (self.reads[operand] for operand in operands)))
+            self.operations[register] = operation
+        if code not in CHECKS:
+            self._known[operation] = register
+        if place:
+            self.places.setdefault(register, place)
+        return register
+
+    def join(self, code: int, registers: Iterable[int]) -> int:
+        """An associative operation on many registers. The tree is balanced, so a change to one costs few operations."""
+        layer = [*registers] or [self.one if code in (ops.AND, ops.BOTH) else self.zero]
+        while len(layer) > 1:
+            pairs = (layer[at : at + 2] for at in range(0, len(layer), 2))
+            layer = [self.make(code, *pair) if pair[1:] else pair[0] for pair in pairs]
+        return layer[0]
+
+    def parts(self, code: int, register: int) -> Iterator[int]:
+        """The registers that an associative operation has joined into this one, each once."""
+        pending, seen = [register], set()
+        while pending:
+            if (register := pending.pop()) not in seen:
+                seen.add(register)
+                if (operation := self.operations.get(register)) and operation.code == code:
+                    pending += reversed(operation.operands)
+                else:
+                    yield register
+
+    def needed(self, outputs: Iterable[int]) -> list[int]:
+        """The registers that the outputs are computed from, with themselves, in order."""
+        found = {*outputs}
+        pending = [*found]
+        while pending:
+            if operation := self.operations.get(pending.pop()):
+                pending += {*operation.operands} - found
+                found.update(operation.operands)
+        return sorted(found)
+
+    def tables(self, outputs: Iterable[int]) -> tuple[Ints, Ints, Floats]:
+        """The interpreter's code and spans for these outputs, and registers that hold the constants."""
+        needed = self.needed(outputs)
+        computed = [register for register in needed if register in self.operations]
+        rows = [(r, self.operations[r].code, *self.operations[r].operands, 0, 0)[:5] for r in computed]
+        readers: list[list[int]] = [[] for _ in range(self.variables)]
+        room = MOST_ROWS
+        crowded = 0  # the variables that found no room
+        for row, register in enumerate(computed):
+            if (room := room - self.reads[register].bit_count()) < 0:
+                crowded |= self.reads[register]
+            for variable in bits(self.reads[register] & ~crowded):
+                readers[variable].append(row)
+        order = [*range(len(rows))]
+        spans = np.tile([0, len(rows)], (self.variables + 1, 1))
+        for variable in bits((1 << self.variables) - 1 & ~crowded):
+            spans[variable] = len(order), len(order) + len(readers[variable])
+            order += readers[variable]
+        registers = np.zeros(len(self.reads))
+        for register in self.constants.keys() & needed:
+            registers[register] = self._as_float(register)
+        return np.array(rows, np.uint32).reshape(-1, 5)[order], spans, registers
+
+    def _new(self, reads: int) -> int:
+        if len(self.reads) >= MOST_REGISTERS:
+            raise ValueError(f"{self._name}: the model expands to more than {MOST_REGISTERS:,} operations, the limit")
+        self.reads.append(reads)
+        return len(self.reads) - 1
+
+    def _simplified(self, code: int, a: int, *others: int) -> int | None:
+        """A register that has the same value, if a constant among the operands gives one."""
+        zero, one, b = self.zero, self.one, (*others, a)[0]
+        if all(operand in self.constants for operand in (a, *others)):
+            value = _folded(code, [self.constants[operand] for operand in (a, *others)])
+            return None if value is None else self.constant(value)
+        if code == ops.CHOOSE:
+            return {one: b, zero: others[1]}.get(a)
+        if code == ops.IF_ONE:
+            return b if a == one else None
+        neutral = {ops.ADD: zero, ops.OR: zero, ops.MUL: one, ops.BOTH: one, ops.AND: one}.get(code)
+        absorbing = {ops.OR: one, ops.BOTH: zero, ops.AND: zero}.get(code)
+        return absorbing if absorbing in (a, b) else b if a == neutral else a if b == neutral else None
+
+    def _as_float(self, register: int) -> float:
+        value = self.constants[register]
+        if value and not ops.SMALLEST <= abs(value) <= 1 / ops.SMALLEST:
+            message = "a constant is beyond the range of floats, which is about 1e-307 to 1e307"
+            place = self.places.get(register)
+            raise place.error(message) if place else ValueError(f"{self._name}: {message}")
+        return float(value)
+
+
+def bits(mask: int) -> Iterator[int]:
+    """The variables in a mask of `Circuit.reads`."""
+    while mask:
+        yield (mask & -mask).bit_length() - 1
+        mask &= mask - 1
+
+
+def _size(value: Fraction) -> int:
+    return max(value.numerator.bit_length(), value.denominator.bit_length())
+
+
+def _folded(code: int, values: Sequence[Fraction]) -> Fraction | None:
+    """The exact result, or None if it is a fault. That is left to the interpreter, which knows whether it counts."""
+    a, b, c = (*values, Fraction(), Fraction())[:3]
+    if code == ops.WEIGHT:  # an exact number has no rounding to forgive
+        return a if a >= 0 else None
+    with suppress(ArithmeticError, ValueError, TypeError):
+        is_long = code == ops.POW and abs(b) * _size(a) > MOST_BITS
+        result = Fraction(ops.apply.py_func(code, float(a) if is_long else a, b, c))  # type: ignore[attr-defined]
+        return result if _size(result) <= MOST_BITS else Fraction(float(result))
+    return None

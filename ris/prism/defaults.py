@@ -1,0 +1,79 @@
+"""What `ris.estimate` and `ris.exact` do with a model that is too large to list: bracket it, or else split it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ris.core.job import Job
+from ris.core.logs import show
+from ris.core.protocols import NoHitError
+from ris.core.results import Estimate, bracketed, warned
+from ris.prism.chains import Bracket
+from ris.prism.models import Unlisted
+from ris.prism.simulation.rewards import reward_sampler
+from ris.prism.simulation.splitting import Splitting
+
+ONLY_BOUNDS = "No estimate: the value shown is a lower bound, and the interval is all that is known."
+
+BUDGET_STEPS = 4e9  # of a run for which no n is given, which is some minutes
+FEWEST_DRAWS = 1000  # but it may always have so many
+SOLVER_ERROR = 1e-10  # by which each bound is widened, in relative terms
+OUTSIDE_Z = 4  # standard errors by which an estimate must lie outside its bracket to be dropped
+PILOT_MISS = math.log(30)  # an estimate this far above its pilots' shows that their levels lose sight of paths
+
+
+def estimate(subject: Any, job: Job) -> Estimate | None:
+    """Give the bracket if it is as narrow as was asked, and otherwise sample. A user's splitting gets its checks."""
+    if isinstance(subject, Splitting):
+        return _split(subject, job)
+    if not isinstance(subject, Unlisted):
+        return None
+    if subject.question.is_reward:
+        return job.run(reward_sampler(subject.question), "crude; a rare path that misses the target would go unseen")
+    bracket = subject.bracket
+    if bracket.is_closed or (job.rel_error and bracket.high - bracket.low <= job.rel_error):
+        return _from_bracket(bracket, job)
+    try:
+        result = _split(Splitting(subject.question, (), job.rng()), job)
+    except NoHitError as error:
+        return warned(_from_bracket(bracket, job), f"{ONLY_BOUNDS} {subject.refusal}, and {error}.")
+    spread = math.log1p(OUTSIDE_Z * result.relative_error) if result.hits else 0
+    if result.log_value + spread < bracket.low:
+        missed = f"Splitting gave {show(result.log_value)}, below the lower bound, so it misses a way to the target"
+        return warned(_from_bracket(bracket, job), f"{ONLY_BOUNDS} {missed}.")
+    return result
+
+
+def log_exact(subject: Any) -> float | None:
+    """The value, if the bracket closes."""
+    if not isinstance(subject, Unlisted):
+        return None
+    if not subject.bracket.is_closed:
+        raise ValueError(f"{subject.refusal}; use ris estimate")
+    return subject.bracket.low
+
+
+def _from_bracket(bracket: Bracket, job: Job) -> Estimate:
+    reason = f"bracketed by the first {bracket.states:,} states, counting paths that leave them as misses and as hits"
+    return bracketed(job.certain(bracket.low, reason), bracket.low - SOLVER_ERROR, min(bracket.high + SOLVER_ERROR, 0))
+
+
+def _split(sampler: Splitting, job: Job) -> Estimate:
+    """Sample, and warn of what the pilots know and the draws cannot show."""
+    budget = job.n or max(int(BUDGET_STEPS / sampler.steps), FEWEST_DRAWS)
+    result = replace(job, n=budget).run(sampler, f"splitting on {sampler.levels} levels")
+    if not result.hits or result.relative_error == math.inf:
+        return result
+    stalled, climbed = (
+        np.logaddexp.reduce([each.log_value for each in sampler.ladders if each.is_stalled == kind], initial=-np.inf)
+        for kind in (True, False)
+    )
+    if stalled > result.log_value + math.log(result.relative_error or 1):
+        lost = f"On one way to the target the pilot got no nearer. That way may add up to about {show(stalled)}"
+        result = warned(result, f"{lost}, unless it is impossible. To rule it out, ask about it alone.")
+    if result.log_value > climbed + PILOT_MISS:
+        doubt = f"The pilot gave only {show(climbed)}, so the levels miss what makes a hit likely"
+        result = warned(result, f"{doubt}, and the value may be too low as well. Try another importance function.")
+    return result

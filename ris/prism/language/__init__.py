@@ -1,0 +1,1 @@
+"""From the text of a model or a property to its syntax."""

@@ -1,0 +1,56 @@
+"""The public scheme for models in the PRISM language."""
+
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from ris.core.protocols import Sampler, equip
+from ris.core.streams import Purpose, choose_seed, stream
+from ris.markov import defaults
+from ris.prism.models import Unlisted
+from ris.prism.simulation.splitting import Splitting
+
+
+def splitting(model: Any, importance: str | Iterable[str] | None = None, *, seed: int = 0) -> Sampler:
+    r"""Sample a model in the PRISM language by multilevel splitting, which needs no list of its states.
+
+    A pilot sets the levels, and how often a path is copied at each. One draw is then one path with all its copies, so
+    the draws are independent and unbiased for any importance function.
+
+    Args:
+        model: What `ris.read_model` gives for a file in the PRISM language and a property ``P=?``.
+        importance: An expression in that language that grows towards the target, or one for each way to it. By
+            default they are read off the target.
+        seed: The pilot's seed.
+
+    Returns:
+        A sampler whose ``Draws.work`` counts steps. It has a ``log_truth`` where the model can be solved.
+
+    Raises:
+        NoHitError: If the pilot finds no way to the target, or its paths do not end.
+
+    Example:
+        >>> import pathlib, ris
+        >>> _ = pathlib.Path("queue.sm").write_text(
+        ...     "ctmc module m  q : int init 1;  [] q>0 -> 1 : (q'=q+1) + 2 : (q'=q-1);  endmodule"
+        ... )
+        >>> model = ris.read_model("queue.sm", property="P=? [ q>0 U q=30 ]")
+        >>> result = ris.estimate(ris.splitting(model, importance="q"), rel_error=0.05, seed=1)
+        >>> 0.7 < result.value * 2**30 < 1.3
+        True
+    """
+    if not hasattr(model, "question"):
+        raise TypeError(f"splitting takes a model in the PRISM language, not {type(model).__name__}; see read_model")
+    several = isinstance(importance, Iterable) and not isinstance(importance, str)
+    texts: list[Any] = [] if importance is None else [*importance] if several else [importance]
+    sampler = Splitting(model.question, texts, stream(choose_seed(seed), Purpose.LEARNING))
+    return equip(sampler, log_truth=_log_truth(model))
+
+
+def _log_truth(model: Any) -> float | None:
+    if isinstance(model, Unlisted):
+        return model.bracket.low if model.bracket.is_closed and model.bracket.low > -math.inf else None
+    with suppress(ValueError):  # it is too hard for the solver
+        return defaults.log_exact(model)
+    return None

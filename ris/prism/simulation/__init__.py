@@ -1,0 +1,1 @@
+"""Paths of a model whose states are not listed, and their splitting."""

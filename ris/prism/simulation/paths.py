@@ -1,0 +1,57 @@
+"""Runs the interpreter's paths."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ris.core.protocols import Floats, Rng
+from ris.core.threads import interruptibly
+from ris.prism import interpreter as ops
+from ris.prism.compiler.question import Question
+
+LONGEST_PATH = 1e7  # steps, after which a path counts as endless
+
+
+class Route(NamedTuple):
+    """A distance from the target: a register, plus a slope times the clock."""
+
+    register: int
+    slope: float = 0.0
+
+
+class Batch(NamedTuple):
+    """The records of some paths, and how many paths and steps it took to get them."""
+
+    records: Floats
+    paths: int
+    steps: float
+    is_endless: bool
+
+
+class Paths:
+    """The paths of a model, which can watch the given registers."""
+
+    def __init__(self, question: Question, watched: Sequence[int] = ()) -> None:
+        self._timing = ops.UNTIMED if question.horizon is None else ops.IN_TIME if question.has_rates else ops.IN_STEPS
+        self.horizon = math.inf if question.horizon is None else float(question.horizon)
+        self.program = question.program(with_loops=self._timing == ops.IN_STEPS, watched=watched)
+        self.at_start = self.program.registers(question.start)
+        self.start = np.append(question.start, np.zeros(-ops.CLOCK))[None]  # as a record
+
+    def guide(self, routes: Sequence[Route]) -> ops.Guide:
+        """The routes as the interpreter takes them."""
+        registers, slopes = zip(*routes, strict=True)
+        return ops.Guide(np.array(registers, np.uint32), np.array(slopes, float), self._timing, self.horizon)
+
+    def climb(self, route: Route, starts: Floats, gate: float | None, n: int, steps: float, *, rng: Rng) -> Batch:
+        """Run paths until n have hit or passed the gate, or ``steps`` are spent. With no gate, keep n whole paths."""
+        registers, records = self.at_start.copy(), np.empty((n, starts.shape[1]))
+        gates, limits = np.array([-math.inf if gate is None else gate]), np.array([LONGEST_PATH, steps])
+        arguments = self.program.machine, registers, self.guide([route]), gates, starts, records, gate is None, limits
+        outcome, kept, paths, spent = interruptibly(ops.climb, *arguments, rng)
+        self.program.check(outcome, registers)
+        records = records[:kept]
+        records[records[:, ops.OUTCOME] == ops.HIT, ops.LEAST] = -math.inf
+        return Batch(records, paths, spent, outcome == ops.TIRED)

@@ -1,0 +1,99 @@
+"""Finds levels along each route, and the chance of getting from each to the next, by splitting with fixed effort."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ris.core.progress import LIBRARY_DELAY, progress
+from ris.core.protocols import Floats, NoHitError, Rng
+from ris.prism import interpreter as ops
+from ris.prism.simulation.paths import LONGEST_PATH, Batch, Paths, Route
+
+PILOT_STEPS = 4e8  # for all routes together,
+LEAST_STEPS = 3e7  # but so many for each. A level may take half of what is left.
+SCOUTS = 100  # paths that are followed to their end, to place the next level
+PASSING = 1 / 3  # where so many of them get, or else at the first sign of progress
+FEW_ENTRANTS, MANY_ENTRANTS = 32, 256  # into a level: always the few, and up to the many
+CHEAP_STEPS = 2e5  # within so many steps
+MOST_LEVELS = 3000
+LATE = 0.75  # of the horizon: if most entrants have used more, time is what the paths lack
+SLOPES = (0.25, 0.5, 0.75)  # then also tried: the clock costs this share of the first distance, over the horizon
+
+ENDLESS = (
+    f"a path made {LONGEST_PATH:,.0f} steps and did not end, so the model cannot be simulated. "
+    "Bound the property, as in F<=100, or say where paths give up, as in x>0 U x=20"
+)
+
+
+@dataclass
+class Ladder:
+    """What a pilot saw of one route. Level 0 is the start, and each level has an entry in each list."""
+
+    route: Route
+    gates: list[float] = field(default_factory=list)  # the distance that ends it, which is -inf for the last level
+    log_chances: list[float] = field(default_factory=list)  # of getting there
+    steps: list[float] = field(default_factory=list)  # of a path, on average
+    longest: list[float] = field(default_factory=list)  # the most steps of a path that got there
+    is_stalled: bool = False  # no path got further, and the last chance is one in all that tried
+    is_late: bool = False
+
+    @property
+    def log_value(self) -> float:
+        """ln of the chance of a hit by this route. That of a stalled one is about as much as it could be."""
+        return sum(self.log_chances)
+
+
+def ladders(paths: Paths, registers: Sequence[int], rng: Rng) -> list[Ladder]:
+    """A ladder for each distance. Where time runs out, further ones count being early as being near."""
+    allowance = max(PILOT_STEPS / len(registers), LEAST_STEPS)
+    found = []
+    with progress("Finding levels", LIBRARY_DELAY) as show:
+        for done, register in enumerate(registers):
+            show(done, len(registers))
+            tried = [_ladder(paths, Route(register), allowance, rng)]
+            if tried[0].is_late and (pace := abs(paths.at_start[register]) / paths.horizon):
+                tried += [_ladder(paths, Route(register, slope * pace), allowance, rng) for slope in SLOPES]
+            found += [ladder for ladder in tried if not ladder.is_stalled] or tried[:1]
+    if all(ladder.is_stalled for ladder in found):
+        raise NoHitError(
+            "splitting found no way to the target: at some level, no path of the pilot got any nearer. "
+            "One step may be too rare, or the target may need an importance function that shows the way to it"
+        )
+    return found
+
+
+def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng) -> Ladder:
+    ladder = Ladder(route)
+    starts, distance = paths.start, paths.at_start[route.register]
+
+    def climb(gate: float | None, n: int, steps: float) -> Batch:
+        nonlocal allowance
+        batch = paths.climb(route, starts, gate, n, min(steps, max(allowance / 2, 1)), rng=rng)
+        if batch.is_endless:
+            raise NoHitError(ENDLESS)
+        allowance -= batch.steps
+        return batch
+
+    while not ladder.is_stalled:
+        reached = np.quantile(climb(None, SCOUTS, math.inf).records[:, ops.LEAST], PASSING, method="lower")
+        gate = min(float(reached), math.nextafter(distance, -math.inf))
+        batches = [climb(gate, MANY_ENTRANTS, CHEAP_STEPS)]
+        if (lacking := FEW_ENTRANTS - len(batches[0].records)) > 0:
+            batches.append(climb(gate, lacking, math.inf))
+        starts = np.concatenate([batch.records for batch in batches])
+        _add_level(ladder, gate, starts, batches)
+        if not len(starts) or (distance := starts[:, ops.LEAST].max()) == -math.inf:
+            break
+        ladder.is_late |= np.median(starts[:, ops.CLOCK]) > LATE * paths.horizon
+    return ladder
+
+
+def _add_level(ladder: Ladder, gate: float, entrants: Floats, batches: list[Batch]) -> None:
+    tries = sum(batch.paths for batch in batches)
+    ladder.gates.append(gate)
+    ladder.log_chances.append(math.log(max(len(entrants), 1) / tries))
+    ladder.steps.append(sum(batch.steps for batch in batches) / tries)
+    ladder.longest.append(entrants[:, ops.STEPS].max(initial=0))
+    ladder.is_stalled = not len(entrants) or len(ladder.gates) == MOST_LEVELS

@@ -1,0 +1,106 @@
+"""Splitting as a sampler. One draw is one path from the start, with all its copies.
+
+Each level has a weight, and a state has the least weight that any route gives it. A path that reaches a lighter level
+is copied so often that its weight is kept on average, so the draws are unbiased whatever the levels are, also where
+a path jumps over some. A level's weight is 1/(v·√p), where p is the chance of reaching the next level and v that of a
+hit from there. That gives the least variance for the work.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ris.core.draws import Draws
+from ris.core.protocols import Floats, Rng
+from ris.prism import interpreter as ops
+from ris.prism.compiler.question import Question
+from ris.prism.language.expressions import parse_expression
+from ris.prism.language.tokens import Source
+from ris.prism.simulation.distance import distances
+from ris.prism.simulation.paths import LONGEST_PATH, Paths
+from ris.prism.simulation.pilot import Ladder, ladders
+
+PATIENCE = 4  # a path may sink once it has made this many times the steps of any that rose in the pilot,
+LEAST_PATIENCE = 16  # and at least so many
+SINKING = math.log(3)  # it then becomes this much heavier, in ln, or is dropped
+BLOCK_STEPS = 1e6  # about how many steps the draws of one block take together
+LARGEST_BLOCK = 1 << 16  # draws
+OVERRUN = 1000  # a call that takes this many times the steps expected of it, or of a block, is cut short
+
+
+class Splitting:
+    """The sampler. ``Draws.work`` counts the steps of all the copies."""
+
+    releases_gil = True
+
+    def __init__(self, question: Question, importance: Sequence[str], rng: Rng) -> None:
+        if question.is_reward:
+            raise ValueError("splitting estimates a probability, and the property asks for a reward")
+        registers = [_from_importance(question, text) for text in importance] or distances(question)
+        self._paths = Paths(question, registers)
+        self.ladders = ladders(self._paths, registers, rng)
+        climbed = [ladder for ladder in self.ladders if not ladder.is_stalled]
+        self._guide = self._paths.guide([ladder.route for ladder in climbed])
+        weights = [_log_weights(ladder) for ladder in climbed]
+        at_start = min(each[0] for each in weights)
+        weights = [each - at_start for each in weights]
+        self._tables = _levels(climbed, weights)
+        self.steps = max(map(_expected_steps, climbed, weights))  # of one draw, roughly
+        self.block_size = int(np.clip(2 ** math.floor(math.log2(BLOCK_STEPS / self.steps)), 1, LARGEST_BLOCK))
+
+    @property
+    def levels(self) -> int:
+        """How many levels there are above the start."""
+        return len(self._tables[0]) - 1
+
+    def __call__(self, n: int, rng: Rng) -> Draws:
+        """Make n draws."""
+        program, registers = self._paths.program, self._paths.at_start.copy()
+        log_y, work = np.full(n, -np.inf), np.zeros(n)
+        limits = np.array([LONGEST_PATH, OVERRUN * max(n * self.steps, BLOCK_STEPS), SINKING])
+        outcome, done = ops.split(program.machine, registers, self._guide, *self._tables, limits, log_y, work, rng)
+        program.check(outcome, registers)
+        return Draws(log_y, work=work, capped=n - done)
+
+
+def _from_importance(question: Question, text: str) -> int:
+    """The distance that falls as a user's importance rises."""
+    if not isinstance(text, str):
+        raise TypeError(f"importance must be an expression in text, such as 'q1 + 2*q2', not a {type(text).__name__}")
+    circuit, expression = question.scope.circuit, parse_expression(Source("the importance function", text))
+    if not circuit.reads[register := question.scope.number(expression)]:
+        raise expression.token.error("it depends on no variable")
+    return circuit.make(ops.SUB, circuit.zero, register)
+
+
+def _log_weights(ladder: Ladder) -> Floats:
+    """ln of each level's weight, up to a constant that all routes share."""
+    chances = np.array(ladder.log_chances)
+    return np.cumsum(chances) - ladder.log_value - chances / 2
+
+
+def _expected_steps(ladder: Ladder, log_weights: Floats) -> float:
+    """The paths on a level number its chance over its weight."""
+    log_reached = np.cumsum([0.0, *ladder.log_chances[:-1]])
+    lightest = np.minimum.accumulate(np.minimum(log_weights, 0))
+    return float(np.exp(log_reached - lightest) @ ladder.steps)
+
+
+def _levels(climbed: list[Ladder], weights: list[Floats]) -> tuple[Floats, Floats, Floats]:
+    """The levels of all routes in one order, heaviest first: their gates, ln of their weights, and their patience.
+
+    A row of gates has, for each route, the distance at which it gives a level further down the order.
+    """
+    rungs = sorted(
+        (-log_weights[level], route, ladder.gates[level - 1], ladder.longest[level])
+        for route, (ladder, log_weights) in enumerate(zip(climbed, weights, strict=True))
+        for level in range(1, len(log_weights))
+        if log_weights[level] < 0
+    )
+    gates = np.full((len(rungs) + 1, len(climbed)), -np.inf)
+    for place, (_, route, gate, _) in enumerate(rungs):
+        gates[place, route] = gate
+    patience = [math.inf, *(max(PATIENCE * longest, LEAST_PATIENCE) for *_, longest in rungs)]
+    log_weights = np.array([0.0, *(-lightness for lightness, *_ in rungs)])
+    return np.maximum.accumulate(gates[::-1])[::-1].copy(), log_weights, np.array(patience)

@@ -1,0 +1,103 @@
+"""The way from a file's options to `ris.prism`: its models, and its properties on the labels of an explicit file."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ris.core.protocols import Mask
+from ris.prism.language.expressions import Expression, parse_expression
+from ris.prism.language.properties import Property, parse_property
+from ris.prism.language.syntax import Syntax
+from ris.prism.language.tokens import NAME, STRING, Source, Token
+
+if TYPE_CHECKING:
+    from ris.markov.models.chain import Chain
+    from ris.markov.models.timed import TimedChain
+    from ris.prism.models import Unlisted
+
+SUFFIXES = (".prism", ".pm", ".sm", ".nm")
+MODULE = re.compile(r"^[ \t]*module[ \t]+\w+[ \t]*(?:$|//|=|\w+ *:)|(?:;|\])\s*endmodule\b", re.M)  # under any suffix
+CONNECTIVES: dict[str, Callable[[Mask, Mask], Mask]] = {"&": np.logical_and, "|": np.logical_or, "<=>": np.equal}
+
+
+@dataclass
+class SourceQuery:
+    """A question about a model in the PRISM language. ``target`` and ``avoid`` are another way to write a property."""
+
+    model: Syntax
+    target: Any
+    avoid: Any
+    start: Any
+    leave_start: bool
+    property: str | None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        name, labels = self.model.source.name, self.model.labels
+        if self.leave_start:
+            raise ValueError(f"{name}: --leave-start is for explicit files; use --start to begin after the first step")
+        if self.property is not None:
+            self._asked = asked_by(self.property, self.target, self.avoid)
+        elif self.target is not None or "target" in labels:
+            avoid = "avoid" if self.target is None and self.avoid is None and "avoid" in labels else self.avoid
+            target = self._condition("the target", "target" if self.target is None else self.target)
+            allowed = None if avoid is None else self._condition("the states to avoid", avoid)
+            allowed = allowed and Expression(allowed.token._replace(text="!"), (allowed,))
+            self._asked = Property(target.token._replace(text="P"), target, allowed)
+        else:
+            example = next((f'"{label}"' for label in labels), "x=5")
+            raise ValueError(f"{name}: say what to compute, as in --property 'P=? [ F {example} ]'")
+        self._start = None if self.start is None else self._condition("the start", self.start)
+
+    def chain(self, parameters: Mapping[str, Any]) -> "Chain | TimedChain | Unlisted":
+        """The model for these values of its constants."""
+        from ris.prism.compiler.question import Question  # it loads numba
+        from ris.prism.models import model_of
+
+        notes: list[str] = []
+        model = model_of(Question(self.model, self._asked, parameters, self._start), notes)
+        self.notes += [note for note in notes if note not in self.notes]
+        return model
+
+    def _condition(self, what: str, text: Any) -> Expression:
+        """An expression, or a label with or without its quotes."""
+        if not isinstance(text, str):
+            raise ValueError(f"{what} of a model in the PRISM language is a label or a condition, such as 'x=5'")
+        if (label := text.removeprefix("!")) in (*self.model.labels, "init", "deadlock"):
+            text = f'{text.removesuffix(label)}"{label}"'
+        return parse_expression(Source(what, text))
+
+
+def asked_by(text: str, target: Any, avoid: Any) -> Property:
+    """The property, which must be the only way in which the question is put."""
+    if target is not None or avoid is not None:
+        raise ValueError("a property says what to reach and what to avoid, so give no target or avoid beside it")
+    return parse_property(text)
+
+
+def states_where(condition: Expression, labelled: Callable[[Token], Mask], size: int) -> Mask:
+    """The states of an explicit file that meet a condition. All that it can speak of is labels."""
+    token, operands, _ = condition
+    if token.text in ("true", "false"):
+        return np.full(size, token.text == "true")
+    if token.kind in (NAME, STRING) and not operands:
+        return labelled(token)
+    if token.text not in (*CONNECTIVES, "!", "=>"):
+        raise token.error("an explicit file has no variables: use its labels, joined by !, &, |, => or <=>")
+    masks = [states_where(operand, labelled, size) for operand in operands]
+    if token.text == "=>":
+        return masks[-1] | ~np.all(masks[:-1], axis=0)
+    return ~masks[0] if token.text == "!" else reduce(CONNECTIVES[token.text], masks)
+
+
+def bound_of(asked: Property, parameters: Mapping[str, Any], *, has_rates: bool) -> float | None:
+    """The bound of a property on an explicit file, as `horizon_of` gives it. It may use the parameters."""
+    from ris.prism.compiler.question import given_values, horizon_of
+    from ris.prism.compiler.scope import Scope
+
+    syntax = Syntax(asked.operator.source)
+    return horizon_of(asked, Scope(syntax, given_values(parameters, syntax, asked)), has_rates=has_rates)
