@@ -10,14 +10,14 @@ from ris.core.job import Job
 from ris.core.logs import show
 from ris.core.protocols import NoHitError
 from ris.core.results import Estimate, bracketed, warned
-from ris.prism.chains import Bracket
+from ris.prism.brackets import CLOSED, Bracket
 from ris.prism.models import Unlisted
 from ris.prism.simulation.rewards import reward_sampler
 from ris.prism.simulation.splitting import Splitting
 
 ONLY_BOUNDS = "No estimate: the value shown is a lower bound, and the interval is all that is known."
 
-BUDGET_STEPS = 4e9  # of a run for which no n is given, which is some minutes
+BUDGET_STEPS = 2e9  # of a run for which no n is given, which is some minutes
 FEWEST_DRAWS = 1000  # but it may always have so many
 SOLVER_ERROR = 1e-10  # by which each bound is widened, in relative terms
 OUTSIDE_Z = 4  # standard errors by which an estimate must lie outside its bracket to be dropped
@@ -32,8 +32,8 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
         return None
     if subject.question.is_reward:
         return job.run(reward_sampler(subject.question), "crude; a rare path that misses the target would go unseen")
-    bracket = subject.bracket
-    if bracket.is_closed or (job.rel_error and bracket.high - bracket.low <= job.rel_error):
+    bracket = subject.bracket(job.rel_error or CLOSED)
+    if bracket.is_within(job.rel_error or CLOSED):
         return _from_bracket(bracket, job)
     try:
         result = _split(Splitting(subject.question, (), job.rng()), job)
@@ -50,12 +50,14 @@ def log_exact(subject: Any) -> float | None:
     """The value, if the bracket closes."""
     if not isinstance(subject, Unlisted):
         return None
-    if not subject.bracket.is_closed:
+    if not (bracket := subject.bracket(CLOSED)).is_within(CLOSED):
         raise ValueError(f"{subject.refusal}; use ris estimate")
-    return subject.bracket.low
+    return bracket.low
 
 
 def _from_bracket(bracket: Bracket, job: Job) -> Estimate:
+    if bracket.high == -math.inf:
+        return job.certain(-math.inf, "the target cannot be reached in time")
     reason = f"bracketed by the first {bracket.states:,} states, counting paths that leave them as misses and as hits"
     return bracketed(job.certain(bracket.low, reason), bracket.low - SOLVER_ERROR, min(bracket.high + SOLVER_ERROR, 0))
 
@@ -70,7 +72,12 @@ def _split(sampler: Splitting, job: Job) -> Estimate:
         np.logaddexp.reduce([each.log_value for each in sampler.ladders if each.is_stalled == kind], initial=-np.inf)
         for kind in (True, False)
     )
-    if stalled > result.log_value + math.log(result.relative_error or 1):
+    log_error = result.log_value + math.log(result.relative_error or 1)
+    if sampler.undrawn and math.log(sampler.undrawn.chance) > log_error:
+        rare = f"A transition is too rare to be drawn, at about {sampler.undrawn.chance:.0e} a step"
+        place = sampler.undrawn.token.place
+        result = warned(result, f"{rare} ({place}). If it leads towards the target, the value is too low.")
+    if stalled > log_error:
         lost = f"On one way to the target the pilot got no nearer. That way may add up to about {show(stalled)}"
         result = warned(result, f"{lost}, unless it is impossible. To rule it out, ask about it alone.")
     if result.log_value > climbed + PILOT_MISS:

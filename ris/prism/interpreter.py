@@ -51,6 +51,7 @@ class Machine(NamedTuple):
     writes: Ints  # rows of a variable, and the register of its new value
     ranges: Floats  # the least and the greatest value of each variable
     outputs: Ints
+    extremes: Floats  # the least and the greatest value that each register has had; empty if they are not wanted
 
 
 class Listing(NamedTuple):
@@ -122,18 +123,27 @@ def apply(operation: int, a: Any, b: Any, c: Any) -> Any:  # noqa: C901 (one fla
 
 
 @inline
+def _note(extremes: Floats, registers: Floats, register: int) -> None:
+    if len(extremes):
+        extremes[register, 0] = min(extremes[register, 0], registers[register])
+        extremes[register, 1] = max(extremes[register, 1], registers[register])
+
+
+@inline
 def _recompute(machine: Machine, registers: Floats, changed: Ints, count: int) -> int:
     """Bring the registers up to date after the first ``count`` of ``changed`` have changed. Returns the work."""
     code, spans = machine.code, machine.spans
     work = 0
     for k in range(count):
         work += spans[changed[k], 1] - spans[changed[k], 0]
+        _note(machine.extremes, registers, changed[k])
     if work > spans[-1, 1]:
         changed[0], count, work = len(spans) - 1, 1, spans[-1, 1]
     for k in range(count):
         for row in range(np.uint64(spans[changed[k], 0]), np.uint64(spans[changed[k], 1])):
             a, b, c = registers[code[row, 2]], registers[code[row, 3]], registers[code[row, 4]]
             registers[code[row, 0]] = apply(code[row, 1], a, b, c)
+            _note(machine.extremes, registers, code[row, 0])
     return work
 
 
@@ -168,7 +178,10 @@ def _fits(machine: Machine, variable: int, value: float) -> bool:
 @kernel
 def evaluate(machine: Machine, registers: Floats) -> None:
     """Compute every register from the variables."""
-    _recompute(machine, registers, np.full(1, len(machine.ranges), np.uint32), np.int64(1))
+    code = machine.code
+    for row in range(machine.spans[-1, 1]):
+        a, b, c = registers[code[row, 2]], registers[code[row, 3]], registers[code[row, 4]]
+        registers[code[row, 0]] = apply(code[row, 1], a, b, c)
 
 
 @inline
@@ -328,12 +341,14 @@ def _walk(  # noqa: PLR0917 (part of a kernel, which takes its arrays one by one
     """
     outputs = machine.outputs
     while True:
-        if outcome := _outcome(machine, registers):
+        outcome = _outcome(machine, registers)
+        if outcome != GOES_ON:
             return outcome
         path[LEAST] = min(path[LEAST], registers[guide.routes[0]] + guide.slopes[0] * path[CLOCK])
         if _excess(guide, registers, path[CLOCK], gates) <= 0:
             return PASSED
-        if not (moves := registers[outputs[MOVES]]):
+        moves = registers[outputs[MOVES]]
+        if not moves:
             return STUCK
         if path[STEPS] >= most:
             return TIRED
@@ -346,8 +361,9 @@ def _walk(  # noqa: PLR0917 (part of a kernel, which takes its arrays one by one
         if path[CLOCK] > guide.horizon:
             return MISS
         path[EARNED] += registers[outputs[REWARD]] / moves
-        if fault := _move(machine, registers, changed, path, rng):
-            return fault
+        outcome = _move(machine, registers, changed, path, rng)
+        if outcome != GOES_ON:
+            return outcome
 
 
 @kernel
@@ -364,8 +380,8 @@ def climb(  # noqa: PLR0917 (a kernel takes its arrays one by one)
 ) -> tuple[int, int, int, float]:
     """Run paths from starts drawn at random, until ``records`` is full of those that hit or pass, or of all.
 
-    ``limits`` has the most steps of one path, and the steps after which no path is begun. Returns the outcome, which
-    is TIRED if a path was too long, and how many records, paths and steps there were.
+    ``limits`` has the steps at which a path is given up, those after which none is begun, and those at which a path
+    counts as endless. Returns the outcome, which is then TIRED, and how many records, paths and steps there were.
     """
     changed = np.empty(len(machine.ranges) + 1, np.uint32)
     kept = paths = 0
@@ -375,8 +391,8 @@ def climb(  # noqa: PLR0917 (a kernel takes its arrays one by one)
         _load(machine, registers, changed, start)
         path[CLOCK], path[LEAST], path[STEPS], path[EARNED] = start[CLOCK], math.inf, 0, 0
         path[OUTCOME] = outcome = _walk(machine, registers, changed, guide, gates, path, limits[0], rng)
-        if outcome >= TIRED:
-            return outcome, kept, paths, steps
+        if outcome > TIRED or path[STEPS] >= limits[2]:
+            return max(outcome, TIRED), kept, paths, steps
         paths += 1
         steps += max(path[STEPS], 1)
         if keep_all or outcome in (HIT, PASSED):

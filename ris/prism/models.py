@@ -1,11 +1,11 @@
 """From a model's text and a property to a model for `ris.exact` and `ris.estimate`."""
 
-from functools import cached_property
 from typing import Any
 
 from ris.markov.models.chain import Chain
 from ris.markov.models.timed import TimedChain
 from ris.prism import chains
+from ris.prism.brackets import Brackets
 from ris.prism.compiler.question import Question
 from ris.prism.listing import Listed, listed
 
@@ -17,16 +17,7 @@ class Unlisted:
 
     def __init__(self, question: Question, states: Listed) -> None:
         self.question, self.found = question, states.matrix.shape[1]
-        self._beginning = chains.beginning(states)
-
-    @cached_property
-    def bracket(self) -> chains.Bracket:
-        """The closest bounds that the first states give. An expected reward has none."""
-        bracket = chains.NOTHING_KNOWN
-        for bracket in () if self.question.is_reward else chains.brackets(self.question, self._beginning):
-            if bracket.is_closed:
-                break
-        return bracket
+        self.bracket = Brackets(question, states).within
 
     @property
     def refusal(self) -> str:

@@ -1,6 +1,5 @@
 """The public scheme for models in the PRISM language."""
 
-import math
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from ris.core.protocols import Sampler, equip
 from ris.core.streams import Purpose, choose_seed, stream
 from ris.markov import defaults
+from ris.prism.brackets import CLOSED
 from ris.prism.models import Unlisted
 from ris.prism.simulation.splitting import Splitting
 
@@ -50,7 +50,7 @@ def splitting(model: Any, importance: str | Iterable[str] | None = None, *, seed
 
 def _log_truth(model: Any) -> float | None:
     if isinstance(model, Unlisted):
-        return model.bracket.low if model.bracket.is_closed and model.bracket.low > -math.inf else None
+        return bracket.low if (bracket := model.bracket(CLOSED)).is_within(CLOSED) else None
     with suppress(ValueError):  # it is too hard for the solver
         return defaults.log_exact(model)
     return None

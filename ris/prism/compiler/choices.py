@@ -26,11 +26,12 @@ class Option(NamedTuple):
 
 
 class Write(NamedTuple):
-    """An assignment, with the guard and the action of its command."""
+    """An assignment, with the weight of its update, and the guard and the action of its command."""
 
     variable: int
     value: int
     token: Token
+    weight: int
     guard: int
     action: str
     module: Instance
@@ -98,7 +99,7 @@ class Choices:
             weight = scope.number(update.weight, module) if update.weight else circuit.one
             weights.append(weight := make(ops.WEIGHT, weight, place=update.token))
             written = self._assignments(update, module, is_shared=is_shared)
-            writes = [Write(*each, guard, action, module) for each in written if each[0] != each[1]]
+            writes = [Write(*each, weight, guard, action, module) for each in written if each[0] != each[1]]
             changes = circuit.join(ops.OR, map(self._changes, writes))
             options.append(self._act(weight, rest, make(ops.BOTH, changes, weight), writes))
             stays.append(make(ops.BOTH, make(ops.NOT, changes), weight))

@@ -41,7 +41,7 @@ class Program:
         nodes = np.array(choices.nodes, np.uint32)
         writes = np.array([write[:2] for write in choices.writes], np.uint32).reshape(-1, 2)
         named = np.array([choices.entry, choices.moves, *outputs], np.uint32)
-        self.machine = ops.Machine(code, spans, nodes, writes, ranges, named)
+        self.machine = ops.Machine(code, spans, nodes, writes, ranges, named, np.empty((0, 2)))
         self._name, self._operations, self._places = scope.syntax.source.name, circuit.operations, circuit.places
         self._variables = [(variable.name, variable.syntax.is_bool) for variable in scope.variables]
         self._tokens = [write.token for write in choices.writes]
@@ -60,7 +60,7 @@ class Program:
             low, high = self.machine.ranges[variable]
             fault = f"outside its range {low:.0f}..{high:.0f}" if registers[value] % 1 == 0 else "not a whole number"
             message = f"the update takes {self._variables[variable][0]} to {registers[value]:.16g}, which is {fault}"
-            raise self._tokens[outcome - ops.OUT_OF_RANGE].error(message, self._state(registers, variable))
+            raise self._tokens[outcome - ops.OUT_OF_RANGE].error(message + self._state(registers, variable))
         if outcome == ops.NOT_A_NUMBER:
             outputs = self.machine.outputs[[ops.TARGET, ops.AVOID, ops.MOVES, ops.STAYS, ops.REWARD]]
             raise self._traced(next((int(each) for each in outputs if math.isnan(registers[each])), None), registers)
@@ -77,7 +77,7 @@ class Program:
                 sides = " and ".join(f"{registers[operand]:.12g}" for operand in operands)
                 message = FAULTS.get(code, f"this operation on {sides} gives no number").format(registers[operands[0]])
                 place = self._places.get(register)
-                return place.error(message, state) if place else ValueError(f"{self._name}: {message}{state}")
+                return place.error(message + state) if place else ValueError(f"{self._name}: {message}{state}")
             register = cause
         return ValueError(f"{self._name}: {TOO_EXTREME}{state}")
 

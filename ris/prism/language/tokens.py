@@ -39,15 +39,19 @@ class Token(NamedTuple):
     source: Source
     offset: int
 
-    def error(self, message: str, state: str = "") -> ValueError:
-        """A complaint that gives the file, the line and the column, and shows the line."""
+    @property
+    def place(self) -> str:
+        """The file, the line and the column."""
         name, text = self.source
-        begin = text.rfind("\n", 0, self.offset) + 1
-        before, after = text[begin : self.offset], text[self.offset :].partition("\n")[0]
+        line, begin = text.count("\n", 0, self.offset) + 1, text.rfind("\n", 0, self.offset)
+        return printable(f"{name}: line {line}, column {self.offset - begin}")
+
+    def error(self, message: str) -> ValueError:
+        """A complaint that gives the place, and shows the line."""
+        text = self.source.text
+        before, after = text[: self.offset].rpartition("\n")[2], text[self.offset :].partition("\n")[0]
         line = ("..." + before[-SHOWN:] if len(before) > SHOWN else before) + shortened(after, SHOWN)
-        number = text.count("\n", 0, begin) + 1
-        place = f"{name}: line {number}, column {len(before) + 1}"
-        return ValueError(printable(f"{place}: {message}{state}. The line is: {' '.join(line.split())}"))
+        return ValueError(printable(f"{self.place}: {message}. The line is: {' '.join(line.split())}"))
 
     def __str__(self) -> str:
         return "the end" if self.kind == END else repr(shortened(self.text, LONGEST_WORD))

@@ -20,12 +20,9 @@ LARGEST_ATOM = 50  # registers in a condition on a flag
 Routes = list[int]  # none means that the condition cannot be brought about
 
 
-def distances(question: Question) -> Routes:
-    """The register of each route's distance."""
-    return _Reader(question).routes(question.target, True, 0) or [question.scope.circuit.zero]
+class Distances:
+    """The distances of one model."""
 
-
-class _Reader:
     def __init__(self, question: Question) -> None:
         self._circuit = circuit = question.scope.circuit
         self._guards = question.choices.guards
@@ -37,8 +34,8 @@ class _Reader:
         self._known: dict[tuple[int, bool], Routes] = {}
         self._behind_a_flag = False
 
-    def routes(self, condition: int, wanted: bool, depth: int) -> Routes:
-        """The ways to give a condition the wanted value."""
+    def routes(self, condition: int, wanted: bool = True, depth: int = 0) -> Routes:
+        """The register of the distance on each way to give a condition the wanted value."""
         if condition in self._circuit.constants:
             return [self._circuit.zero] if bool(self._circuit.constants[condition]) == wanted else []
         if depth > DEEPEST:

@@ -21,6 +21,14 @@ class Route(NamedTuple):
     slope: float = 0.0
 
 
+class Effort(NamedTuple):
+    """Paths are run until so many are kept, or so many steps are spent. One is given up at the ``longest``."""
+
+    records: int
+    steps: float = math.inf
+    longest: float = math.inf
+
+
 class Batch(NamedTuple):
     """The records of some paths, and how many paths and steps it took to get them."""
 
@@ -39,19 +47,24 @@ class Paths:
         self.program = question.program(with_loops=self._timing == ops.IN_STEPS, watched=watched)
         self.at_start = self.program.registers(question.start)
         self.start = np.append(question.start, np.zeros(-ops.CLOCK))[None]  # as a record
+        self.extremes = np.column_stack([self.at_start] * 2)  # of each register, over all the calls of `climb`
+        self.steps = 0.0  # in those calls
 
     def guide(self, routes: Sequence[Route]) -> ops.Guide:
         """The routes as the interpreter takes them."""
         registers, slopes = zip(*routes, strict=True)
         return ops.Guide(np.array(registers, np.uint32), np.array(slopes, float), self._timing, self.horizon)
 
-    def climb(self, route: Route, starts: Floats, gate: float | None, n: int, steps: float, *, rng: Rng) -> Batch:
-        """Run paths until n have hit or passed the gate, or ``steps`` are spent. With no gate, keep n whole paths."""
-        registers, records = self.at_start.copy(), np.empty((n, starts.shape[1]))
-        gates, limits = np.array([-math.inf if gate is None else gate]), np.array([LONGEST_PATH, steps])
-        arguments = self.program.machine, registers, self.guide([route]), gates, starts, records, gate is None, limits
+    def climb(self, route: Route, starts: Floats, gate: float | None, effort: Effort, rng: Rng) -> Batch:
+        """Run paths, and keep those that hit or pass the gate. With no gate, keep all."""
+        registers, records = self.at_start.copy(), np.empty((effort.records, starts.shape[1]))
+        gates = np.array([-math.inf if gate is None else gate])
+        limits = np.array([min(effort.longest, LONGEST_PATH), effort.steps, LONGEST_PATH])
+        machine = self.program.machine._replace(extremes=self.extremes)
+        arguments = machine, registers, self.guide([route]), gates, starts, records, gate is None, limits
         outcome, kept, paths, spent = interruptibly(ops.climb, *arguments, rng)
         self.program.check(outcome, registers)
+        self.steps += spent
         records = records[:kept]
         records[records[:, ops.OUTCOME] == ops.HIT, ops.LEAST] = -math.inf
         return Batch(records, paths, spent, outcome == ops.TIRED)

@@ -9,14 +9,17 @@ import numpy as np
 from ris.core.progress import LIBRARY_DELAY, progress
 from ris.core.protocols import Floats, NoHitError, Rng
 from ris.prism import interpreter as ops
-from ris.prism.simulation.paths import LONGEST_PATH, Batch, Paths, Route
+from ris.prism.simulation.paths import LONGEST_PATH, Batch, Effort, Paths, Route
 
-PILOT_STEPS = 4e8  # for all routes together,
-LEAST_STEPS = 3e7  # but so many for each. A level may take half of what is left.
+PILOT_STEPS = 1e8  # for all routes together,
+LEAST_STEPS = 1e7  # but so many for each. A level may take half of what is left.
+DETOUR_STEPS = 2e7  # for all detours together
+NEGLIGIBLE = math.log(1e-3)  # a detour is given up at this share of the value
 SCOUTS = 100  # paths that are followed to their end, to place the next level
 PASSING = 1 / 3  # where so many of them get, or else at the first sign of progress
 FEW_ENTRANTS, MANY_ENTRANTS = 32, 256  # into a level: always the few, and up to the many
 CHEAP_STEPS = 2e5  # within so many steps
+LONGER, SHORTEST_CUT = 8, 200  # a path is given up at so many times the steps that the last level took, or at so many
 MOST_LEVELS = 3000
 LATE = 0.75  # of the horizon: if most entrants have used more, time is what the paths lack
 SLOPES = (0.25, 0.5, 0.75)  # then also tried: the clock costs this share of the first distance, over the horizon
@@ -56,37 +59,44 @@ def ladders(paths: Paths, registers: Sequence[int], rng: Rng) -> list[Ladder]:
             if tried[0].is_late and (pace := abs(paths.at_start[register]) / paths.horizon):
                 tried += [_ladder(paths, Route(register, slope * pace), allowance, rng) for slope in SLOPES]
             found += [ladder for ladder in tried if not ladder.is_stalled] or tried[:1]
-    if all(ladder.is_stalled for ladder in found):
-        raise NoHitError(
-            "splitting found no way to the target: at some level, no path of the pilot got any nearer. "
-            "One step may be too rare, or the target may need an importance function that shows the way to it"
-        )
     return found
 
 
-def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng) -> Ladder:
-    ladder = Ladder(route)
-    starts, distance = paths.start, paths.at_start[route.register]
+def heavy_detours(paths: Paths, registers: Sequence[int], log_value: float, rng: Rng) -> list[Ladder]:
+    """The ladders of the detours that matter beside this value. Many lead nowhere, so a stalled one says nothing."""
+    allowance, least = DETOUR_STEPS / len(registers), log_value + NEGLIGIBLE
+    with progress("Trying detours", LIBRARY_DELAY):
+        tried = [_ladder(paths, Route(register), allowance, rng, least) for register in registers]
+    return [ladder for ladder in tried if not ladder.is_stalled]
 
-    def climb(gate: float | None, n: int, steps: float) -> Batch:
-        nonlocal allowance
-        batch = paths.climb(route, starts, gate, n, min(steps, max(allowance / 2, 1)), rng=rng)
-        if batch.is_endless:
+
+def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float = -math.inf) -> Ladder:
+    """Climb one route. It stalls too when ln of its chance falls below ``least``."""
+    ladder, last_step = Ladder(route), paths.steps + allowance
+    starts, distance, longest = paths.start, paths.at_start[route.register], math.inf
+
+    def climb(gate: float | None, records: int, steps: float = math.inf) -> Batch:
+        effort = Effort(records, min(steps, max((last_step - paths.steps) / 2, 1)), longest)
+        if (batch := paths.climb(route, starts, gate, effort, rng)).is_endless:
             raise NoHitError(ENDLESS)
-        allowance -= batch.steps
         return batch
 
     while not ladder.is_stalled:
-        reached = np.quantile(climb(None, SCOUTS, math.inf).records[:, ops.LEAST], PASSING, method="lower")
+        reached = np.quantile(climb(None, SCOUTS).records[:, ops.LEAST], PASSING, method="lower")
         gate = min(float(reached), math.nextafter(distance, -math.inf))
         batches = [climb(gate, MANY_ENTRANTS, CHEAP_STEPS)]
+        if longest < 2 * max(batches[0].records[:, ops.STEPS], default=LONGEST_PATH):
+            longest = math.inf  # this level may take longer than the last
+            continue
         if (lacking := FEW_ENTRANTS - len(batches[0].records)) > 0:
-            batches.append(climb(gate, lacking, math.inf))
+            batches.append(climb(gate, lacking))
         starts = np.concatenate([batch.records for batch in batches])
         _add_level(ladder, gate, starts, batches)
+        ladder.is_stalled |= ladder.log_value < least
         if not len(starts) or (distance := starts[:, ops.LEAST].max()) == -math.inf:
             break
         ladder.is_late |= np.median(starts[:, ops.CLOCK]) > LATE * paths.horizon
+        longest = max(LONGER * ladder.longest[-1], SHORTEST_CUT)
     return ladder
 
 

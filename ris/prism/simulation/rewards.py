@@ -1,7 +1,5 @@
 """Plain paths that add up a reward until they reach the target."""
 
-import math
-
 import numpy as np
 
 from ris.core.draws import Draws
@@ -9,7 +7,7 @@ from ris.core.logs import logs
 from ris.core.protocols import Rng, Sampler, equip
 from ris.prism import interpreter as ops
 from ris.prism.compiler.question import Question
-from ris.prism.simulation.paths import Paths, Route
+from ris.prism.simulation.paths import Effort, Paths, Route
 
 BLOCK_SIZE = 256  # paths, which may be long
 
@@ -19,7 +17,7 @@ def reward_sampler(question: Question) -> Sampler:
     paths, route = Paths(question), Route(question.scope.circuit.zero)
 
     def sample(n: int, rng: Rng) -> Draws:
-        records = paths.climb(route, paths.start, None, n, math.inf, rng=rng).records
+        records = paths.climb(route, paths.start, None, Effort(n), rng).records
         if (records[:, ops.OUTCOME] != ops.HIT).any():
             raise ValueError("a path can go no further and has not reached the target: the expected reward is infinite")
         earned, work = (np.pad(records[:, column], (0, n - len(records))) for column in (ops.EARNED, ops.STEPS))

@@ -12,21 +12,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from ris.core.draws import Draws
-from ris.core.protocols import Floats, Rng
+from ris.core.protocols import Floats, NoHitError, Rng
 from ris.prism import interpreter as ops
 from ris.prism.compiler.question import Question
 from ris.prism.language.expressions import parse_expression
 from ris.prism.language.tokens import Source
-from ris.prism.simulation.distance import distances
+from ris.prism.simulation.distance import Distances
 from ris.prism.simulation.paths import LONGEST_PATH, Paths
-from ris.prism.simulation.pilot import Ladder, ladders
+from ris.prism.simulation.pilot import Ladder, heavy_detours, ladders
+from ris.prism.simulation.unseen import detours, undrawn
 
 PATIENCE = 4  # a path may sink once it has made this many times the steps of any that rose in the pilot,
 LEAST_PATIENCE = 16  # and at least so many
 SINKING = math.log(3)  # it then becomes this much heavier, in ln, or is dropped
-BLOCK_STEPS = 1e6  # about how many steps the draws of one block take together
+BLOCK_STEPS = 2.5e5  # about how many steps the draws of one block take together
 LARGEST_BLOCK = 1 << 16  # draws
 OVERRUN = 1000  # a call that takes this many times the steps expected of it, or of a block, is cut short
+
+NO_WAY = (
+    "splitting found no way to the target: at some level, no path of the pilot got any nearer. "
+    "One step may be too rare, or the target may need an importance function that shows the way to it"
+)
 
 
 class Splitting:
@@ -37,10 +43,18 @@ class Splitting:
     def __init__(self, question: Question, importance: Sequence[str], rng: Rng) -> None:
         if question.is_reward:
             raise ValueError("splitting estimates a probability, and the property asks for a reward")
-        registers = [_from_importance(question, text) for text in importance] or distances(question)
-        self._paths = Paths(question, registers)
-        self.ladders = ladders(self._paths, registers, rng)
-        climbed = [ladder for ladder in self.ladders if not ladder.is_stalled]
+        registers = [_from_importance(question, text) for text in importance]
+        registers = registers or Distances(question).routes(question.target) or [question.scope.circuit.zero]
+        self._paths = paths = Paths(question, registers)
+        self.ladders = ladders(paths, registers, rng)
+        self.undrawn = undrawn(question, paths)
+        if not (climbed := [ladder for ladder in self.ladders if not ladder.is_stalled]):
+            raise NoHitError(NO_WAY)
+        if not importance and (further := detours(question, paths, registers)):
+            self._paths = Paths(question, registers + further)
+            heavy = heavy_detours(self._paths, further, max(ladder.log_value for ladder in climbed), rng)
+            self.ladders, climbed = self.ladders + heavy, climbed + heavy
+            self._paths = Paths(question, [ladder.route.register for ladder in climbed])
         self._guide = self._paths.guide([ladder.route for ladder in climbed])
         weights = [_log_weights(ladder) for ladder in climbed]
         at_start = min(each[0] for each in weights)

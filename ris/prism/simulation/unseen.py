@@ -1,0 +1,52 @@
+"""What the pilot's paths never met, and what may yet carry the value.
+
+The distance to the target is blind to a rare change elsewhere in the model that makes the target likely, such as the
+loss of cooling. Such a change usually turns some condition of a command. So each condition that never turned gets a
+detour: a route that leads there first. A transition that is too rare to be drawn at all can only be pointed out.
+"""
+
+from typing import NamedTuple
+
+from ris.prism import interpreter as ops
+from ris.prism.compiler.question import Question
+from ris.prism.language.tokens import Token
+from ris.prism.simulation.distance import Distances
+from ris.prism.simulation.paths import Paths
+
+MOST_DETOURS = 24
+FAR = 1 << 30  # added to the distance until the condition has turned, so that progress after it always counts
+FEW_TIMES = 10  # a transition that the pilot would have drawn less often than this was not seen
+COMPARISONS = (ops.LESS, ops.AT_MOST, ops.EQUAL, ops.UNEQUAL)
+
+
+class Undrawn(NamedTuple):
+    """An assignment that paths could make and hardly ever do, with its chance in one step."""
+
+    chance: float
+    token: Token
+
+
+def detours(question: Question, paths: Paths, distances: list[int]) -> list[int]:
+    """For conditions that never turned, the distance to where they do, and from there the least of ``distances``."""
+    scope, circuit, make = question.scope, question.scope.circuit, question.scope.circuit.make
+    reader, onward = Distances(question), circuit.join(ops.MIN, distances)
+    flags = {number for number, variable in enumerate(scope.variables) if variable.syntax.is_bool}
+    found = []
+    for register in circuit.needed(each for write in question.choices.writes for each in (write.guard, write.weight)):
+        is_condition = register in flags or circuit.operations.get(register, (None,))[0] in COMPARISONS
+        low, high = paths.extremes[register]
+        if is_condition and low == high and (ways := reader.routes(register, not low)):
+            before = make(ops.ADD, circuit.join(ops.MIN, ways), circuit.constant(FAR))
+            found.append(make(ops.CHOOSE, register, *((before, onward) if low else (onward, before))))
+        if len(found) == MOST_DETOURS:
+            break
+    return found
+
+
+def undrawn(question: Question, paths: Paths) -> Undrawn | None:
+    """The likeliest of the assignments that were enabled, and too rare for the pilot."""
+    highest = paths.extremes[:, 1]
+    enabled = (write for write in question.choices.writes if highest[write.guard] and highest[write.weight] > 0)
+    found = (Undrawn(highest[write.weight] / highest[question.choices.moves], write.token) for write in enabled)
+    rare = (each for each in found if each.chance * paths.steps < FEW_TIMES)
+    return max(rare, key=lambda each: each.chance, default=None)
