@@ -27,6 +27,13 @@ def logs(values: Floats | Ints) -> Floats:
         return np.log(values)
 
 
+def log_sum(terms: Floats, axis: int = 0) -> Floats:
+    """ln Σ exp along an axis. It avoids exp's slow path for arguments that underflow, which most terms may do."""
+    top = terms.max(axis=axis)
+    scaled = terms - np.expand_dims(np.where(top > -np.inf, top, 0.0), axis)
+    return top + np.log(np.exp(np.maximum(scaled, -LOG_SAFE, out=scaled), out=scaled).sum(axis=axis))
+
+
 def group_log_sum(group: Ints, log_values: Floats, size: int) -> Floats:
     """ln Σ exp within each group. A term of 1e-20 beside 1 still counts, as stiff chains need."""
     top, scaled = _below_the_top(group, log_values, size)

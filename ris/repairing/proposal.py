@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from ris.core.logs import log_sum
 from ris.core.protocols import Floats, Mask, Rng
 from ris.latent.gaussians import Gaussian
 from ris.latent.layout import Layout
-from ris.repairing.spikes import Spike, log_row_sums
+from ris.repairing.spikes import Spike
 
 PLAIN_SHARE = 0.4  # of the draws, that keep the sampler's own law; no weight can exceed its inverse
 EQUAL_SHARE = 0.3  # of the others, that the parts share equally whatever they seem to carry
@@ -65,7 +66,7 @@ class Proposal:
 
     def log_ratio(self, z: Floats, used: Mask) -> Floats:
         """ln of the standard normal density over this one, on the coordinates that each row has read."""
-        return -log_row_sums(self.log_parts(z, used))
+        return -log_sum(self.log_parts(z, used), axis=1)
 
     def reweighed(self, z: Floats, used: Mask, log_weights: Floats) -> "Proposal":
         """Give each part the share of the weights that it accounts for, by expectation-maximisation."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ris.core.logs import LOG_SAFE
+from ris.core.logs import log_sum
 from ris.core.protocols import Floats, Mask, Rng
 from ris.latent.layout import Layout
 from ris.latent.program import Program
@@ -63,7 +63,7 @@ class Spike:
     def log_density(self, z: Floats, used: Mask) -> Floats:
         """ln of this law's density over the standard normal one, on the coordinates that each row has read."""
         terms = np.where(used[:, self.part], self._log_jumps(z), 0.0) + np.log(self._chances)
-        return log_row_sums(terms) + (used * self.base * (z - self.base / 2)).sum(axis=1)
+        return log_sum(terms, axis=1) + (used * self.base * (z - self.base / 2)).sum(axis=1)
 
     def refitted(self, z: Floats, used: Mask, log_weights: Floats) -> "Spike":
         """More jumps go to the bins that carry the weights."""
@@ -84,13 +84,6 @@ class Spike:
         """Half of the jumps fall anywhere, and half early, since most paths may be short."""
         early = 1 / np.arange(1.0, self.part.stop - self.part.start + 1) ** 2
         return (early / early.sum() + 1 / len(early)) / 2
-
-
-def log_row_sums(terms: Floats) -> Floats:
-    """ln Σ exp of each row. It avoids exp's slow path for arguments that underflow, which most terms do."""
-    top = terms.max(axis=1)
-    scaled = terms - np.where(top > -np.inf, top, 0.0)[:, None]
-    return top + np.log(np.exp(np.maximum(scaled, -LOG_SAFE, out=scaled), out=scaled).sum(axis=1))
 
 
 def probed(program: Program, aim: Aim, n: int, rng: Rng) -> tuple[Spike, Floats, Floats] | None:

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from ris.core.diagnostics import ENOUGH
-from ris.core.draws import Draws
 from ris.core.job import DEFAULT_BUDGET, Job
-from ris.core.protocols import NoHitError, Rng, Sampler, equip
+from ris.core.protocols import Floats, NoHitError, Rng, Sampler, equip
 from ris.core.results import Estimate, warned, without_interval
+from ris.static.fallbacks import by_subsets, nothing_found
 from ris.static.schemes.exploration import Spent
-from ris.static.schemes.samplers import MISS_LOG_RATIO, UNDEFINED
+from ris.static.schemes.samplers import weighted_sampler
 from ris.static.schemes.subset import subset_sampler
 from ris.static.simulation import Simulation
 from ris.static.steered import LONGEST_ROOM, SteeredEvent
@@ -26,7 +26,6 @@ MOST_COST = 1e9  # microseconds that the runs may take, unless n or a budget is 
 HOPELESS_COST = 1e7  # or where they will get no interval
 SUBSET_COST, SUBSET_TIME = 150, 1e7  # microseconds: the most for a run of the simulator, and for subset simulation,
 SUBSET_REACH = 1e-40  # it is not tried if even the level at which the search stalled is less likely than this
-FEWEST_SUBSET_RUNS = 64  # though that is repeated at least so often
 BLOCK_SLACK, CALLS_SLACK = 0.95, 100  # a budget's room for a block that has to be run again, and for odd rows
 
 NOTICED = 0.01  # the share of the value that may need uniforms next to 1
@@ -46,7 +45,6 @@ STALLED = (
 BY_SUBSETS = (
     "No sampling law fitted the event. Subset simulation misses a way to it along which the score does not rise."
 )
-NO_BOUND = "No upper bound follows."
 UNIFORMS = (
     "The best runs have uniform variates within 1e-13 of 1, where floats run out. If the score depends on 1 - u, write "
     "u in its place, or use the generator's own method for the law."
@@ -72,12 +70,13 @@ def estimate_simulation(model: Simulation, job: Job) -> Estimate:
     try:
         climb = climber.learn()
     except Spent:
-        return _nothing_found(event, job, SPENT)
+        return nothing_found(job, event.calls, SPENT, *_obstacles(event))
     has_failed = climb is None or climb.doubt == UNSETTLED
-    if has_failed and climber.log_reached > math.log(SUBSET_REACH) and (result := _by_subsets(event, job, rng)):
+    if has_failed and climber.log_reached > math.log(SUBSET_REACH) and (result := _tried_subsets(event, job, rng)):
         return result
     if climb is None:
-        return _nothing_found(event, job, _no_direction(event) or STALLED.format(event.threshold, event.highest))
+        reason = _no_direction(event) or STALLED.format(event.threshold, event.highest)
+        return nothing_found(job, event.calls, reason, *_obstacles(event))
     event.runs.is_learning = False
     doubts = _doubts(event, climb, rng)
     is_sound = not any(doubts.values())
@@ -86,7 +85,7 @@ def estimate_simulation(model: Simulation, job: Job) -> Estimate:
     return result if is_sound else without_interval(result, log_most=0.0)
 
 
-def _by_subsets(event: SteeredEvent, job: Job, rng: Rng) -> Estimate | None:
+def _tried_subsets(event: SteeredEvent, job: Job, rng: Rng) -> Estimate | None:
     """Subset simulation, where it can be afforded and reaches the threshold. It follows regions however thin."""
     if event.budget or job.n or event.cost > SUBSET_COST or _no_direction(event) or event.best_is_saturated:
         return None
@@ -94,27 +93,17 @@ def _by_subsets(event: SteeredEvent, job: Job, rng: Rng) -> Estimate | None:
         sampler = subset_sampler(event, rng)
     except NoHitError:
         return None
-    event.runs.is_learning, searched = False, event.calls
-    runs = max(int(SUBSET_TIME / event.cost / sampler.calls), FEWEST_SUBSET_RUNS)
-    result = replace(job, n=runs).run(sampler, "subset simulation", calls=0)
-    result = replace(result, calls=searched + (result.calls or 0) * sampler.calls)
+    event.runs.is_learning = False
+    result = by_subsets(sampler, job, most_calls=SUBSET_TIME / event.cost, searched=event.calls)
     is_sound = result.effective_size >= ENOUGH and not event.runs.program.bypassed
     return warned(result if is_sound else without_interval(result, log_most=0.0), BY_SUBSETS, *_obstacles(event))
 
 
 def _sampler(event: SteeredEvent, climb: Climb, job: Job) -> Sampler:
-    law, log_scale = climb.law, climb.log_scale
+    def refuse(_: Floats) -> None:
+        raise event.failure()
 
-    def sample(n: int, rng: Rng) -> Draws:
-        margins, u, _ = event.read(law.draw(n, rng))
-        if (failed := np.isnan(margins)).any():
-            if special.logsumexp(law.log_ratio(u[failed])) > log_scale + math.log(UNDEFINED * n):
-                raise event.failure()
-        hit = margins < 0
-        log_y = np.full(n, -np.inf)
-        log_y[hit] = law.log_ratio(u[hit])
-        return Draws(log_y, np.where(hit, log_y, MISS_LOG_RATIO))
-
+    sample = weighted_sampler(climb.law, climb.log_scale, read=lambda u: event.read(u)[:2], refuse=refuse)
     return equip(sample, block_size=_block_size(event), min_draws=min(FEWEST_DRAWS, (job.n or DEFAULT_BUDGET) // 2))
 
 
@@ -151,12 +140,6 @@ def _doubts(event: SteeredEvent, climb: Climb, rng: Rng) -> dict[str, bool]:
 
 def _no_direction(event: SteeredEvent) -> str | None:
     return NO_DIRECTION.format(event.lowest) if event.lowest == event.highest else None
-
-
-def _nothing_found(event: SteeredEvent, job: Job, reason: str) -> Estimate:
-    """0, with an interval from 0 to 1."""
-    blank = Estimate(log_value=-math.inf, relative_error=math.inf, n=0, seed=job.seed, calls=event.calls)
-    return warned(without_interval(blank, log_most=0.0), f"{reason} {NO_BOUND}", *_obstacles(event))
 
 
 def _obstacles(event: SteeredEvent) -> list[str]:

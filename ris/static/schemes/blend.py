@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ris.core.logs import log_sum
 from ris.core.protocols import Floats, Rng
-from ris.static.schemes.mixture import Mixture, log_sum
+from ris.static.schemes.mixture import Mixture
 from ris.static.schemes.product import Product
 from ris.static.schemes.regions import separate
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ris.core.logs import log_sum
 from ris.core.protocols import Floats, Rng
 from ris.static.schemes.regions import MOST_REGIONS, TINY, covered, denoised, directions, separate
 
@@ -15,7 +16,6 @@ LOOSE, WIDE = 0.2, 0.03  # the shares of the defensive parts
 FLOOR = 0.15  # shared equally among the regions, whatever they seem to weigh
 FEW = 12  # dimensions, up to which a part that is wider on every axis still hits
 LOOSENING = 0.6  # over the root of the dimension: how much wider a loose part then is
-LOG_SMALLEST = -700  # a part's density counts as at least this beside the largest, since underflow is slow
 
 # Bounds on the variance of a coordinate.
 FIRST_VARIANCES = 1, 2  # before any refit
@@ -213,9 +213,3 @@ def _variances(offsets: Floats, weights: Floats, effective: float) -> Floats:
     shrunk = middle + gaps**3 / (gaps**2 + noise + TINY)
     trust = min(effective / FEWEST_FOR_VARIANCE, 1)
     return shrunk * trust + (1 - trust)
-
-
-def log_sum(rows: Floats) -> Floats:
-    """ln of the sum of exp(rows), down each column."""
-    top = rows.max(axis=0)
-    return top + np.log(np.exp(np.maximum(rows - top, LOG_SMALLEST)).sum(axis=0))

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ris.core.logs import log_sum
 from ris.core.protocols import Floats, Ints, Rng
-from ris.static.schemes.mixture import log_sum
 from ris.static.tilting.factors import Factor, best_factor
 from ris.static.tilting.groups import grouped
 from ris.static.tilting.profiles import Sample, Track, split
