@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
+from ris.core.logs import LOG_SAFE
 from ris.core.protocols import Floats
 
 GRAIN = 1 / 256  # log weights are rounded down to multiples of this, which makes a long sample short
@@ -24,11 +25,11 @@ def log_floor(log_weights: Floats, alpha: float) -> float:
         return -math.inf
     kept = log_weights[log_weights > top - DEPTH]
     levels, counts = np.unique(np.floor(kept / GRAIN) * GRAIN - top, return_counts=True)
-    lost, odds = len(log_weights) * np.log1p(-STAKES), special.logit(STAKES)[:, None]
+    lost, odds = len(log_weights) * np.log1p(-STAKES), np.outer(STAKES / (1 - STAKES), np.exp(levels))
 
     def surplus(log_mean: float) -> float:
-        fortunes = lost + (np.logaddexp(0, odds + levels - log_mean) * counts).sum(axis=1)
+        fortunes = lost + (np.log(1 + odds * math.exp(-log_mean)) * counts).sum(axis=1)
         return float(np.logaddexp.reduce(fortunes)) + math.log(alpha / len(STAKES))
 
-    lowest = math.log(alpha / len(log_weights)) - DEPTH
+    lowest = max(math.log(alpha / len(log_weights)) - DEPTH, -LOG_SAFE)
     return top + optimize.brentq(surplus, lowest, 0, xtol=1e-4) - 1e-4 if surplus(lowest) > 0 else -math.inf

@@ -56,8 +56,10 @@ class Mixture:
         weights = np.outer(shares, [share for share, _ in copies]).ravel()
         means = np.repeat([part.mean for part in parts], len(copies), axis=0)
         spreads = np.array([np.maximum(part.spread**power, part.spread) for part in parts for _, power in copies])
-        laws, same = np.unique(np.hstack([means, spreads]), axis=0, return_inverse=True)
-        return cls(np.bincount(same.ravel(), weights) / weights.sum(), *np.hsplit(laws, 2))
+        rows = [*map(tuple, np.hstack([means, spreads]).tolist())]
+        places = {row: place for place, row in enumerate(sorted(set(rows)))}  # np.unique is slow on long rows
+        merged = np.bincount([places[row] for row in rows], weights)
+        return cls(merged / weights.sum(), *np.hsplit(np.array([*places]), 2))
 
     def draw(self, n: int, rng: Rng) -> Floats:
         """n independent rows of z."""

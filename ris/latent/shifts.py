@@ -4,7 +4,7 @@ A rare event in a simulation seldom needs an arbitrary direction. It needs every
 pushed far, or one stretch of the path, or one coordinate of each step. These are the *patterns* below.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 
 import numpy as np
@@ -81,23 +81,27 @@ def rearrangements(layout: Layout, shift: Floats, lengths: Ints, rng: Rng) -> In
 def moved(layout: Layout, shifts: Floats, lengths: Ints, rng: Rng) -> Floats:
     """A random neighbour of each shift. ``lengths`` has a row for each, with the variates that its draw took."""
     n, size = len(shifts), np.abs(shifts) * layout.used(lengths)
-    kind = rng.choice(len(_MOVES), n, p=[*_MOVES.values()])[:, None]
+    kind = rng.choice(len(_MOVES), n, p=[*_MOVES.values()])
     is_kind = {name: kind == number for number, name in enumerate(_MOVES)}
     # A pattern that is scaled should touch the shift; one that is added may lie anywhere.
-    weights = np.where(is_kind["add"], _evenly(layout, lengths), size + 1e-9)
+    weights = size + 1e-9
+    weights[is_kind["add"]] = _evenly(layout, lengths[is_kind["add"]])
     pattern = _patterns(layout, lengths, _pick(weights, rng), rng)
     factor = np.exp(_log_uniform(0.01, 0.7, n, rng) * rng.standard_normal((n, 1)))
     step = _log_uniform(0.05, 12, n, rng) * rng.standard_normal((n, 1)) / pattern.sum(axis=1, keepdims=True) ** 0.25
     level = size.max(axis=1, keepdims=True) * rng.random((n, 1))
-    options = {
-        "scale": shifts * factor,
-        "scale a part": np.where(pattern, shifts * factor, shifts),
-        "drop a part": np.where(pattern, 0.0, shifts),
-        "add": shifts + step * pattern,
-        "drop the small": np.where(size < level, 0.0, shifts),
-        "clip the large": np.clip(shifts, -level, level),
+    options: dict[str, Callable[[Mask], Floats]] = {
+        "scale": lambda at: shifts[at] * factor[at],
+        "scale a part": lambda at: shifts[at] * np.where(pattern[at], factor[at], 1.0),
+        "drop a part": lambda at: np.where(pattern[at], 0.0, shifts[at]),
+        "add": lambda at: shifts[at] + step[at] * pattern[at],
+        "drop the small": lambda at: np.where(size[at] < level[at], 0.0, shifts[at]),
+        "clip the large": lambda at: np.clip(shifts[at], -level[at], level[at]),
     }
-    return np.select([is_kind[name] for name in options], [*options.values()])
+    neighbours = np.empty(shifts.shape)
+    for name, rows in is_kind.items():
+        neighbours[rows] = options[name](rows)
+    return neighbours
 
 
 _MOVES = {

@@ -110,7 +110,7 @@ class Joined:
         noise = self.sampled_tail + math.log(3 / math.sqrt(max(carriers(self._sampled_terms), ENOUGH)))
         rounding = self.k * (self.moments.log_mean + math.log(ROUNDING))
         bar = float(np.logaddexp.reduce([self.sampled + math.log1p(share), noise, rounding]))
-        return self.total > bar and self.floor(LIKELY) > bar
+        return self.total > bar and self._likely_floor > bar
 
     @property
     def is_measured(self) -> bool:
@@ -123,6 +123,10 @@ class Joined:
     def is_open_ended(self) -> bool:
         """Do the draws at the edge of the search still carry much of it? Then it may be infinite."""
         return self.tally.search.at_edge.get(self.k, -math.inf) > max(self.total, self.sampled) - FADED
+
+    @cached_property
+    def _likely_floor(self) -> float:
+        return self.floor(LIKELY)
 
     @cached_property
     def _seen(self) -> float:

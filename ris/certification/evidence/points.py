@@ -9,7 +9,7 @@ from ris.core.blocks import Run
 from ris.core.conduct import Conduct
 from ris.core.draws import SamplerError
 from ris.core.moments import Moments
-from ris.core.protocols import Hooks, Sampler
+from ris.core.protocols import Floats, Hooks, Sampler
 from ris.latent.tally import Tally
 from ris.latent.unseen import MATERIAL, Joined
 
@@ -44,6 +44,7 @@ class Point:
     unaudited: str | None = "it is known from a table of draws, and there is no rng to steer"  # why it has no tally
     conduct: Conduct = field(default_factory=Conduct)
     _exact: dict[float, float | None] = field(default_factory=dict)
+    _joined: dict[tuple[float, bool], tuple[Floats, Joined]] = field(default_factory=dict)  # with the tally's draws
 
     @property
     def moments(self) -> Moments:
@@ -82,8 +83,17 @@ class Point:
         return self._exact[k]
 
     def joined(self, k: float, centred: bool = False) -> Joined | None:
-        """A moment from the sample and the audit together, if there has been an audit."""
-        return Joined(self.moments, self.tally, k, centred) if self.tally else None
+        """A moment from the sample and the audit together, if there has been an audit.
+
+        Its figures are costly and the rules ask for them often, so it is kept until either has new draws.
+        """
+        if not self.tally:
+            return None
+        log_y, joined = self._joined.get((k, centred), (None, None))
+        if joined is None or joined.moments is not self.moments or log_y is not self.tally.log_y:
+            joined = Joined(self.moments, self.tally, k, centred)
+            self._joined[k, centred] = self.tally.log_y, joined
+        return joined
 
 
 def rarer_points(points: Sequence[Point]) -> Sequence[Point]:

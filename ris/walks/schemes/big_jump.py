@@ -51,11 +51,13 @@ def blanchet_glynn(model: Ruin, k: float = 2, delta: float = 0.9, shift: float |
         Blanchet and Glynn (2008); L'Ecuyer, Blanchet, Tuffin and Glynn (2010), §4.5.
     """
     check_unsettled(model)
-    tables = Tables.of(model)
     if shift is None:
-        shift = tables.least_shift(between("k", k, 1), between("delta", delta, 0, 1))
+        k, delta = between("k", k, 1), between("delta", delta, 0, 1)
     else:
         shift = between("shift", shift, JUST_BELOW_ZERO)
+    tables = Tables.of(model)
+    if shift is None:
+        shift = tables.least_shift(k, delta)
     arrays = kernel_arrays(tables, model)
 
     def sample(n: int, rng: Rng) -> Draws:
