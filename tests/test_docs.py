@@ -2,11 +2,15 @@
 
 A block with a title is a file. Other Python blocks are executed. In a console block, each command must end with the
 status that its comment names, or else with 0, and must print the words shown; figures may differ.
+
+A process spends seconds on its imports. So one is started only for the workflow's pytest, for the manual's first use of
+each command of `ris`, and for a line that needs a shell. The other lines run in this process.
 """
 
 import ast
 import os
 import re
+import shlex
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -14,36 +18,66 @@ from pathlib import Path
 
 import pytest
 
+from ris.cli import main
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.M | re.S)
+RIS_LINES = [line for page in PAGES for line in re.findall(r"^\$ (ris .*)", page.read_text("utf-8"), re.M)]
+FIRST_USES = {line.split()[1]: line for line in reversed(RIS_LINES)}.values()
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def shell(command, shown=""):
-    done = subprocess.run(command, shell=True, capture_output=True, encoding="utf-8")
-    printed, status = done.stdout + done.stderr, re.search(r"# exits with (\d)", command)
-    assert done.returncode == (int(status[1]) if status else 0), printed
+def in_a_shell(line):
+    done = subprocess.run(line, shell=True, capture_output=True, encoding="utf-8")
+    return done.returncode, done.stdout + done.stderr
+
+
+@pytest.fixture
+def run(run_pytest, capsys):
+    """Gives a line's status, and all that it printed."""
+
+    def run(line):
+        program, *arguments = shlex.split(line, comments=True)
+        if program not in ("ris", "pytest") or line in FIRST_USES or re.search(r"[][$`|&;<>(){}*?~]", line):
+            return in_a_shell(line)
+        if program == "pytest":
+            result = run_pytest(*arguments)
+            return result.ret, result.stdout.str()
+        capsys.readouterr()
+        try:
+            status = main(arguments)
+        except SystemExit as stop:  # as after --help
+            status = stop.code
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+def check(run, line, shown=""):
+    (status, printed), named = run(line), re.search(r"# exits with (\d)", line)
+    assert status == (int(named[1]) if named else 0), printed
     assert not {*re.findall("[A-Za-z]{3,}", shown)} - {*re.findall("[A-Za-z]{3,}", printed)}, printed
 
 
 @each_page
-def test_the_examples(page, tmp_path, monkeypatch, request):
+def test_the_examples(page, tmp_path, monkeypatch, request, run):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.delenv("GITHUB_STEP_SUMMARY", raising=False)
+    monkeypatch.setenv("PYTEST_XDIST_AUTO_NUM_WORKERS", "1")  # for the workflow's -n auto
     if "$SCHEDULER" in text:
-        monkeypatch.setenv("SCHEDULER", request.getfixturevalue("client").scheduler.address)
+        monkeypatch.setenv("SCHEDULER", request.getfixturevalue("own_client").scheduler.address)
     for language, title, body in BLOCK.findall(text):
         if title:
             Path(title).parent.mkdir(parents=True, exist_ok=True)
             Path(title).write_text(body, "utf-8")
         if language == "yaml":
-            shell(re.search(r"run: (pytest .*)", body)[1])
+            check(in_a_shell, re.search(r"run: (pytest .*)", body)[1])
         elif language == "console":
             for step in re.split(r"^\$ ", body, flags=re.M)[1:]:
-                shell(*step.split("\n", 1))
+                check(run, *step.split("\n", 1))
         elif language == "sh":  # these install the project or run its suites, so they are only looked up
             assert all(f"\n{goal}:" in (ROOT / "Makefile").read_text() for goal in re.findall(r"make (\w+)", body))
             assert all(find_spec(module) for module in re.findall(r"python -m ([\w.]+)", body))

@@ -42,7 +42,7 @@ def closing(result):
     return re.search(r"= ris: .*?\n(.*?)\n=", text, re.DOTALL)[1].splitlines()
 
 
-def test_the_gate_under_xdist_and_its_replay(pytester):
+def test_the_gate_under_xdist_and_its_replay(pytester, run_pytest):
     pytester.makepyfile(test_gates=GATES)
     parallel = pytester.runpytest_subprocess("-n", "2", "--dist", "loadgroup")
     parallel.assert_outcomes(passed=3, failed=3)
@@ -53,8 +53,8 @@ def test_the_gate_under_xdist_and_its_replay(pytester):
     assert sum(line.startswith("test_gates.py::") for line in table) == 6
 
     replay = shlex.split(re.search(r"Replay: (.*test_biased.*)", parallel.stdout.str())[1])
-    assert closing(pytester.runpytest_subprocess("-n", "0", *replay[2:])) == table
-    alone = closing(pytester.runpytest_subprocess(*replay[1:]))
+    assert closing(run_pytest("-n", "0", *replay[2:])) == table
+    alone = closing(run_pytest(*replay[1:]))
     assert len(alone) == 3
     assert set(alone) <= set(table)
 

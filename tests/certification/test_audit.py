@@ -107,7 +107,12 @@ def test_a_sampler_that_cannot_make_one_draw_is_replayed_with_a_few(ris_seed):
 
 
 def test_workers_change_nothing():
-    assert certified(two_sided(in_rows), 5) == certified(two_sided(in_rows), 5, workers=2)
+    alone, shared = (
+        ris.certify(two_sided(in_rows), STEPS[:3], "LE", log_truth=log_truth, seed=5, n=N, workers=workers)
+        for workers in (None, 2)
+    )
+    assert alone == shared
+    assert alone["LE"].witness
 
 
 def bounded(uniforms):
@@ -251,16 +256,15 @@ def test_an_estimate_says_when_it_was_not_audited(ris_seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "claim", "outcomes"),
+    ("name", "allowed"),
     [
-        ("bridge", "BRE", ("holds", "inconclusive")),
-        ("weibull-sum-fault", "LE", ("fails",)),
-        ("ak-levy", "BRE", ("holds",)),
-        ("credit-no-shift", "unbiased", ("holds", "inconclusive")),
-        ("credit-no-shift", "LE", ("fails",)),
+        ("bridge", {"BRE": ("holds", "inconclusive")}),
+        ("weibull-sum-fault", {"LE": ("fails",)}),
+        ("ak-levy", {"BRE": ("holds",)}),
+        ("credit-no-shift", {"unbiased": ("holds", "inconclusive"), "LE": ("fails",)}),
     ],
 )
-def test_schemes_that_the_draws_alone_misjudge(ris_seed, name, claim, outcomes):
+def test_schemes_that_the_draws_alone_misjudge(ris_seed, name, allowed):
     case = CASES[name]
-    certificate = ris.certify(case.scheme, case.sweep, claim, log_truth=case.log_truth, seed=ris_seed, budget=2**21)
-    assert certificate[claim].outcome in outcomes
+    found = ris.certify(case.scheme, case.sweep, [*allowed], log_truth=case.log_truth, seed=ris_seed, budget=2**21)
+    assert all(found[claim].outcome in outcomes for claim, outcomes in allowed.items()), found

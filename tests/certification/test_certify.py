@@ -118,7 +118,8 @@ def test_a_crude_reference_counts_only_where_it_has_hits(ris_seed):
     result = ris.certify(shifted(), [2, 3, 7, 8], "unbiased", **options)
     assert result
     assert [row.anchor for row in result.points] == ["reference"] * 2 + [None] * 2
-    assert outcomes(ris.certify(shifted(0.9), [2, 3, 7, 8], "unbiased", **options)) == ["fails"]
+    # A mean that is too low gets the whole budget. This one shows the gap at 15 standard errors.
+    assert outcomes(ris.certify(shifted(0.9), [2, 3, 7, 8], "unbiased", budget=2**20, **options)) == ["fails"]
 
 
 def test_a_bad_reference_does_not_condemn_a_good_scheme(ris_seed):

@@ -89,17 +89,14 @@ def test_tasks_lengthen_with_the_number_of_busy_workers(monkeypatch):
     assert first == second
 
 
-def test_the_command_and_the_plugin(client, pytester, ris_command, tmp_path):
+def test_the_command_and_the_plugin(client, pytester, run_pytest, ris_command, tmp_path):
     (path := tmp_path / "s.toml").write_text(SYSTEM)
     address = client.scheduler.address
     assert json.dumps(ris_command("estimate", path, "--seed", 1, "--scheduler", address)) == json.dumps(
         ris_command("estimate", path, "--seed", 1)
     )
     pytester.makepyfile(test_gates=GATES)
-    here, there = (
-        pytester.runpytest_subprocess("-k", "good", "--ris-seed=1", *more)
-        for more in ([], ["--ris-scheduler", address])
-    )
+    here, there = (run_pytest("-k", "good", "--ris-seed=1", *more) for more in ([], ["--ris-scheduler", address]))
     there.assert_outcomes(passed=2)
     assert closing(here) == closing(there)
 

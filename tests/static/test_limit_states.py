@@ -158,7 +158,7 @@ def test_subset_simulation_as_a_reference(ris_seed):
 
     result = ris.estimate(reference(5), n=2000, seed=ris_seed)
     assert result.value == pytest.approx(special.ndtr(-5), rel=6 * result.relative_error, abs=0)
-    verdicts = [
-        ris.certify(scheme(f), [2, 3], "unbiased", reference=reference, seed=ris_seed)["unbiased"] for f in (1, 0.8)
-    ]
-    assert [verdict.outcome for verdict in verdicts] == ["holds", "fails"]
+    options = {"reference": reference, "seed": ris_seed}
+    assert ris.certify(scheme(1), [2, 3], "unbiased", **options)["unbiased"].outcome == "holds"
+    # A mean that is too low gets the whole budget. An eighth of it puts this gap far beyond chance.
+    assert ris.certify(scheme(0.8), [2, 3], "unbiased", budget=2**20, **options)["unbiased"].outcome == "fails"

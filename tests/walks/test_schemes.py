@@ -144,9 +144,14 @@ def test_what_a_scheme_cannot_do_is_named(call, words):
         call()
 
 
+@cache
+def tables_for_a_premium_of_2():
+    return Tables.of(ruin(10, 2))
+
+
 def test_the_big_jump_tables_for_a_fixed_premium():
     """The drift is -4/3, so v(y) = (3 + y)^-1.5/2."""
-    tables = Tables.of(ruin(10, 2))
+    tables = tables_for_a_premium_of_2()
 
     def v(y):
         return (3 + y) ** -1.5 / 2
@@ -348,4 +353,4 @@ def test_a_walk_that_returns_to_a_reserve_of_0_is_not_ruined(rng):
 def test_the_big_jump_tables_depend_on_claim_less_premium_alone():
     """Pareto claims are Lomax claims plus 1. With the premium 3, they have the a*_2 of those with the premium 2."""
     moved = Tables.of(ris.Ruin(stats.pareto(2.5), 3, 10))
-    assert moved.least_shift(2, 0.5) == pytest.approx(Tables.of(ruin(10, 2)).least_shift(2, 0.5), rel=0.01)
+    assert moved.least_shift(2, 0.5) == pytest.approx(tables_for_a_premium_of_2().least_shift(2, 0.5), rel=0.01)
