@@ -27,10 +27,11 @@ def logs(values: Floats | Ints) -> Floats:
         return np.log(values)
 
 
-def log_sum(log_values: Floats) -> float:
-    """ln Σ exp, and -inf for an empty sum."""
-    top = float(log_values.max(initial=-np.inf))
-    return top + math.log(np.exp(log_values - top).sum()) if math.isfinite(top) else top
+def log_sum(terms: Floats, axis: int = 0) -> Floats:
+    """ln Σ exp along an axis. It avoids exp's slow path for arguments that underflow, which most terms may do."""
+    top = terms.max(axis=axis, initial=-np.inf)
+    scaled = terms - np.expand_dims(np.where(np.isfinite(top), top, 0.0), axis)
+    return top + logs(np.exp(np.maximum(scaled, -LOG_SAFE, out=scaled), out=scaled).sum(axis=axis))
 
 
 def group_log_sum(group: Ints, log_values: Floats, size: int) -> Floats:

@@ -18,10 +18,10 @@ NEGLIGIBLE = math.log(1e-3)  # a detour is given up at this share of the value
 SCOUTS = 100  # paths that are followed to their end, to place the next level
 PASSING = 1 / 3  # where so many of them get, or else at the first sign of progress
 FEW_ENTRANTS, MANY_ENTRANTS = 32, 256  # into a level: always the few, and up to the many
-CHEAP_STEPS = 2e5  # within so many steps
+CHEAP_STEPS = 5e4  # within so many steps
 LONGER, SHORTEST_CUT = 8, 200  # a path is given up at so many times the steps that the last level took, or at so many
 MOST_LEVELS = 3000
-LATE = 0.75  # of the horizon: if most entrants have used more, time is what the paths lack
+LATE = 0.9  # of the horizon: if most entrants have used more, time is what the paths lack
 SLOPES = (0.25, 0.5, 0.75)  # then also tried: the clock costs this share of the first distance, over the horizon
 
 ENDLESS = (
