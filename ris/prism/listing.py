@@ -17,6 +17,7 @@ MOST_STATES = 1 << 22
 MOST_EDGES = 1 << 25
 MOST_WORDS = 1 << 26  # of all the packed states
 MOST_WORK = 10**10  # operations of the interpreter, which take about half a minute
+MANY_STATES, EXPLODING = 1 << 20, 8  # so many, and so many times those expanded, will not end below the caps
 
 FIRST_ROOM = 1 << 12  # states, and edges
 GROWTH = 4  # of the room, when it is full
@@ -103,7 +104,8 @@ def _grown(room: ops.Listing) -> ops.Listing | None:
         grown = room._replace(dst=_longer(room.dst, size), weight=_longer(room.weight, size))
         return grown if size > len(room.dst) else None
     size = GROWTH * len(room.states)
-    if size > MOST_STATES or GROWTH * room.states.size > MOST_WORDS:
+    is_exploding = len(room.states) >= MANY_STATES and len(room.states) > EXPLODING * room.counts[ops.EXPANDED]
+    if is_exploding or size > MOST_STATES or GROWTH * room.states.size > MOST_WORDS:
         return None
     room.counts[ops.HASHED] = 0
     return room._replace(

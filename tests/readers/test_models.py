@@ -167,7 +167,7 @@ def test_labels_beside_the_file_give_the_start(tmp_path, ris_command, labels):
         ("m.csv", "0,1\n1,0\n1,0", "2 columns, and more rows"),
         ("m.csv", ",b,a\na,0,1\nb,1,0", "different orders"),
         ("m.csv", "from,to,value\n0,1,0.5\n#REF!,2,0.5", "line 3"),
-        ("m.pm", "dtmc\nmodule m\nendmodule", "export"),
+        ("m.jani", '{"jani-version": 1}', "JANI"),
     ],
 )
 def test_refusals(tmp_path, ris_command, name, text, message):

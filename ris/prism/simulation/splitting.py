@@ -60,7 +60,7 @@ class Splitting:
         at_start = min(each[0] for each in weights)
         weights = [each - at_start for each in weights]
         self._tables = _levels(climbed, weights)
-        self.steps = max(map(_expected_steps, climbed, weights))  # of one draw, roughly
+        self.steps = sum(map(_expected_steps, climbed, weights))  # of one draw, roughly
         self.block_size = int(np.clip(2 ** math.floor(math.log2(BLOCK_STEPS / self.steps)), 1, LARGEST_BLOCK))
 
     @property

@@ -1,0 +1,173 @@
+"""Models that are too large to list. A comparison allows six standard errors, so each errs about once in 1e7 runs."""
+
+import json
+import math
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import pytest
+
+import ris
+from ris.prism import brackets, listing
+from ris.prism.simulation import paths, pilot
+from validation import prism_models as models
+from validation.prism_models import read
+
+pytestmark = pytest.mark.usefixtures("short_lists")
+
+# A counter that makes any model infinite. The queue overflows with probability 1/(2^K - 1).
+QUEUE = "ctmc module m  q : int init 1;  n : int;  [] q>0 -> 1 : (q'=q+1)&(n'=n+1) + 2 : (q'=q-1); {} endmodule {}"
+
+
+@pytest.fixture
+def no_brackets(monkeypatch):
+    monkeypatch.setattr(brackets, "EDGES", (4,))
+
+
+def check(result, truth):
+    assert result.relative_error < 0.11
+    assert math.log(result.value / truth) == pytest.approx(0, abs=6 * result.relative_error)
+
+
+def test_an_infinite_model_is_bracketed():
+    model, truth = read(models.ARRIVALS, "P=? [ F<=2 n=40 | n<0 ]"), models.poisson_tail(2, 40)
+    assert isinstance(model, ris.markov.TimedChain)  # paths end at the target, so it is finite after all
+    model = read(models.ARRIVALS + " module o = m [n=k] endmodule", "P=? [ F<=2 n=40 ]")
+    assert ris.exact(model).value == pytest.approx(truth, rel=1e-9)
+    low, high = ris.estimate(model).interval()
+    assert low <= truth <= high < low * 1.01
+    assert ris.estimate(read(models.urn(40), "P=? [ F<=1 busy=3 ]", p=0.1)).interval() == (0, 0)
+
+
+def test_an_integer_may_outgrow_the_interpreter():
+    doubling = "dtmc module m  x : int init 1;  [] x>0 -> 0.25 : (x'=2*x) + 0.75 : (x'=0);  endmodule"
+    assert ris.exact(read(doubling, "P=? [ F x=0 ]")).value == pytest.approx(1)
+
+
+def test_the_infinite_reference_model(reference_data, monkeypatch):
+    monkeypatch.setattr(listing, "MOST_STATES", 1 << 16)
+    row = json.loads((reference_data / "prism/index.json").read_text("utf-8"))[-1]
+    result = ris.estimate(ris.read_model(reference_data / "prism" / row["file"], property=row["property"]))
+    assert result.interval()[0] <= row["value"] <= result.interval()[1]
+    assert result.value == pytest.approx(row["value"], rel=0.01)
+
+
+def test_an_urn_of_1e18_states(ris_seed):
+    model = read(models.urn(60), models.URN_QUESTION, K=18, p=0.02)
+    check(ris.estimate(model, rel_error=0.1, seed=ris_seed, workers=2), models.urn_value(60, 18, 0.02))
+    with pytest.raises(ValueError, match="too large to list.*use ris estimate"):
+        ris.exact(model)
+    with pytest.raises(ValueError, match="too large to list.*use splitting"):
+        ris.markov.balanced_failure_biasing(model)
+
+
+@pytest.mark.usefixtures("no_brackets")
+@pytest.mark.parametrize(
+    ("commands", "others", "question", "truth"),
+    [
+        # A bare flag, set by a module that knows nothing of the queue.
+        (
+            "[s] q=20 -> 1e9 : (q'=0);",
+            "module f  lost : bool;  [s] true -> (lost'=true); endmodule",
+            "F lost",
+            2.0**-20,
+        ),
+        # The nearer way is the less likely: 6 steps of 1 in 1000 against 24 of 1 in 2.
+        ("", "module b  y : [0..6];  [] q>0 & y<6 -> 1e-3 : (y'=y+1); endmodule", "F y=6 | q=25", 2.0**-25),
+        # The queue fills for sure once y is 3, which the distance cannot see. P[y reaches 3] is about 6e-9.
+        (
+            "[] q>0 & y=3 -> 1e4 : (q'=q+1);",
+            "module b  y : [0..3];  [] q>0 & y<3 -> 1e-3 : (y'=y+1); endmodule",
+            "F q=60",
+            None,
+        ),
+    ],
+    ids=["flag", "routes", "detour"],
+)
+def test_the_distance_finds_the_way(ris_seed, commands, others, question, truth):
+    if truth is None:  # three events of rate s within a busy period, whose transform is f
+        import mpmath
+
+        def f(s):
+            return (3 + s - mpmath.sqrt((3 + s) ** 2 - 8)) / 2
+
+        with mpmath.workdps(40):
+            truth = float(1 - sum((-1e-3) ** k * mpmath.diff(f, 1e-3, k) / math.factorial(k) for k in range(3)))
+    check(
+        ris.estimate(read(QUEUE.format(commands, others), f"P=? [ {question} ]"), rel_error=0.1, seed=ris_seed), truth
+    )
+
+
+@pytest.mark.usefixtures("no_brackets")
+def test_a_race_against_time(ris_seed):
+    sampler = ris.splitting(read(models.ARRIVALS, "P=? [ F<=5 n=30 ]"), seed=ris_seed)
+    check(ris.estimate(sampler, rel_error=0.1, seed=ris_seed), models.poisson_tail(5, 30))
+
+
+def test_what_cannot_be_sampled_is_said(ris_seed, monkeypatch):
+    monkeypatch.setattr(pilot, "PILOT_STEPS", 1e6)
+    monkeypatch.setattr(pilot, "LEAST_STEPS", 1e6)
+
+    def warnings(commands, others, question):
+        model = read(QUEUE.format(commands, others), f"P=? [ {question} ]")
+        return " ".join(ris.estimate(model, rel_error=0.2, seed=ris_seed).warnings)
+
+    shortcut = "[] q>0 & q<60 -> 1e-13 : (q'=60);", "", "F q=60"
+    assert "below the lower bound" in warnings(*shortcut)
+    monkeypatch.setattr(brackets, "EDGES", (1,))
+    assert "too rare to be drawn" in warnings(*shortcut)
+    shock = "", "module b  y : bool;  [] q>0 -> 1e-13 : (y'=true); endmodule"
+    assert "On one way to the target the pilot got no nearer" in warnings(*shock, "F y | q=60")
+    assert "found no way to the target" in warnings(*shock, "F y")
+    monkeypatch.setattr(paths, "LONGEST_PATH", 1e4)
+    monkeypatch.setattr(pilot, "LONGEST_PATH", 1e4)
+    assert "did not end" in warnings("[] q=0 -> (q'=1);", "", "F q=60")
+
+
+def test_an_expected_reward(ris_seed):
+    model = read(QUEUE.format("", "rewards true : q; endrewards"), "R=? [ F q=0 ]")
+    check(ris.estimate(model, rel_error=0.02, seed=ris_seed), 2)  # the area under a busy period is μ/(μ - λ)²
+    with pytest.raises(ValueError, match="infinite"):
+        ris.estimate(read(QUEUE.format("", "rewards true : q; endrewards"), "R=? [ F q=3 ]"), seed=ris_seed)
+    with pytest.raises(ValueError, match="asks for a reward"):
+        ris.splitting(model)
+
+
+def test_a_fault_beyond_the_list_is_explained(ris_seed):
+    model = read(QUEUE.format("r : [0..1]; [] q=150 -> (r'=2);", ""), "P=? [ F q=200 ]")
+    with pytest.raises(ValueError, match=r"takes r to 2, .* in the state \(q=150,"):
+        ris.splitting(model, seed=ris_seed)
+
+
+def test_bad_importance_functions():
+    model = read(models.QUEUE, "P=? [ F q=5 ]")
+    for importance, message in {"z": "unknown name", "q>1": "expected a number", "3": "no variable"}.items():
+        with pytest.raises(ValueError, match=f"the importance function: line 1, column .*{message}"):
+            ris.splitting(model, importance)
+    with pytest.raises(TypeError, match="an expression in text"):
+        ris.splitting(model, len)
+    with pytest.raises(TypeError, match="in the PRISM language"):
+        ris.splitting(ris.Chain([[1]], 0, 0))
+
+
+def test_workers_and_executors_change_no_bit(ris_seed):
+    sampler = ris.splitting(read(models.QUEUE, "P=? [ F q=9 ]"), "q", seed=ris_seed)
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        places = {}, {"workers": 2}, {"executor": executor}
+        results = [ris.estimate(sampler, n=3 * sampler.block_size, seed=ris_seed, **place) for place in places]
+    assert results[0] == results[1] == results[2]
+
+
+def test_the_commands(tmp_path, ris_command, ris_seed):
+    (path := tmp_path / "urn.pm").write_text(models.urn(40))
+    ask = path, "--property", models.URN_QUESTION, "--set", "p=0.005"
+    status, error = ris_command("exact", *ask, "K=12")
+    assert (status, "too large to list" in error, "ris estimate" in error) == (2, True, True)
+    sweep = "certify", *ask, "--sweep", "K=3,5", "--claim", "unbiased", "--seed", ris_seed
+    assert "use splitting" in ris_command(*sweep, "--scheme", "bfb")[1]
+    status, certificate = ris_command(*sweep)
+    assert (certificate["name"], certificate["points"][0]["anchor"]) == ("urn.pm under splitting", "truth")
+    assert certificate["verdicts"]["unbiased"]["outcome"] != "fails"
+    (path := tmp_path / "q.sm").write_text(QUEUE.format("[] q=0 -> 1e-99 : (q'=-1);", ""))
+    status, result = ris_command("estimate", path, "--property", "P=? [ F<=1e9 q=-2 ]")
+    assert (status, result["value"], result["warnings"][0][:11]) == (3, 0, "No estimate")
