@@ -4,11 +4,13 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import audit, paths, scaling, solving, structural
+from benchmarks import audit, paths, prism, scaling, solving, structural
 
 PARTS = {
     "paths": paths.rows,
     "solving": solving.rows,
+    "prism-listing": prism.listing,
+    "prism-steps": prism.steps,
     "structural": structural.rows,
     "cores": scaling.cores,
     "start-up": scaling.start_up,

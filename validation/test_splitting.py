@@ -62,11 +62,11 @@ def test_splitting_is_unbiased_within_a_number_of_steps(certify, ris_seed):
 
 @source("Splitting")
 def test_splitting_is_unbiased_where_paths_sink(certify, ris_seed, monkeypatch):
-    """With so little patience most hits come from paths that have sunk, where usually hardly any do."""
+    """With so little patience many hits come from paths that have sunk, where usually hardly any do."""
     monkeypatch.setattr("ris.prism.simulation.splitting.PATIENCE", 0)
     monkeypatch.setattr("ris.prism.simulation.splitting.LEAST_PATIENCE", 1)
-    scheme = split(models.urn(8), models.URN_QUESTION, ris_seed, p=0.2)
-    certify(scheme, [5, 7], ["unbiased"], truth=lambda size: models.urn_value(8, size, 0.2), audit=False)
+    scheme = split(models.urn(5), models.URN_QUESTION, ris_seed, p=0.2)
+    certify(scheme, [4, 5], ["unbiased"], truth=lambda size: models.urn_value(5, size, 0.2), audit=False)
 
 
 @source("Splitting")

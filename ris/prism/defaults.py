@@ -21,6 +21,7 @@ BUDGET_STEPS = 2e9  # of a run for which no n is given, which is some minutes
 FEWEST_DRAWS = 1000  # but it may always have so many
 SOLVER_ERROR = 1e-10  # by which each bound is widened, in relative terms
 OUTSIDE_Z = 4  # standard errors by which an estimate must lie outside its bracket to be dropped
+FEW_TIMES = 10  # a transition that a whole run would draw less often than this was not seen
 PILOT_MISS = math.log(30)  # an estimate this far above its pilots' shows that their levels lose sight of paths
 
 
@@ -73,10 +74,11 @@ def _split(sampler: Splitting, job: Job) -> Estimate:
         for kind in (True, False)
     )
     log_error = result.log_value + math.log(result.relative_error or 1)
-    if sampler.undrawn and math.log(sampler.undrawn.chance) > log_error:
-        rare = f"A transition is too rare to be drawn, at about {sampler.undrawn.chance:.0e} a step"
-        place = sampler.undrawn.token.place
-        result = warned(result, f"{rare} ({place}). If it leads towards the target, the value is too low.")
+    steps = sampler.pilot_steps + result.n * sampler.steps
+    undrawn = next((chance for chance in sampler.chances if chance.value * steps < FEW_TIMES), None)
+    if undrawn and math.log(undrawn.value) > log_error:
+        rare = f"A transition is too rare to be drawn, at about {undrawn.value:.0e} a step ({undrawn.token.place})"
+        result = warned(result, f"{rare}. If it leads towards the target, the value is too low.")
     if stalled > log_error:
         lost = f"On one way to the target the pilot got no nearer. That way may add up to about {show(stalled)}"
         result = warned(result, f"{lost}, unless it is impossible. To rule it out, ask about it alone.")

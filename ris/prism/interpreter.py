@@ -19,7 +19,8 @@ from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints, Rng
 
 ADD, SUB, MUL, DIV, MIN, MAX, POW, MOD, LOG, FLOOR = range(10)
-LESS, AT_MOST, EQUAL, UNEQUAL, NOT, AND, OR, CHOOSE = range(10, 18)
+LESS, AT_MOST, EQUAL, UNEQUAL = COMPARISONS = range(10, 14)
+NOT, AND, OR, CHOOSE = range(14, 18)
 BOTH = 18  # a product that is 0 if either factor is, whatever the other
 WEIGHT = 19  # its operand, which must be finite and not negative
 IF_ONE = 20  # its second operand, provided that the first is 1

@@ -26,8 +26,10 @@ class Unlisted:
 
     @property
     def data(self) -> Any:
-        """The schemes of `ris.markov` ask for this."""
-        raise ValueError(f"{self.refusal}, which this scheme needs; use splitting")
+        """The schemes of `ris.markov` ask a chain for its arrays, by one of these two names."""
+        raise ValueError(f"{self.refusal}, and this scheme needs the list; use splitting")
+
+    unbounded = data
 
     def __repr__(self) -> str:
         return f"<model of at least {self.found:,} states, too large to list>"

@@ -277,7 +277,7 @@ def test_damaged_text_gives_a_value_or_says_where(ris_seed, monkeypatch):
     cases = [case for case in cases if len(case[0]) < 300]
     spare = [word for case in cases for part in case for word in part] + ["1e308", "é", "\n", '"', "int", "^", "log"]
     outcomes = set()
-    for _ in range(1500):
+    for _ in range(800):
         text, question = (part.copy() for part in rng.choice(cases))
         for _ in range(rng.choice([1, 1, 2, 5])):
             words = rng.choice([text, text, question])

@@ -55,9 +55,9 @@ def test_the_infinite_reference_model(reference_data, monkeypatch):
 def test_an_urn_of_1e18_states(ris_seed):
     model = read(models.urn(60), models.URN_QUESTION, K=18, p=0.02)
     check(ris.estimate(model, rel_error=0.1, seed=ris_seed, workers=2), models.urn_value(60, 18, 0.02))
-    with pytest.raises(ValueError, match="too large to list.*use ris estimate"):
+    with pytest.raises(ValueError, match=r"too large to list.*use ris estimate"):
         ris.exact(model)
-    with pytest.raises(ValueError, match="too large to list.*use splitting"):
+    with pytest.raises(ValueError, match=r"too large to list.*use splitting"):
         ris.markov.balanced_failure_biasing(model)
 
 

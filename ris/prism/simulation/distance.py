@@ -60,17 +60,20 @@ class Distances:
         return [self._unless(condition, wanted, self._shortfall(code, operands, wanted))]
 
     def _rewritten(self, code: int | None, operands: tuple[int, ...]) -> int | None:
-        """A choice, or a comparison with a min or a max, in terms of & and |."""
+        """A choice, or a constant's comparison with a choice, a min or a max, in plainer terms."""
         make = self._circuit.make
         if code == ops.CHOOSE:
             test, then, otherwise = operands
             return make(ops.OR, make(ops.AND, test, then), make(ops.AND, make(ops.NOT, test), otherwise))
-        if code in (ops.LESS, ops.AT_MOST):
-            for side, order in enumerate((1, -1)):
-                extreme, parts = self._circuit.operations.get(operands[side], (None, ()))
-                if extreme in (ops.MIN, ops.MAX) and operands[1 - side] in self._circuit.constants:
-                    tests = (make(code, *(part, operands[1 - side])[::order]) for part in parts)
-                    return make(ops.OR if (extreme == ops.MAX) == side else ops.AND, *tests)
+        for side, order in enumerate((1, -1) if code in ops.COMPARISONS else ()):
+            inner, parts = self._circuit.operations.get(operands[side], (None, ()))
+            if code is None or operands[1 - side] not in self._circuit.constants:
+                continue
+            if inner == ops.CHOOSE:
+                return make(inner, parts[0], *(make(code, *(part, operands[1 - side])[::order]) for part in parts[1:]))
+            if inner in (ops.MIN, ops.MAX) and code in (ops.LESS, ops.AT_MOST):
+                tests = (make(code, *(part, operands[1 - side])[::order]) for part in parts)
+                return make(ops.OR if (inner == ops.MAX) == side else ops.AND, *tests)
         return None
 
     def _shortfall(self, code: int | None, operands: tuple[int, ...], wanted: bool) -> int:

@@ -18,7 +18,7 @@ NEGLIGIBLE = math.log(1e-3)  # a detour is given up at this share of the value
 SCOUTS = 100  # paths that are followed to their end, to place the next level
 PASSING = 1 / 3  # where so many of them get, or else at the first sign of progress
 FEW_ENTRANTS, MANY_ENTRANTS = 32, 256  # into a level: always the few, and up to the many
-CHEAP_STEPS = 5e4  # within so many steps
+CHEAP_STEPS, CHEAP_SHARE = 5e4, 0.01  # within so many steps, and this share of those that are left
 LONGER, SHORTEST_CUT = 8, 200  # a path is given up at so many times the steps that the last level took, or at so many
 MOST_LEVELS = 3000
 LATE = 0.9  # of the horizon: if most entrants have used more, time is what the paths lack
@@ -76,7 +76,7 @@ def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float
     starts, distance, longest = paths.start, paths.at_start[route.register], math.inf
 
     def climb(gate: float | None, records: int, steps: float = math.inf) -> Batch:
-        effort = Effort(records, min(steps, max((last_step - paths.steps) / 2, 1)), longest)
+        effort = Effort(records, max(min(steps, (last_step - paths.steps) / 2), 1), longest)
         if (batch := paths.climb(route, starts, gate, effort, rng)).is_endless:
             raise NoHitError(ENDLESS)
         return batch
@@ -84,7 +84,7 @@ def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float
     while not ladder.is_stalled:
         reached = np.quantile(climb(None, SCOUTS).records[:, ops.LEAST], PASSING, method="lower")
         gate = min(float(reached), math.nextafter(distance, -math.inf))
-        batches = [climb(gate, MANY_ENTRANTS, CHEAP_STEPS)]
+        batches = [climb(gate, MANY_ENTRANTS, min(CHEAP_STEPS, CHEAP_SHARE * (last_step - paths.steps)))]
         if longest < 2 * max(batches[0].records[:, ops.STEPS], default=LONGEST_PATH):
             longest = math.inf  # this level may take longer than the last
             continue

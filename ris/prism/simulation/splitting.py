@@ -20,7 +20,7 @@ from ris.prism.language.tokens import Source
 from ris.prism.simulation.distance import Distances
 from ris.prism.simulation.paths import LONGEST_PATH, Paths
 from ris.prism.simulation.pilot import Ladder, heavy_detours, ladders
-from ris.prism.simulation.unseen import detours, undrawn
+from ris.prism.simulation.unseen import chances, detours
 
 PATIENCE = 4  # a path may sink once it has made this many times the steps of any that rose in the pilot,
 LEAST_PATIENCE = 16  # and at least so many
@@ -47,12 +47,13 @@ class Splitting:
         registers = registers or Distances(question).routes(question.target) or [question.scope.circuit.zero]
         self._paths = paths = Paths(question, registers)
         self.ladders = ladders(paths, registers, rng)
-        self.undrawn = undrawn(question, paths)
+        self.chances, self.pilot_steps = chances(question, paths), paths.steps
         if not (climbed := [ladder for ladder in self.ladders if not ladder.is_stalled]):
             raise NoHitError(NO_WAY)
         if not importance and (further := detours(question, paths, registers)):
             self._paths = Paths(question, registers + further)
             heavy = heavy_detours(self._paths, further, max(ladder.log_value for ladder in climbed), rng)
+            self.pilot_steps += self._paths.steps
             self.ladders, climbed = self.ladders + heavy, climbed + heavy
             self._paths = Paths(question, [ladder.route.register for ladder in climbed])
         self._guide = self._paths.guide([ladder.route for ladder in climbed])

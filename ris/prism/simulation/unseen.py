@@ -15,14 +15,12 @@ from ris.prism.simulation.paths import Paths
 
 MOST_DETOURS = 24
 FAR = 1 << 30  # added to the distance until the condition has turned, so that progress after it always counts
-FEW_TIMES = 10  # a transition that the pilot would have drawn less often than this was not seen
-COMPARISONS = (ops.LESS, ops.AT_MOST, ops.EQUAL, ops.UNEQUAL)
 
 
-class Undrawn(NamedTuple):
-    """An assignment that paths could make and hardly ever do, with its chance in one step."""
+class Chance(NamedTuple):
+    """The chance that one step makes an assignment, and its place."""
 
-    chance: float
+    value: float
     token: Token
 
 
@@ -33,7 +31,7 @@ def detours(question: Question, paths: Paths, distances: list[int]) -> list[int]
     flags = {number for number, variable in enumerate(scope.variables) if variable.syntax.is_bool}
     found = []
     for register in circuit.needed(each for write in question.choices.writes for each in (write.guard, write.weight)):
-        is_condition = register in flags or circuit.operations.get(register, (None,))[0] in COMPARISONS
+        is_condition = register in flags or circuit.operations.get(register, (None,))[0] in ops.COMPARISONS
         low, high = paths.extremes[register]
         if is_condition and low == high and (ways := reader.routes(register, not low)):
             before = make(ops.ADD, circuit.join(ops.MIN, ways), circuit.constant(FAR))
@@ -43,10 +41,9 @@ def detours(question: Question, paths: Paths, distances: list[int]) -> list[int]
     return found
 
 
-def undrawn(question: Question, paths: Paths) -> Undrawn | None:
-    """The likeliest of the assignments that were enabled, and too rare for the pilot."""
+def chances(question: Question, paths: Paths) -> list[Chance]:
+    """The assignments that paths could have made, likeliest first. Each chance is that where the weights are greatest."""
     highest = paths.extremes[:, 1]
     enabled = (write for write in question.choices.writes if highest[write.guard] and highest[write.weight] > 0)
-    found = (Undrawn(highest[write.weight] / highest[question.choices.moves], write.token) for write in enabled)
-    rare = (each for each in found if each.chance * paths.steps < FEW_TIMES)
-    return max(rare, key=lambda each: each.chance, default=None)
+    found = (Chance(highest[write.weight] / highest[question.choices.moves], write.token) for write in enabled)
+    return sorted(found, key=lambda each: -each.value)

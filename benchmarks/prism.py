@@ -1,0 +1,133 @@
+"""Models in the PRISM language, against Storm. It needs RIS_REFERENCE_DATA.
+
+Run as a module, it times and covers the models that are too large to list: python -m benchmarks.prism [SEEDS [ERROR]].
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import ris
+from benchmarks.timing import race, require
+from ris.prism.simulation.distance import Distances
+from ris.prism.simulation.paths import Effort, Paths, Route
+
+LISTED = [
+    ("brp.pm", {"N": 2048, "MAX": 6}, "P=? [ F s=5 ]"),
+    ("crowds.pm", {"TotalRuns": 6, "CrowdSize": 10}, "P=? [ F observe0>1 ]"),
+    ("jackson.sm", {"c": 400}, "P=? [ q2>0 U q2=c ]"),
+    ("cluster.sm", {"N": 256}, 'P=? [ F<=10 !"minimum" ]'),
+    ("tandem.sm", {"c": 511}, "P=? [ F<=0.2 sc=c ]"),
+    ("embedded.sm", {"MAX_COUNT": 150}, 'R{"up"}=? [ F "down" ]'),
+]
+AGREEMENT = 1e-3  # Storm's default solvers stop when their values change by less than 1e-6
+THEIR_STEPS, OUR_STEPS = 20_000, 5e6
+
+
+def folder() -> Path:
+    return Path(os.environ["RIS_REFERENCE_DATA"], "prism")
+
+
+def unlistable() -> list[dict]:
+    return [row for row in json.loads((folder() / "index.json").read_text("utf-8")) if not row["listable"]]
+
+
+def settings(constants: dict) -> str:
+    return ",".join(f"{name}={value}" for name, value in constants.items())
+
+
+def in_storm(file: str, constants: dict, question: str):
+    import stormpy
+
+    stormpy.set_loglevel_error()
+    program = stormpy.parse_prism_program(str(folder() / file), prism_compat=True)
+    description, properties = stormpy.preprocess_symbolic_input(
+        program, stormpy.parse_properties(question, program), settings(constants)
+    )
+    return description.as_prism_program(), properties
+
+
+def listing() -> Iterator[list[str]]:
+    """Each side is timed from the file to the value. Both stop listing where paths end."""
+    import stormpy
+
+    for file, constants, question in LISTED:
+
+        def theirs(case=(file, constants, question)):
+            program, properties = in_storm(*case)
+            model = stormpy.build_model(program, properties)
+            return stormpy.model_checking(model, properties[0]).at(model.initial_states[0]), model.nr_states
+
+        def ours(file=file, constants=constants, question=question):
+            return ris.exact(ris.read_model(folder() / file, property=question, parameters=constants)).value
+
+        (our_time, value), (their_time, (other, states)) = race(ours, theirs)
+        peer = "Storm" if abs(other / value - 1) < AGREEMENT else f"Storm, which gives {other:.3g} for {value:.3g}"
+        times = f"{our_time:.2f} s", f"{their_time:.2f} s", f"{their_time / our_time:.1f}×"
+        yield [f"`{file}`, {states:,} states", peer, *times]
+
+
+def steps() -> Iterator[list[str]]:
+    """Plain paths, which start again when they end. Ours watch the distance too, and self-loops are not counted."""
+    import stormpy
+    import stormpy.simulator
+
+    for row in unlistable()[:2]:
+        question = ris.read_model(
+            folder() / row["file"], property=row["property"], parameters=row["constants"]
+        ).question
+        registers = Distances(question).routes(question.target)
+        paths = Paths(question, registers)
+        program, _ = in_storm(row["file"], row["constants"], row["property"])
+        simulator = stormpy.simulator.create_simulator(program, seed=1)
+
+        def theirs(simulator=simulator):
+            simulator.restart()
+            for _ in range(THEIR_STEPS):
+                if simulator.step()[2] and simulator.is_done():
+                    simulator.restart()
+            return THEIR_STEPS
+
+        def ours(paths=paths, route=Route(registers[0])):  # noqa: B008
+            return paths.climb(route, paths.start, -np.inf, Effort(100, OUR_STEPS), np.random.default_rng()).steps
+
+        (our_time, our_steps), (their_time, their_steps) = race(ours, theirs, clock=time.process_time)
+        require(our_steps >= OUR_STEPS, f"the steps on {row['file']}")
+        speeds = our_steps / our_time, their_steps / their_time
+        shown = (f"{speed:,.0f}/s" for speed in speeds)
+        yield [f"Steps of `{row['file']}`", "Storm's simulator", *shown, f"{speeds[0] / speeds[1]:.0f}×"]
+
+
+def command_line(row: dict) -> str:
+    """One whole command on two cores, to 5%."""
+    command = [sys.executable, "-m", "ris", "estimate", folder() / row["file"], "--property", row["property"]]
+    command += ["--set", settings(row["constants"])] * bool(row["constants"])
+    start = time.perf_counter()
+    done = subprocess.run(
+        [*command, "--rel-error", "0.05", "--workers", "2", "--json"], capture_output=True, check=True
+    )
+    seconds, result = time.perf_counter() - start, json.loads(done.stdout)
+    return f"{seconds:.0f} s, {result['value'] / row['value']:.3f} ± {result['relative_error']:.1%} of the truth"
+
+
+def coverage(row: dict, seeds: int, error: float) -> str:
+    """Each seed has a pilot of its own."""
+    model = ris.read_model(folder() / row["file"], property=row["property"], parameters=row["constants"])
+    results = [ris.estimate(model, rel_error=error) for _ in range(seeds)]
+    covered = sum(low <= row["value"] <= high for low, high in (result.interval() for result in results))
+    warned, ratios = sum(bool(result.warnings) for result in results), [each.value / row["value"] for each in results]
+    mean = f"{np.mean(ratios):.3f} ± {np.std(ratios) / seeds**0.5:.3f}"
+    return f"{covered} of {seeds} cover, {warned} warn, and their mean is {mean} of the truth"
+
+
+if __name__ == "__main__":
+    seeds, error = (*map(float, sys.argv[1:]), *(0, 0.1)[len(sys.argv) - 1 :])
+    for row in unlistable()[: 2 if seeds else None]:
+        measured = coverage(row, int(seeds), error) if seeds else command_line(row)
+        print(row["file"], settings(row["constants"]), measured, flush=True)
