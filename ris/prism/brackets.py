@@ -15,7 +15,8 @@ from ris.prism.listing import Listed
 EDGES = tuple(1 << bits for bits in range(13, 24, 2))  # of the beginnings that are solved, in turn
 CLOSED = 1e-10  # bounds this close, in relative terms, are as good as a solver's value
 QUICK_UPDATES = 3e8  # a solve may take so many multiplications, which is about a second,
-CLOSING = math.log(10)  # or any number while each solve narrows the bounds by this much
+HOPEFUL_UPDATES = 1e10  # or so many once the target has been found,
+SELDOM = math.log(0.01)  # and paths leave the states as seldom as this
 USUAL_SWEEPS = 300  # stands in for the steps of a property with no bound
 
 
@@ -62,7 +63,8 @@ class Brackets:
         sweeps = USUAL_SWEEPS if question.horizon is None else question.horizon
         if question.horizon and question.has_rates:
             sweeps *= part.sum(axis=1).max()
-        if last.states and part.nnz * sweeps > QUICK_UPDATES and not self._is_closing():
+        is_hopeful = last.low > -math.inf and last.leaving < SELDOM
+        if last.states and part.nnz * sweeps > (HOPEFUL_UPDATES if is_hopeful else QUICK_UPDATES):
             return last
         rows = part.data.copy(), np.minimum(part.indices, size), np.append(part.indptr, part.nnz)
         matrix = sparse.csr_array(rows, (size + 1, size + 1))
@@ -73,8 +75,3 @@ class Brackets:
             except ValueError:  # the solver has given up
                 return last
         return Bracket(logs[0], logs[1], size)
-
-    def _is_closing(self) -> bool:
-        """Whether the last solve had found the target, and narrowed the bounds."""
-        before, last = self._solved[-2:]
-        return last.low > -math.inf and last.leaving - last.low < before.leaving - before.low - CLOSING

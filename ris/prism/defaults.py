@@ -19,6 +19,7 @@ ONLY_BOUNDS = "No estimate: the value shown is a lower bound, and the interval i
 
 BUDGET_STEPS = 2e9  # of a run for which no n is given, which is some minutes
 FEWEST_DRAWS = 1000  # but it may always have so many
+REWARD_PATHS = 10**6  # the same budget, for an expected reward
 SOLVER_ERROR = 1e-10  # by which each bound is widened, in relative terms
 OUTSIDE_Z = 4  # standard errors by which an estimate must lie outside its bracket to be dropped
 FEW_TIMES = 10  # a transition that a whole run would draw less often than this was not seen
@@ -32,7 +33,8 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
     if not isinstance(subject, Unlisted):
         return None
     if subject.question.is_reward:
-        return job.run(reward_sampler(subject.question), "crude; a rare path that misses the target would go unseen")
+        plain = replace(job, n=job.n or REWARD_PATHS)
+        return plain.run(reward_sampler(subject.question), "crude, which takes it that every path reaches the target")
     bracket = subject.bracket(job.rel_error or CLOSED)
     if bracket.is_within(job.rel_error or CLOSED):
         return _from_bracket(bracket, job)

@@ -1,5 +1,6 @@
 """The grammar of a model file. Names are only collected here; the compiler looks them up."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
@@ -112,10 +113,10 @@ def _refuse_other_types(token: Token) -> None:
         raise token.error("system ... endsystem is not supported: modules always synchronise on their shared actions")
 
 
-def _define(table: dict[str, T], name: Token, value: T, *others: dict[str, object]) -> None:
-    if any(name.text.strip('"') in names for names in (table, *others)):
+def _define(table: dict[str, T], name: Token, value: T, taken: Container[str] = ()) -> None:
+    if (key := name.text.strip('"')) in table or key in taken:
         raise name.error(f"{name} is defined twice")
-    table[name.text.strip('"')] = value
+    table[key] = value
 
 
 def _type(tokens: Tokens, model: Syntax) -> None:
@@ -175,7 +176,7 @@ def _module(tokens: Tokens, model: Syntax) -> None:
     module = Module(name, [], [], tokens.of_kind(NAME) if tokens.accept("=") else None, {})
     if module.base:
         tokens.expect("[")
-        while tokens.peek().text != "]" and (not module.renaming or tokens.expect(",")):
+        while not module.renaming or tokens.accept(","):
             old = tokens.of_kind(NAME)
             tokens.expect("=")
             _define(module.renaming, old, tokens.of_kind(NAME))
@@ -208,14 +209,17 @@ def _command(tokens: Tokens) -> Command:
 
 
 def _update(tokens: Tokens) -> Update:
-    first, weight, assignments = tokens.peek(), None, []
+    first, weight = tokens.peek(), None
     if first.text == "[":
         raise first.error("the model is an interval model, not a DTMC or a CTMC")
     is_bare = tokens.peek(1).text != "?" if first.text == "true" else first.text == "(" and tokens.peek(2).text == "'"
     if not is_bare:
         weight = expression(tokens)
         tokens.expect(":")
-    while not (tokens.accept("true") or assignments) or tokens.accept("&"):
+    if tokens.accept("true"):
+        return Update(first, weight, [])
+    assignments: list[tuple[Token, Expression]] = []
+    while not assignments or tokens.accept("&"):
         tokens.expect("(")
         name = tokens.of_kind(NAME)
         tokens.expect("'")

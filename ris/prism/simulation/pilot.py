@@ -95,7 +95,7 @@ def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float
         ladder.is_stalled |= ladder.log_value < least
         if not len(starts) or (distance := starts[:, ops.LEAST].max()) == -math.inf:
             break
-        ladder.is_late |= np.median(starts[:, ops.CLOCK]) > LATE * paths.horizon
+        ladder.is_late |= float(np.median(starts[:, ops.CLOCK])) > LATE * paths.horizon
         longest = max(LONGER * ladder.longest[-1], SHORTEST_CUT)
     return ladder
 

@@ -42,7 +42,7 @@ def detours(question: Question, paths: Paths, distances: list[int]) -> list[int]
 
 
 def chances(question: Question, paths: Paths) -> list[Chance]:
-    """The assignments that paths could have made, likeliest first. Each chance is that where the weights are greatest."""
+    """The assignments that paths could have made, likeliest first. A chance is of the greatest weights."""
     highest = paths.extremes[:, 1]
     enabled = (write for write in question.choices.writes if highest[write.guard] and highest[write.weight] > 0)
     found = (Chance(highest[write.weight] / highest[question.choices.moves], write.token) for write in enabled)
