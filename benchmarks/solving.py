@@ -2,45 +2,62 @@
 
 import math
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
 import ris
 from benchmarks.timing import race, require
-from validation.models import tandem_matrix
 
-LOG_TRUTH = {400: math.log(7.2579205) - 259 * math.log(10), 1000: math.log(2.1450142) - 650 * math.log(10)}
+SIZES = 450, 700, 1000, 1414  # the totals at which the queues overflow, for 1e5 to 1e6 states
+LOG_TRUTH = {1000: math.log(2.1450142) - 650 * math.log(10)}
+TANDEM = """ctmc
+module queues
+  a : [0..{size}] init 1;
+  b : [0..{size}];
+  [] a + b > 0 & a + b < {size} -> 0.1 : (a' = a + 1);
+  [] a > 0 & a + b < {size} -> 0.45 : (a' = a - 1) & (b' = b + 1);
+  [] b > 0 & a + b < {size} -> 0.45 : (b' = b - 1);
+endmodule
+label "empty" = a + b = 0;
+label "full" = a + b = {size};
+"""
 
 
-def as_drn(matrix: Any) -> str:
-    size = matrix.shape[0]
-    lines = [f"@type: DTMC\n@parameters\n\n@reward_models\n\n@nr_states\n{size}\n@nr_choices\n{size}\n@model"]
-    for state in range(size):
-        row = slice(*matrix.indptr[state : state + 2])
-        lines.append(f"state {state} " + {0: "avoid", 1: "init", size - 1: "target"}.get(state, "") + "\n\taction 0")
-        lines += [f"\t\t{j} : {p:.17g}" for j, p in zip(matrix.indices[row], matrix.data[row], strict=True)]
-    return "\n".join([*lines, f"\t\t{size - 1} : 1\n"])
+def as_matrix(model: Any) -> Any:
+    """Storm's rates, with the states as it numbered them."""
+    matrix, size = model.transition_matrix, model.nr_states
+    entries = ((i, entry.column, entry.value) for i in range(size) for entry in matrix.get_row(i))
+    src, dst, rates = np.fromiter(entries, (float, 3), matrix.nr_entries).T
+    return sparse.csr_array((rates, (src.astype(int), dst.astype(int))), shape=(size, size))
 
 
 def compare(size: int) -> list[str]:
-    """Each side is timed from its own model in memory to the value."""
+    """Storm is timed on the model that it built from PRISM text. ris starts from a SciPy matrix, and builds a Chain."""
     import stormpy
 
-    matrix = tandem_matrix(size, 0.1, 0.45, 0.45)
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "tandem.drn").write_text(as_drn(matrix))
-        model = stormpy.build_model_from_drn(str(path))
-    query = stormpy.parse_properties('P=? [!"avoid" U "target"]')[0]
-    chains = [ris.Chain(matrix, 1, matrix.shape[0] - 1, 0) for _ in range(3)]
+        (path := Path(folder) / "tandem.sm").write_text(TANDEM.format(size=size))
+        program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
+    queries = stormpy.parse_properties('P=? [!"empty" U "full"]', program)
+    model = stormpy.build_model(program, queries)
+    matrix, start = as_matrix(model), model.initial_states[0]
+    full, empty = (list(model.labeling.get_states(name)) for name in ("full", "empty"))
     (ours, result), (theirs, value) = race(
-        lambda: ris.exact(chains.pop()), lambda: float(stormpy.model_checking(model, query)[1])
+        lambda: ris.exact(ris.Chain(matrix, start, full, empty, rates=True)),
+        lambda: float(stormpy.model_checking(model, queries[0])[start]),
+        clock=time.process_time,
     )
-    require(abs(result.log_value - LOG_TRUTH[size]) < 1e-7, f"ris on the tandem queue at {size}")
-    require(value == 0 or abs(value / result.value - 1) < 1e-3, f"Storm on the tandem queue at {size}")
+    require(size not in LOG_TRUTH or abs(result.log_value - LOG_TRUTH[size]) < 1e-7, f"ris at {size}")
+    require(abs(value - result.value) <= 1e-3 * result.value, f"Storm on the tandem queue at {size}")
     peer = "Storm" if value else "Storm, which returns 0"
-    return [f"Tandem queue, N = {size:,}", peer, f"{ours:.2f} s", f"{theirs:.2f} s", f"{theirs / ours:.1f}×"]
+    work = f"Tandem queue, {model.nr_states:,} states"
+    return [work, peer, f"{ours:.2f} s", f"{theirs:.2f} s", f"{theirs / ours:.1f}×"]
 
 
 def rows() -> Iterator[list[str]]:
-    yield from map(compare, LOG_TRUTH)
+    yield from map(compare, SIZES)

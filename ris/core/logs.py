@@ -35,23 +35,30 @@ def log_sum(log_values: Floats) -> float:
 
 def group_log_sum(group: Ints, log_values: Floats, size: int) -> Floats:
     """ln Σ exp within each group. A term of 1e-20 beside 1 still counts, as stiff chains need."""
-    top, scaled = _below_the_top(group, log_values, size)
-    at_top = scaled == 0
-    others = np.bincount(group, np.where(at_top, 0.0, np.exp(np.minimum(scaled, 0.0))), size)
-    return top + np.log1p(others + np.maximum(np.bincount(group, at_top, size) - 1, 0))
+    if not (terms := log_values != -np.inf).all():
+        group, log_values = group[terms], log_values[terms]
+    top, _, log_sums = _below_the_top(group, log_values, size)
+    return top + log_sums
 
 
 def group_normalise(group: Ints, log_values: Floats, size: int) -> Floats:
     """Divide each group by its sum, in logs. An empty group stays empty."""
-    _, scaled = _below_the_top(group, log_values, size)
-    return scaled - np.maximum(group_log_sum(group, scaled, size), 0.0)[group]
+    _, scaled, log_sums = _below_the_top(group, log_values, size)
+    scaled -= log_sums[group]
+    return scaled
 
 
-def _below_the_top(group: Ints, log_values: Floats, size: int) -> tuple[Floats, Floats]:
-    """The largest value of each group, and each value less that of its group."""
+def _below_the_top(group: Ints, log_values: Floats, size: int) -> tuple[Floats, Floats, Floats]:
+    """The largest value of each group, each value less that of its group, and ln Σ exp of those in each group."""
     top = np.full(size, -np.inf)
     np.maximum.at(top, group, log_values)
-    return top, log_values - np.where(np.isfinite(top), top, 0.0)[group]
+    scaled = log_values - np.where(np.isfinite(top), top, 0.0)[group]
+    terms = np.minimum(scaled, 0.0)
+    np.exp(terms, out=terms)
+    at_top = np.flatnonzero(scaled == 0)
+    terms[at_top] = 0
+    ties = np.maximum(np.bincount(group[at_top], minlength=size) - 1, 0)
+    return top, scaled, np.log1p(np.bincount(group, terms, size) + ties)
 
 
 def show(log_value: float, digits: int = 4) -> str:

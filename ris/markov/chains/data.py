@@ -53,6 +53,11 @@ class ChainData:
         earning[graph.src[possible & (self.log_reward > -np.inf)]] = True
         return graph.leading_to(earning, possible)
 
+    @cached_property
+    def reached(self) -> Mask:
+        """The states that the start leads to."""
+        return self.graph.reached(self.log_weights > -np.inf)
+
     def settled(self) -> tuple[float, str] | None:
         """ln of the value and the reason for it, where the structure alone gives it."""
         graph = self.graph
@@ -64,7 +69,7 @@ class ChainData:
             if (graph.src == graph.start).any():
                 return -math.inf, "the target cannot be reached"
             return -math.inf, "the start is a stopping state (see leave_start)"
-        if (self.live | graph.target)[graph.reached(self.log_weights > -np.inf)].all():
+        if (self.live | graph.target)[self.reached].all():
             return 0.0, "every path reaches the target"
         return None
 

@@ -62,11 +62,16 @@ class Graph:
 
     def reached(self, edges: Mask) -> Mask:
         """The states that the start leads to along the given edges."""
-        return _spread(self.src[edges], self.dst[edges], np.arange(self.size) == self.start)
+        return _spread(self._pattern(edges), np.array([self.start]))
 
     def leading_to(self, goal: Mask, edges: Mask) -> Mask:
         """The states that lead to the goal along the given edges."""
-        return _spread(self.dst[edges], self.src[edges], goal)
+        return _spread(self._pattern(edges).tocsc(), np.flatnonzero(goal))
+
+    def _pattern(self, edges: Mask) -> Any:
+        """The given edges as a sparse matrix. The others become loops, which lead nowhere."""
+        ends = self.dst if edges.all() else np.where(edges, self.dst, self.src)
+        return sparse.csr_array((edges, *_narrow(ends, self.indptr)), shape=(self.size, self.size))
 
     def distances(self, weights: Floats) -> tuple[Floats, Ints]:
         """The lightest path from each state to the target: its weight, and its next state."""
@@ -78,14 +83,23 @@ def pointers(group: Ints, size: int) -> Ints:
     return np.concatenate([[0], np.cumsum(np.bincount(group, minlength=size))])
 
 
-def _spread(src: Ints, dst: Ints, seeds: Mask) -> Mask:
-    """The states that the seeds lead to."""
-    size = len(seeds)
-    first = np.flatnonzero(seeds)
-    edges = np.concatenate([src, np.full(len(first), size)]), np.concatenate([dst, first])
-    matrix = sparse.csr_array((np.ones(len(edges[0])), edges), shape=(size + 1, size + 1))
+def by_rows(src: Ints, dst: Ints, values: Floats, size: int) -> Any:
+    """The sparse matrix of edges that are sorted by source. Nothing is summed or dropped, so it may hold logs."""
+    return sparse.csr_array((values, *_narrow(dst, pointers(src, size))), shape=(size, size))
+
+
+def _narrow(indices: Ints, indptr: Ints) -> tuple[Ints, Ints]:
+    """SciPy's graph searches take 32-bit indices."""
+    return indices.astype(np.int32), indptr.astype(np.int32)
+
+
+def _spread(matrix: Any, seeds: Ints) -> Mask:
+    """The states that the seeds lead to, along the rows of a CSR matrix or the columns of a CSC one."""
+    size, edges = matrix.shape[0], matrix.nnz + len(seeds)
+    arrays = np.concatenate([matrix.indices, seeds], dtype=np.int32), np.append(matrix.indptr, np.int32(edges))
+    rooted = sparse.csr_array((np.ones(edges), *arrays), shape=(size + 1, size + 1))
     found = np.zeros(size + 1, bool)
-    found[csgraph.breadth_first_order(matrix, size, return_predecessors=False)] = True
+    found[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
     return found[:size]
 
 

@@ -31,12 +31,13 @@ def entries(name: str, matrix: Any, rates: bool = False, size: int | None = None
         raise ValueError(f"{name} has {given.shape[0]} states, but the chain has {size}")
     result = sparse.csr_array(given)
     result.sum_duplicates()
-    rows = sources(result)
-    if rates:
-        result.data[(rows == result.indices) & (result.data < 0)] = 0
-    if len(bad := np.flatnonzero(~((result.data >= 0) & (result.data < np.inf)))):
-        where = f"from state {rows[bad[0]]} to state {result.indices[bad[0]]}"
-        raise ValueError(f"{name} has the entry {result.data[bad[0]]} {where}; entries must be finite and not negative")
+    if not (result.data.min(initial=0) >= 0 and result.data.max(initial=0) < np.inf):
+        rows = sources(result)
+        if rates:
+            result.data[(rows == result.indices) & (result.data < 0)] = 0
+        if len(bad := np.flatnonzero(~((result.data >= 0) & (result.data < np.inf)))):
+            entry = f"{result.data[bad[0]]} from state {rows[bad[0]]} to state {result.indices[bad[0]]}"
+            raise ValueError(f"{name} has the entry {entry}; entries must be finite and not negative")
     result.eliminate_zeros()
     return result
 

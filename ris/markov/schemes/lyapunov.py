@@ -58,9 +58,8 @@ def check_lyapunov(chain: Chain, v: ArrayLike, h: ArrayLike, k: float = 2, *, lo
     log_v, log_h = (inputs.state_logs(name, values, graph, log) for name, values in (("v", v), ("h", h)))
     if graph.target[graph.start]:
         return Lyapunov(True, graph.start, 0.0, 0.0)
-    reached = graph.reached(data.log_p > -np.inf)
-    checked = data.live & reached
-    ends = graph.target & reached
+    checked = data.live & data.reached
+    ends = graph.target & data.reached
     if not checked.any():
         return Lyapunov(True, graph.start, 0.0, -math.inf)
     for name, values in (("v", log_v), ("h", log_h)):

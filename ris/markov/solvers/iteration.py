@@ -1,88 +1,80 @@
 """Solves x = Ax + b by Gauss-Seidel sweeps that bound their own error.
 
-A sweep maps one increment of x to the next by a non-negative matrix. If every state's increment has shrunk by a
-factor between r and R, so will all later ones, and what is still to come lies between two geometric series.
+A sweep adds each state's residual to its value, and passes it on to the states that lead there. States are sorted into
+levels by their distance from the goal, and the sweeps cover a window of levels that slides outwards. So a level is
+nearly settled before the next ones build on it, and the work stays in the cache.
+
+One such pass maps the residuals to the next by a non-negative matrix. If all have shrunk by a factor between r and R,
+so would all later ones, and what is still to come lies between two geometric series.
 """
 
 import math
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from ris.core.jit import kernel
-from ris.core.logs import group_log_sum, logs
+from ris.core.jit import inline, kernel
+from ris.core.logs import group_log_sum
 from ris.core.protocols import Floats, Ints
-from ris.markov.chains.graph import lightest, pointers
+from ris.markov.chains.graph import by_rows, lightest
 from ris.markov.solvers.elimination import CANCELLED, GAINED, LOST, B
+from ris.markov.solvers.wide import HALF, Wide, from_logs, gather, over, plus, tidy, to_float, to_logs
 
 ACCURACY = 1e-11  # the relative width of the bounds at which the sweeps end
-BATCH = 12  # sweeps whose increments are compared as one, which evens out periodic chains
-NEGLIGIBLE = 1e-120  # an increment over its state's value
+WINDOW = 36  # levels, and so the sweeps that each gets in one pass
+SHALLOW_WINDOW = 12  # the same, where there are no more levels than that
+NEGLIGIBLE = 1e-120  # a residual over its state's value
 SLOWEST = 1e-3  # closer to 1 than this, a ratio's rounding error would show in the bound
 GROWING = 1 + 1e-9  # if every ratio is above this, the sum diverges
-RESCALE_ABOVE = 1e40  # values are brought back to 1 here,
-OVERFLOWING = 1e250  # and a batch that reaches this is redone in logs
-LOG_RANGE = 700  # the logarithms whose exponentials are safe
-LEAST_INCREMENT = 1e-170  # keeps the products clear of subnormal numbers, which are slow
 STEP_LENGTH = 1e-6  # added to each edge's weight, so that a certain step still leads nearer the goal
 SAME_DISTANCE = 1e-7  # distances this close are equal but for rounding
 
 
 class Iteration:
-    """Can be resumed. A has no diagonal, and every state leads to a positive b."""
+    """Can be resumed. A is sorted by rows and has no diagonal, and every state leads to a positive b."""
 
     def __init__(self, src: Ints, dst: Ints, log_a: Floats, log_b: Floats, by_steps: bool) -> None:
-        """States are swept in order of their distance from the goal: in steps, or by the likeliest path."""
+        """The distance from the goal is taken in steps, or by the likeliest path."""
         size = len(log_b)
+        matrix = by_rows(src, dst, log_a, size)
+        into = matrix.tocsc()
         if by_steps:
-            distance, _ = lightest(src, dst, np.ones(len(src)), np.where(log_b > -np.inf, 0.0, np.inf))
+            distance = _steps_to(_unsigned(into.indptr), _unsigned(into.indices), log_b)
         else:
             distance, _ = lightest(src, dst, np.maximum(-log_a, 0) + STEP_LENGTH, log_b.max() - log_b)
-        self._order = _sweep_order(pointers(src, size), dst, distance, np.argsort(distance, kind="stable"))
-        place = np.empty(size, np.int64)
+        # SciPy numbers a strong component after those that it leads to. Only the speed depends on that.
+        distance += csgraph.connected_components(matrix, connection="strong")[1] * np.ceil(distance.max() + 1)
+        nearest_first = np.argsort(distance, kind="stable")
+        self._order = _sweep_order(_unsigned(matrix.indptr), _unsigned(matrix.indices), distance, nearest_first)
+        levels = np.flatnonzero(np.diff(np.floor(distance[nearest_first]), prepend=-1, append=np.inf))
+        place = np.empty(size, matrix.indices.dtype)
         place[self._order] = np.arange(size)
-        edges = np.argsort(place[src], kind="stable")
-        self._src, self._dst, self._log_a = place[src[edges]], place[dst[edges]].astype(np.uint32), log_a[edges]
-        self._indptr = pointers(self._src, size).astype(np.uint64)
-        self._log_scale = _log_sweep(self._indptr, self._dst, self._log_a, log_b[self._order], np.full(size, -np.inf))
-        self._total, self._step, self._batch = np.ones(size), np.ones(size), np.zeros(size)
-        self._rescale()
+        into = sparse.csr_array((into.data, place[into.indices], into.indptr), shape=into.shape)[self._order]
+        self._matrix = _unsigned(into.indptr), _unsigned(into.indices), from_logs(into.data), _unsigned(levels)
+        self._residual = from_logs(log_b[self._order]).T.copy()
+        self._total = np.zeros((size, 2))
+        self._window = WINDOW if len(levels) > WINDOW else SHALLOW_WINDOW
 
     def run(self, sweeps: int) -> Floats | None:
         """ln x; inf if it diverges; None if these sweeps do not settle it."""
-        for _ in range(0, sweeps, BATCH):
-            before = self._step.copy(), self._total.copy()
-            low, high, share, largest = _sweeps(self._indptr, self._dst, self._a, self._step, self._batch, self._total)
-            if not largest < OVERFLOWING:
-                self._sweep_in_logs(*before)
-                continue
+        log_x, share = np.full(len(self._order), np.inf), np.empty(len(self._order))
+        for _ in range(0, sweeps, self._window):
+            low, high = _pass(*self._matrix, self._window, self._residual, self._total, share)
             if GROWING < low < math.inf:
-                return np.full(len(self._order), np.inf)
-            low = min(low, high)
-            if high < 1 - SLOWEST and share * (high / (1 - high) - low / (1 - low)) < ACCURACY:
-                log_x = np.empty(len(self._order))
-                log_x[self._order] = self._log_scale + np.log(self._total + self._batch * low / (1 - low))
                 return log_x
-            if largest > RESCALE_ABOVE:
-                self._rescale()
+            low = min(low, high)
+            if high < 1 - SLOWEST and share.max() * (high / (1 - high) - low / (1 - low)) < ACCURACY:
+                log_x[self._order] = to_logs(self._total.T) + np.log1p(share * (low / (1 - low)))
+                return log_x
+            if low > 1 - SLOWEST and high < GROWING:  # no later ratio can be lower
+                break
         return None
 
-    def _sweep_in_logs(self, step: Floats, total: Floats) -> None:
-        """Redo, more slowly, a start at which the values grew too fast for floats."""
-        log_step, log_total = self._log_scale + logs(step), self._log_scale + np.log(total)
-        for _ in range(2):
-            log_step = _log_sweep(self._indptr, self._dst, self._log_a, np.full(len(step), -np.inf), log_step)
-            log_total = np.logaddexp(log_total, log_step)
-        self._log_scale = log_total
-        self._step = np.exp(log_step - log_total)
-        self._total, self._batch = np.ones(len(step)), np.zeros(len(step))
-        self._rescale()
 
-    def _rescale(self) -> None:
-        self._log_scale += np.log(self._total)
-        self._step, self._batch = self._step / self._total, self._batch / self._total
-        self._total = np.ones(len(self._total))
-        log_scaled = self._log_a + (self._log_scale[self._dst] - self._log_scale[self._src])
-        self._a = np.exp(np.clip(log_scaled, -LOG_RANGE, LOG_RANGE))
+def _unsigned(indices: Ints) -> Ints:
+    """Kernels index quicker with these, and are compiled for one type only."""
+    return indices.astype(np.uint32)
 
 
 def without_loops(src: Ints, dst: Ints, log_a: Floats, log_sides: Floats) -> tuple[Ints, Ints, Floats, Floats] | None:
@@ -100,6 +92,27 @@ def without_loops(src: Ints, dst: Ints, log_a: Floats, log_sides: Floats) -> tup
     pivot = np.zeros(size)
     pivot[has] = leaving + np.log(-np.expm1(gained - leaving))
     return src[~loop], dst[~loop], (log_a - pivot[src])[~loop], log_sides[:, B] - pivot
+
+
+@kernel
+def _steps_to(indptr: Ints, src: Ints, log_b: Floats) -> Floats:
+    """How many steps each state is from a positive b. The states ``src[indptr[j] : indptr[j + 1]]`` lead to j."""
+    distance, queue = np.empty(len(log_b)), np.empty(len(log_b), np.uint32)
+    head = tail = 0
+    for i in range(len(log_b)):
+        distance[i] = 0 if log_b[i] > -math.inf else -1
+        if not distance[i]:
+            queue[tail] = i
+            tail += 1
+    while head < tail:
+        j = queue[head]
+        head += 1
+        for edge in range(indptr[j], indptr[j + 1]):
+            if distance[src[edge]] < 0:
+                distance[src[edge]] = distance[j] + 1
+                queue[tail] = src[edge]
+                tail += 1
+    return distance
 
 
 @kernel
@@ -131,42 +144,46 @@ def _sweep_order(indptr: Ints, dst: Ints, distance: Floats, nearest_first: Ints)
     return order
 
 
-@kernel
-def _log_sweep(indptr: Ints, dst: Ints, log_a: Floats, log_b: Floats, log_x: Floats) -> Floats:
-    """One sweep of ``log_x`` in place. ``indptr``, ``dst`` and ``log_a`` hold ln A by rows."""
-    for i in range(len(log_b)):
-        total = log_b[i]
-        for edge in range(indptr[i], indptr[i + 1]):
-            total = np.logaddexp(total, log_a[edge] + log_x[dst[edge]])
-        log_x[i] = total
-    return log_x
+@inline
+def _add(table: Floats, i: int, m: float, e: float) -> None:
+    if table[i, 1] == e:
+        table[i, 0] += m
+    else:
+        table[i, 0], table[i, 1] = gather((table[i, 0], table[i, 1]), m, e)
+
+
+@inline
+def _get(table: Floats, i: int) -> Wide:
+    return tidy(table[i, 0], table[i, 1])
 
 
 @kernel
-def _sweeps(  # noqa: PLR0917 (a kernel takes its arrays one by one)
-    indptr: Ints, dst: Ints, a: Floats, step: Floats, batch: Floats, total: Floats
-) -> tuple[float, float, float, float]:
-    """One batch. Returns the least and greatest ratio, the greatest increment over value, and the greatest value.
+def _pass(  # noqa: PLR0917 (a kernel takes its arrays one by one)
+    indptr: Ints, src: Ints, a: Floats, levels: Ints, window: int, residual: Floats, total: Floats, share: Floats
+) -> tuple[float, float]:
+    """Slide the window over all the levels. Returns the least and the greatest ratio of a residual to its last.
 
-    ``indptr``, ``dst`` and ``a`` hold A by rows. For each state, ``step`` is the increment of the last sweep,
-    ``batch`` that of the last batch, and ``total`` the value so far.
+    ``indptr``, ``src`` and ``a`` hold A by columns, and ``levels`` has the first state of each level. Each state has
+    a wide ``residual`` and ``total``, and gets the ``share`` of its total that this pass added.
     """
-    fresh = np.zeros(len(step))
-    for _ in range(BATCH):
-        for i in range(len(step)):
-            value = LEAST_INCREMENT
-            for edge in range(indptr[i], indptr[i + 1]):
-                value += a[edge] * step[dst[edge]]
-            step[i] = value
-            fresh[i] += value
-    low = math.inf
-    high = share = largest = 0.0
-    for i in range(len(step)):
-        total[i] += fresh[i]
-        if max(fresh[i], batch[i]) > NEGLIGIBLE * total[i]:
-            ratio = fresh[i] / batch[i]
+    before, fresh = residual.copy(), np.zeros(residual.shape)
+    for front in range(1, len(levels) + window - 1):
+        for j in range(levels[max(front - window, 0)], levels[min(front, len(levels) - 1)]):
+            m, e = residual[j, 0], residual[j, 1]
+            if not 1 / HALF < m < HALF:  # a branch that is seldom taken is quicker than tidying each time
+                if not m:
+                    continue
+                m, e = tidy(m, e)
+            residual[j, 0] = 0
+            _add(fresh, j, m, e)
+            for edge in range(indptr[j], indptr[j + np.uint64(1)]):
+                _add(residual, src[edge], m * a[0, edge], e + a[1, edge])
+    low, high = math.inf, 0.0
+    for i in range(len(share)):
+        total[i, 0], total[i, 1] = value = plus(_get(total, i), _get(fresh, i))
+        share[i] = to_float(over(_get(fresh, i), value))
+        old, new = _get(before, i), _get(residual, i)
+        if to_float(over(plus(old, new), value)) > NEGLIGIBLE:
+            ratio = min(to_float(over(new, old)), HALF) if old[0] else math.inf
             low, high = min(low, ratio), max(high, ratio)
-            share = max(share, fresh[i] / total[i])
-        batch[i] = fresh[i]
-        largest = math.inf if math.isnan(total[i]) else max(largest, total[i])
-    return low, high, share, largest
+    return low, high

@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from ris.core.jit import kernel
 from ris.core.logs import LOG_SAFE, log_sum, logs
 from ris.core.protocols import Floats, Ints
-from ris.markov.chains.graph import pointers
-from ris.markov.solvers.wide import LOG_UNIT, ZERO, plus, times
+from ris.markov.chains.graph import by_rows
+from ris.markov.solvers.wide import LOG_UNIT, from_logs, gather, tidy, to_logs
 
 FLUSHED = 1e-285  # in plain floats a state's chance is dropped below this, as subnormal numbers are slow
 PIECE_STEPS = 60, 4096  # one call of the kernel takes at least so many steps, and so few that no rounding builds up,
@@ -55,8 +54,7 @@ class Flow:
     def __init__(self, step: Step, deep: bool) -> None:
         size, edges = step.size, len(step.src)
         self._deep = deep
-        by_rows = sparse.csr_array((step.log_move, step.dst, pointers(step.src, size)), shape=(size, size))
-        into = by_rows.tocsc()
+        into = by_rows(step.src, step.dst, step.log_move, size).tocsc()
         back, ahead = np.arange(size), np.arange(size)
         np.minimum.at(back, step.src, step.dst)
         np.maximum.at(ahead, step.src, step.dst)
@@ -75,11 +73,10 @@ class Flow:
         for first in range(0, len(log_weights), self._piece):
             weights = log_weights[first : first + self._piece]
             visits = np.zeros_like(self._law)
-            visits[1] = ZERO[1] * self._deep
             self._law, updates = _steps(*self._matrix, self._held(weights), self._law.copy(), visits, self._deep)
-            hits, lost = (log_sum(_logs(visits[:, at]) + log_exit) for at, log_exit in self._exits)
+            hits, lost = (log_sum(to_logs(visits[:, at]) + log_exit) for at, log_exit in self._exits)
             gone, before = np.logaddexp(hits, lost), self.log_mass
-            self.log_mass = log_sum(_logs(self._law)) if self._deep else float(logs(self._law[0].sum()))
+            self.log_mass = log_sum(to_logs(self._law)) if self._deep else float(logs(self._law[0].sum()))
             if not weights[-1] and gone < self.log_mass:  # rounding must neither make paths nor lose them
                 kept = before + math.log1p(-math.exp(gone - before))
                 self._law[0] *= math.exp(kept - self.log_mass)
@@ -90,7 +87,7 @@ class Flow:
 
     def spread(self, log_floor: float) -> float:
         """By how much the states above the floor differ in ln of their growth over the last advance."""
-        seen = np.maximum(_logs(self._law), _logs(self._earlier)) > log_floor
+        seen = np.maximum(to_logs(self._law), to_logs(self._earlier)) > log_floor
         now, before = self._law[:, seen], self._earlier[:, seen]
         if not (now[0].all() and before[0].all()):
             return math.inf
@@ -98,16 +95,11 @@ class Flow:
 
     def _held(self, log_values: Floats) -> Floats:
         """The numbers as a row of mantissas and a row of exponents."""
-        held = np.zeros((2, len(log_values)))
         if self._deep:
-            held[1] = np.maximum(np.rint(log_values / LOG_UNIT), ZERO[1])
-            log_values = log_values - held[1] * LOG_UNIT
+            return from_logs(log_values)
+        held = np.zeros((2, len(log_values)))
         np.exp(log_values, out=held[0], where=log_values > -LOG_SAFE)
         return held
-
-
-def _logs(held: Floats) -> Floats:
-    return logs(held[0]) + held[1] * LOG_UNIT
 
 
 @kernel
@@ -135,12 +127,12 @@ def _steps(  # noqa: PLR0917 (a kernel takes its arrays one by one)
         weight = weights[0, t], weights[1, t]
         if deep:
             for i in range(np.uint64(first), np.uint64(last)):
-                here = x[0, i], x[1, i]
-                visits[0, i], visits[1, i] = plus((visits[0, i], visits[1, i]), times(weight, here))
-                total = times((stay[0, i], stay[1, i]), here)
+                m, e = x[0, i], x[1, i]
+                visits[0, i], visits[1, i] = gather((visits[0, i], visits[1, i]), weight[0] * m, weight[1] + e)
+                total = stay[0, i] * m, e + stay[1, i]
                 for edge in range(indptr[i], indptr[i + np.uint64(1)]):
-                    total = plus(total, times((move[0, edge], move[1, edge]), (x[0, src[edge]], x[1, src[edge]])))
-                y[0, i], y[1, i] = total
+                    total = gather(total, move[0, edge] * x[0, src[edge]], move[1, edge] + x[1, src[edge]])
+                y[0, i], y[1, i] = tidy(total[0], total[1])
         else:
             for i in range(np.uint64(first), np.uint64(last)):
                 visits[0, i] += weight[0] * x[0, i]

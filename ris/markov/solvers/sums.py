@@ -10,7 +10,7 @@ import numpy as np
 
 from ris.core.jit import interpreted
 from ris.core.logs import group_log_sum, logs
-from ris.core.protocols import Floats, Ints
+from ris.core.protocols import Floats, Ints, Mask
 from ris.core.threads import interruptibly
 from ris.markov.chains.graph import Graph
 from ris.markov.solvers import elimination
@@ -39,27 +39,31 @@ def path_sum(
     *,
     rounds: int = ROUNDS,
     everywhere: bool = False,
+    live: Mask | None = None,
 ) -> Floats:
     """ln x for x_i = Σ_j p_ij f_ij (reward_ij + x_j), where the rows of p sum to 1 or are empty.
 
     States that the start does not lead to get -inf, unless ``everywhere``. If a sum diverges, the others get inf.
+    ``live`` saves the search for those others, where they are known.
     """
-    log_f = np.zeros(len(log_p)) if log_factor is None else np.where(log_p > -np.inf, log_factor, -np.inf)
-    log_a = log_p + log_f
+    log_f = None if log_factor is None else np.where(log_p > -np.inf, log_factor, -np.inf)
+    log_a = log_p if log_f is None else log_p + log_f
+    possible = log_a > -np.inf
     log_b = group_log_sum(graph.src, log_a + log_reward, graph.size)
-    live = graph.leading_to(log_b > -np.inf, log_a > -np.inf) & (everywhere or graph.reached(log_a > -np.inf))
+    if live is None:
+        live = graph.leading_to(log_b > -np.inf, possible) & (everywhere or graph.reached(possible))
     result = np.full(graph.size, -np.inf)
     if not live.any():
         return result
-    inner = live[graph.src] & live[graph.dst] & (log_a > -np.inf)
+    inner = live[graph.src] & live[graph.dst] & possible
     # 1 - Σ_j A_ij is Σ_j p_ij (1 - f_ij), with f = 0 on the edges that leave. Its two signs are kept apart.
-    log_f = np.where(inner, log_f, -np.inf)
-    sides = [log_b]
-    for edges in (log_f < 0, log_f > 0):
+    log_f = np.where(inner, 0.0 if log_f is None else log_f, -np.inf)
+    sides = [log_b[live]]
+    for edges in map(np.flatnonzero, (log_f < 0, log_f > 0)):
         change = log_p[edges] + np.maximum(log_f[edges], 0) + logs(-np.expm1(-np.abs(log_f[edges])))
-        sides.append(group_log_sum(graph.src[edges], change, graph.size))
+        sides.append(group_log_sum(graph.src[edges], change, graph.size)[live])
     place = np.cumsum(live) - 1
-    system = place[graph.src[inner]], place[graph.dst[inner]], log_a[inner], np.column_stack(sides)[live]
+    system = place[graph.src[inner]], place[graph.dst[inner]], log_a[inner], np.column_stack(sides)
     result[live] = solve(*system, start=int(place[graph.start]), rounds=rounds)
     return result
 

@@ -24,7 +24,7 @@ def log_value(chain: ChainData) -> float:
 def log_values(chain: ChainData) -> Floats:
     """ln of what is still to be earned from each state; -inf where the start does not lead."""
     if "values" not in chain.solved:
-        chain.solved["values"] = path_sum(chain.graph, chain.log_p, chain.log_reward)
+        chain.solved["values"] = path_sum(chain.graph, chain.log_p, chain.log_reward, live=chain.live & chain.reached)
     return chain.solved["values"]
 
 

@@ -1,6 +1,6 @@
 """Positive numbers that cannot underflow: pairs (m, e) that stand for m·2^(512e).
 
-The kernels of elimination and of stepping use these. After an edit here, clear numba's cache.
+The kernels of all the solvers use these. After an edit here, clear numba's cache.
 """
 
 import math
@@ -8,14 +8,32 @@ import math
 import numpy as np
 
 from ris.core.jit import inline
+from ris.core.logs import logs
+from ris.core.protocols import Floats
 
 UNIT, HALF, LOG_UNIT = 2.0**512, 2.0**256, 512 * math.log(2)
 ZERO = (0.0, -1e15)
 Wide = tuple[float, float]
 
 
+def from_logs(log_values: Floats) -> Floats:
+    """The numbers with these logarithms, as a row of mantissas and a row of exponents."""
+    held = np.zeros((2, len(log_values)))
+    if max(log_values.max(initial=0), -log_values.min(initial=0)) > LOG_UNIT / 2:
+        np.maximum(np.rint(log_values / LOG_UNIT), ZERO[1], out=held[1])
+        log_values = log_values - held[1] * LOG_UNIT
+    np.exp(log_values, out=held[0])
+    return held
+
+
+def to_logs(held: Floats) -> Floats:
+    """The inverse of `from_logs`."""
+    return logs(held[0]) + held[1] * LOG_UNIT
+
+
 @inline
-def _tidy(m: float, e: float) -> Wide:
+def tidy(m: float, e: float) -> Wide:
+    """The same number, with m brought from within 2^±768 to within 2^±256, as the other functions need."""
     if m > HALF:
         return m / UNIT, e + 1
     if m < 1 / HALF:
@@ -35,13 +53,13 @@ def from_log(log_value: float) -> Wide:
 @inline
 def times(a: Wide, b: Wide) -> Wide:
     """The product."""
-    return _tidy(a[0] * b[0], a[1] + b[1])
+    return tidy(a[0] * b[0], a[1] + b[1])
 
 
 @inline
 def over(a: Wide, b: Wide) -> Wide:
     """The quotient."""
-    return _tidy(a[0] / b[0], a[1] - b[1])
+    return tidy(a[0] / b[0], a[1] - b[1])
 
 
 @inline
@@ -50,8 +68,16 @@ def plus(a: Wide, b: Wide) -> Wide:
     if a[1] < b[1]:
         a, b = b, a
     if a[1] == b[1]:
-        return _tidy(a[0] + b[0], a[1])
-    return _tidy(a[0] + (b[0] / UNIT if a[1] == b[1] + 1 else 0.0), a[1])
+        return tidy(a[0] + b[0], a[1])
+    return tidy(a[0] + (b[0] / UNIT if a[1] == b[1] + 1 else 0.0), a[1])
+
+
+@inline
+def gather(total: Wide, m: float, e: float) -> Wide:
+    """The sum, for inner loops: quick where the exponents agree, since neither it nor its terms need be tidy."""
+    if total[1] == e:
+        return total[0] + m, e
+    return plus(tidy(total[0], total[1]), tidy(m, e))
 
 
 @inline
