@@ -6,12 +6,12 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import ris
 from benchmarks.paths import random_chain
-from benchmarks.solving import as_drn
 from benchmarks.timing import race, require
 from ris.core.job import Job
 from ris.core.pool import Pool
@@ -19,6 +19,16 @@ from validation.models import queue, tandem_matrix, walk
 
 LOOP = "import numpy as np\nrng = np.random.default_rng()\nfor _ in range(20_000): np.exp(rng.normal(size=8192))"
 PEAK = "print(seconds, [line for line in open('/proc/self/status') if 'VmHWM' in line][0].split()[1])"
+
+
+def as_drn(matrix: Any) -> str:
+    size = matrix.shape[0]
+    lines = [f"@type: DTMC\n@parameters\n\n@reward_models\n\n@nr_states\n{size}\n@nr_choices\n{size}\n@model"]
+    for state in range(size):
+        row = slice(*matrix.indptr[state : state + 2])
+        lines.append(f"state {state} " + {0: "avoid", 1: "init", size - 1: "target"}.get(state, "") + "\n\taction 0")
+        lines += [f"\t\t{j} : {p:.17g}" for j, p in zip(matrix.indices[row], matrix.data[row], strict=True)]
+    return "\n".join([*lines, f"\t\t{size - 1} : 1\n"])
 
 
 def normal_tail(n: int, rng: np.random.Generator) -> np.ndarray:

@@ -73,13 +73,22 @@ def test_a_poisson_tail(size, time):
     assert ris.exact(TimedChain(ladder(size, 1.0, 0), 0, size, time)).log_value == pytest.approx(expected, abs=1e-10)
 
 
-@pytest.mark.parametrize("leak", [1e-3, 1e-9, 1e-30, 1e-300])
+@pytest.mark.parametrize("leak", [1e-3, 1e-5, 1e-9, 1e-30, 1e-300])
 @pytest.mark.parametrize("steps", [1001, 10**9, 10**9 + 1])
 def test_a_periodic_chain_that_leaks_slowly(method, leak, steps):
     """Every other step hits with the chance ``leak``, and is lost with twice that."""
     matrix = [[0, 1 - 3 * leak, leak, 2 * leak], [1, 0, 0, 0], [0] * 4, [0] * 4]
     expected = -math.expm1((steps + 1) // 2 * math.log1p(-3 * leak)) / 3
     assert ris.exact(ris.Chain(matrix, 0, 2, horizon=steps)).value == pytest.approx(expected, rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize("steps", range(20_000, 24_000, 1000))
+def test_a_chain_that_settles_late(method, steps):
+    """Two stages in a row. After the series for the whole batches, enough steps are left for another."""
+    fast, slow = 0.01, 1e-4
+    left = (fast * (1 - slow) ** steps - slow * (1 - fast) ** steps) / (fast - slow)
+    chain = ris.Chain([[1 - fast, fast, 0], [0, 1 - slow, slow], [0, 0, 1]], 0, 2, horizon=steps)
+    assert ris.exact(chain).value == pytest.approx(1 - left, rel=1e-10)
 
 
 @pytest.mark.parametrize("time", [3, 1e3, 1e7])

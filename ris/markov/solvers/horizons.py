@@ -146,7 +146,8 @@ def _stepped(step: Step, count: _Count, log_floor: float, trial: float, most: fl
     summed as a geometric series.
     """
     flow = Flow(step, deep=log_floor == -math.inf)
-    total, done, shrunk = -math.inf, 0, 0.0
+    total, done = -math.inf, 0
+    shrunk = 0.0  # ln of the factor by which the batches that were skipped would have shrunk the flow
     with progress("Solving", LIBRARY_DELAY) as show:
         while True:
             batch, updates = PERIOD * max(done // (GROWTH * PERIOD), 1), flow.updates
@@ -158,7 +159,7 @@ def _stepped(step: Step, count: _Count, log_floor: float, trial: float, most: fl
                 return total
             show(int(min(done, count.mean)), int(count.mean))
             if count.mean - done > batch + count.margin:
-                decay = float(np.logaddexp(0, ended - flow.log_mass))  # -ln of the factor, with no subtraction
+                decay = float(np.logaddexp(0, ended - shrunk - flow.log_mass))  # -ln of the factor, with no subtraction
                 batches = _batches_left(count, done, batch, decay)
                 log_series = _log_series(decay, batches)
                 unseen = max(total, log_floor) - NEGLIGIBLE - math.log(step.size * (count.mean / batch))
@@ -166,7 +167,7 @@ def _stepped(step: Step, count: _Count, log_floor: float, trial: float, most: fl
                     total = float(np.logaddexp(total, hit + log_series))
                     if count.poisson:
                         return total
-                    count, done, shrunk = _Count((count.mean - done) % batch, False), 0, -decay * batches
+                    count, done, shrunk = _Count((count.mean - done) % batch, False), 0, shrunk - decay * batches
             if flow.updates > trial and flow.updates + (count.mean - done) / batch * (flow.updates - updates) > most:
                 return None
 

@@ -43,6 +43,7 @@ class Iteration:
             distance = _steps_to(_unsigned(into.indptr), _unsigned(into.indices), log_b)
         else:
             distance, _ = lightest(src, dst, np.maximum(-log_a, 0) + STEP_LENGTH, log_b.max() - log_b)
+        matrix = matrix if matrix.has_canonical_format else matrix.tocoo().tocsr()  # SciPy hangs on a repeated edge
         # SciPy numbers a strong component after those that it leads to. Only the speed depends on that.
         distance += csgraph.connected_components(matrix, connection="strong")[1] * np.ceil(distance.max() + 1)
         nearest_first = np.argsort(distance, kind="stable")
