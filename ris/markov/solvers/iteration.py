@@ -147,7 +147,7 @@ def _sweep_order(indptr: Ints, dst: Ints, distance: Floats, nearest_first: Ints)
 
 @inline
 def _add(table: Floats, i: int, m: float, e: float) -> None:
-    if table[i, 1] == e:
+    if table[i, 1] == e:  # as in `gather`, but the exponent is not stored again
         table[i, 0] += m
     else:
         table[i, 0], table[i, 1] = gather((table[i, 0], table[i, 1]), m, e)
