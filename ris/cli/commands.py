@@ -39,6 +39,8 @@ def exact(options: Namespace) -> int:
     model = subject.model()
     with progress("Solving"):
         result = estimating.exact(model)
+    if refusal := getattr(model, "refusal", None):
+        subject.notes.append(f"{refusal}, but bounds from its first states agree. ris estimate gives them.")
     emit(options.json, {"value": result.value, "log_value": result.log_value}, result, subject.notes)
     return DONE
 

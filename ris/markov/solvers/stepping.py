@@ -74,9 +74,9 @@ class Flow:
             weights = log_weights[first : first + self._piece]
             visits = np.zeros_like(self._law)
             self._law, updates = _steps(*self._matrix, self._held(weights), self._law.copy(), visits, self._deep)
-            hits, lost = (log_sum(to_logs(visits[:, at]) + log_exit) for at, log_exit in self._exits)
+            hits, lost = (float(log_sum(to_logs(visits[:, at]) + log_exit)) for at, log_exit in self._exits)
             gone, before = np.logaddexp(hits, lost), self.log_mass
-            self.log_mass = log_sum(to_logs(self._law)) if self._deep else float(logs(self._law[0].sum()))
+            self.log_mass = float(log_sum(to_logs(self._law)) if self._deep else logs(self._law[0].sum()))
             if not weights[-1] and gone < self.log_mass:  # rounding must neither make paths nor lose them
                 kept = before + math.log1p(-math.exp(gone - before))
                 self._law[0] *= math.exp(kept - self.log_mass)
