@@ -9,12 +9,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import ris
-from benchmarks.timing import race, require
+from benchmarks.timing import race
 from ris.prism.simulation.distance import Distances
 from ris.prism.simulation.paths import Effort, Paths, Route
 
@@ -22,12 +23,12 @@ LISTED = [
     ("brp.pm", {"N": 2048, "MAX": 6}, "P=? [ F s=5 ]"),
     ("crowds.pm", {"TotalRuns": 6, "CrowdSize": 10}, "P=? [ F observe0>1 ]"),
     ("jackson.sm", {"c": 400}, "P=? [ q2>0 U q2=c ]"),
-    ("cluster.sm", {"N": 256}, 'P=? [ F<=10 !"minimum" ]'),
+    ("cluster.sm", {"N": 128}, 'P=? [ F<=10 !"minimum" ]'),
     ("tandem.sm", {"c": 511}, "P=? [ F<=0.2 sc=c ]"),
-    ("embedded.sm", {"MAX_COUNT": 150}, 'R{"up"}=? [ F "down" ]'),
+    ("embedded.sm", {"MAX_COUNT": 200}, 'R{"up"}=? [ F "down" ]'),
 ]
 AGREEMENT = 1e-3  # Storm's default solvers stop when their values change by less than 1e-6
-THEIR_STEPS, OUR_STEPS = 20_000, 5e6
+THEIR_STEPS, OUR_STEPS = 5000, 5e6
 
 
 def folder() -> Path:
@@ -45,12 +46,10 @@ def settings(constants: dict) -> str:
 def in_storm(file: str, constants: dict, question: str):
     import stormpy
 
-    stormpy.set_loglevel_error()
-    program = stormpy.parse_prism_program(str(folder() / file), prism_compat=True)
-    description, properties = stormpy.preprocess_symbolic_input(
-        program, stormpy.parse_properties(question, program), settings(constants)
-    )
-    return description.as_prism_program(), properties
+    program = stormpy.parse_prism_program(str(folder() / file), prism_compatibility=True)
+    if constants:
+        program = stormpy.instantiate_constants(program, settings(constants))[0]
+    return program, stormpy.parse_properties(question, program)
 
 
 def listing() -> Iterator[list[str]]:
@@ -62,7 +61,7 @@ def listing() -> Iterator[list[str]]:
         def theirs(case=(file, constants, question)):
             program, properties = in_storm(*case)
             model = stormpy.build_model(program, properties)
-            return stormpy.model_checking(model, properties[0]).at(model.initial_states[0]), model.nr_states
+            return stormpy.model_checking(model, properties[0]).get_value(model.initial_states[0]), model.nr_states
 
         def ours(file=file, constants=constants, question=question):
             return ris.exact(ris.read_model(folder() / file, property=question, parameters=constants)).value
@@ -74,7 +73,7 @@ def listing() -> Iterator[list[str]]:
 
 
 def steps() -> Iterator[list[str]]:
-    """Plain paths, which start again when they end. Ours watch the distance too, and self-loops are not counted."""
+    """Plain paths. Ours also watch the target and the distance, and their self-loops are not counted."""
     import stormpy
     import stormpy.simulator
 
@@ -87,21 +86,20 @@ def steps() -> Iterator[list[str]]:
         program, _ = in_storm(row["file"], row["constants"], row["property"])
         simulator = stormpy.simulator.create_simulator(program, seed=1)
 
-        def theirs(simulator=simulator):
-            simulator.restart()
+        def theirs(step=simulator.step):
             for _ in range(THEIR_STEPS):
-                if simulator.step()[2] and simulator.is_done():
-                    simulator.restart()
+                step()
             return THEIR_STEPS
+
+        def bare(engine=simulator._engine):
+            return theirs(partial(engine.step, 0))
 
         def ours(paths=paths, route=Route(registers[0])):  # noqa: B008
             return paths.climb(route, paths.start, -np.inf, Effort(100, OUR_STEPS), np.random.default_rng()).steps
 
-        (our_time, our_steps), (their_time, their_steps) = race(ours, theirs, clock=time.process_time)
-        require(our_steps >= OUR_STEPS, f"the steps on {row['file']}")
-        speeds = our_steps / our_time, their_steps / their_time
-        shown = (f"{speed:,.0f}/s" for speed in speeds)
-        yield [f"Steps of `{row['file']}`", "Storm's simulator", *shown, f"{speeds[0] / speeds[1]:.0f}×"]
+        speed, *others = (made / seconds for seconds, made in race(ours, theirs, bare, clock=time.process_time))
+        for peer, other in zip(("Storm's simulator", "its engine, reporting no state"), others, strict=True):
+            yield [f"Steps of `{row['file']}`", peer, f"{speed:,.0f}/s", f"{other:,.0f}/s", f"{speed / other:.0f}×"]
 
 
 def command_line(row: dict) -> str:

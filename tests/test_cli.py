@@ -83,7 +83,7 @@ def test_a_bad_component_is_named(file, ris_command, old, new, message):
     assert message in error
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", [name for name in SCHEMES if name != "splitting"])  # tests/prism has that
 def test_every_scheme_that_the_help_lists(file, ris_command, ris_seed, scheme):
     result = ris_command("estimate", file("m.drn", MODEL), "--set", "p=0.1", "--scheme", scheme, "--seed", ris_seed)[1]
     assert result["value"] == pytest.approx(1 / 111, rel=6 * result["relative_error"] + 1e-3)

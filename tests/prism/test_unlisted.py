@@ -163,7 +163,7 @@ def test_the_commands(tmp_path, ris_command, ris_seed):
     ask = path, "--property", models.URN_QUESTION, "--set", "p=0.005"
     status, error = ris_command("exact", *ask, "K=12")
     assert (status, "too large to list" in error, "ris estimate" in error) == (2, True, True)
-    sweep = "certify", *ask, "--sweep", "K=3,5", "--claim", "unbiased", "--seed", ris_seed
+    sweep = "certify", *ask, "--sweep", "K=2,5", "--claim", "unbiased", "--seed", ris_seed
     assert "use splitting" in ris_command(*sweep, "--scheme", "bfb")[1]
     status, certificate = ris_command(*sweep)
     assert (certificate["name"], certificate["points"][0]["anchor"]) == ("urn.pm under splitting", "truth")

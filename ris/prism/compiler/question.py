@@ -55,7 +55,8 @@ class Question:
         return Program(self.scope, self.choices, self.ranges, outputs, watched)
 
     def _test(self, register: int) -> Callable[[Floats], bool]:
-        program = Program(self.scope, self.choices, self.ranges, Outputs(*[register] * len(Outputs._fields)))
+        zero = self.scope.circuit.zero
+        program = Program(self.scope, self.choices, self.ranges, Outputs(zero, register, zero, zero))
         return lambda state: program.registers(state)[register] == 1
 
     def _reward_register(self, asked: Property, total: int) -> int:
