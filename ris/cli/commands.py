@@ -71,7 +71,7 @@ def _print_estimate(options: Namespace, result: Estimate, notes: list[str], *, i
     """Print the result, withholding the value of a run whose paths did not end, and return the exit status."""
     if result.relative_error == float("inf") and result.warnings and "step cap" in result.warnings[0]:
         withheld = figures(result) | {"value": None, "log_value": None}
-        emit(options.json, withheld, f"No estimate. {result.warnings[0]} Try ris exact.", notes)
+        emit(options.json, withheld, f"No estimate. {result.warnings[0]}", notes)
         return INCONCLUSIVE
     emit(options.json, figures(result), result, notes)
     if interrupted:

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ris.core.progress import LIBRARY_DELAY, progress
 from ris.markov import defaults
@@ -12,7 +11,7 @@ from ris.prism import chains
 from ris.prism.compiler.question import Question
 from ris.prism.listing import Listed
 
-EDGES = tuple(1 << bits for bits in range(13, 24, 2))  # of the beginnings that are solved, in turn
+EDGES = tuple(1 << bits for bits in range(7, 24, 2))  # of the beginnings that are solved, in turn
 CLOSED = 1e-10  # bounds this close, in relative terms, are as good as a solver's value
 QUICK_UPDATES = 3e8  # a solve may take so many multiplications, which is about a second,
 HOPEFUL_UPDATES = 1e10  # or so many once the target has been found,
@@ -66,8 +65,7 @@ class Brackets:
         is_hopeful = last.low > -math.inf and last.leaving < SELDOM
         if last.states and part.nnz * sweeps > (HOPEFUL_UPDATES if is_hopeful else QUICK_UPDATES):
             return last
-        rows = part.data.copy(), np.minimum(part.indices, size), np.append(part.indptr, part.nnz)
-        matrix = sparse.csr_array(rows, (size + 1, size + 1))
+        matrix = chains.lumped(part, size)
         logs = []
         for target in (np.append(self._target[:size], False), np.arange(size + 1) == size):
             try:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ris.core.logs import logs
 from ris.core.protocols import Mask
@@ -11,26 +12,37 @@ from ris.markov.chains.data import ChainData
 from ris.markov.chains.graph import Graph
 from ris.markov.chains.inputs import sources
 from ris.markov.models.chain import Chain, chain_of
-from ris.markov.models.costs import CostChain, cost_chain_of
+from ris.markov.models.costs import cost_chain_of
 from ris.markov.models.timed import TimedChain, timed_chain_of
 from ris.prism.compiler.question import Question
 from ris.prism.listing import Listed
 
-MAY_MISS = "The target may never be reached, so the expected reward is infinite."
+SEARCHED_STATES = 1 << 16  # of a model that is too large to list
 
 
-def as_chain(question: Question, states: Listed, notes: list[str]) -> Chain | TimedChain:
+def as_chain(question: Question, states: Listed) -> Chain | TimedChain:
     """The chain of a model whose states are all listed."""
     data = data_of(states.matrix, states.target)
     if not question.is_reward:
         return bounded(question, data)
     graph = data.graph
-    if not graph.leading_to(graph.target, np.ones(len(graph.src), bool)).all():
-        notes.append(MAY_MISS)
-        return CostChain([[1.0]], 0, (), [1.0])
     log_cost = logs(states.earned / np.where(graph.target, 1, states.matrix.sum(axis=1)))[graph.src]
     no_target = replace(graph, target=np.zeros(graph.size, bool))
     return cost_chain_of(ChainData(no_target, data.log_weights, log_cost))
+
+
+def may_miss(states: Listed) -> bool:
+    """Whether the list, or the beginning of one that is not whole, shows a state that cannot reach the target."""
+    size = len(states.target) if states.is_whole else min(len(states.target), SEARCHED_STATES)
+    graph = data_of(lumped(states.matrix, size), np.append(states.target[:size], True)).graph
+    return not graph.leading_to(graph.target, np.ones(len(graph.src), bool)).all()
+
+
+def lumped(matrix: Any, size: int) -> Any:
+    """The matrix of the first states, and of one more that stands for all the others."""
+    part = matrix[:size]
+    rows = part.data.copy(), np.minimum(part.indices, size), np.append(part.indptr, part.nnz)
+    return sparse.csr_array(rows, (size + 1, size + 1))
 
 
 def data_of(matrix: Any, target: Mask) -> ChainData:

@@ -79,7 +79,7 @@ def _split(sampler: Splitting, job: Job) -> Estimate:
     steps = sampler.pilot_steps + result.n * sampler.steps
     undrawn = next((chance for chance in sampler.chances if chance.value * steps < FEW_TIMES), None)
     if undrawn and math.log(undrawn.value) > log_error:
-        rare = f"A transition is too rare to be drawn, at about {undrawn.value:.0e} a step ({undrawn.token.place})"
+        rare = f"A transition is too rare to be drawn ({undrawn.token.place})"
         result = warned(result, f"{rare}. If it leads towards the target, the value is too low.")
     if stalled > log_error:
         lost = f"On one way to the target the pilot got no nearer. That way may add up to about {show(stalled)}"

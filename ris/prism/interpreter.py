@@ -36,7 +36,8 @@ ENTRY, MOVES, STAYS, TARGET, AVOID, REWARD = range(6)  # the outputs: the first 
 # How a state, a path or a call ends. An outcome from OUT_OF_RANGE up is that plus the number of the write at fault.
 GOES_ON, HIT, MISS, STUCK, PASSED, TIRED, FULL, NOT_A_NUMBER, OUT_OF_RANGE = range(9)
 UNTIMED, IN_STEPS, IN_TIME = range(3)  # what a path's clock counts
-EXPANDED, FOUND, EDGES, HASHED, WORK = range(5)  # a listing's counts
+EXPANDED, FOUND, EDGES, HASHED, DEPTH, NEXT_LAYER, WORK = range(7)  # a listing's counts
+LOWEST, HIGHEST, LEAST_POSITIVE = range(3)  # the columns of the extremes
 CLOCK, LEAST, STEPS, EARNED, OUTCOME = range(-5, 0)  # the columns of a path's record, after its variables
 LEVEL, COPIES = LEAST, STEPS  # the same columns, for a path that waits to be copied
 
@@ -52,7 +53,7 @@ class Machine(NamedTuple):
     writes: Ints  # rows of a variable, and the register of its new value
     ranges: Floats  # the least and the greatest value of each variable
     outputs: Ints
-    extremes: Floats  # the least and the greatest value that each register has had; empty if they are not wanted
+    extremes: Floats  # of the values that each register has had; empty if they are not wanted
 
 
 class Listing(NamedTuple):
@@ -126,8 +127,10 @@ def apply(operation: int, a: Any, b: Any, c: Any) -> Any:  # noqa: C901 (one fla
 @inline
 def _note(extremes: Floats, registers: Floats, register: int) -> None:
     if len(extremes):
-        extremes[register, 0] = min(extremes[register, 0], registers[register])
-        extremes[register, 1] = max(extremes[register, 1], registers[register])
+        value = registers[register]
+        extremes[register, LOWEST] = min(extremes[register, LOWEST], value)
+        extremes[register, HIGHEST] = max(extremes[register, HIGHEST], value)
+        extremes[register, LEAST_POSITIVE] = min(extremes[register, LEAST_POSITIVE], value if value > 0 else math.inf)
 
 
 @inline
@@ -258,10 +261,13 @@ def _add_moves(  # noqa: PLR0917 (part of a kernel, which takes its arrays one b
 
 
 @kernel
-def expand(machine: Machine, registers: Floats, layout: Ints, listing: Listing, most_work: int) -> int:
+def expand(  # noqa: C901 (a kernel: one loop)
+    machine: Machine, registers: Floats, layout: Ints, listing: Listing, limits: Floats
+) -> int:
     """List until every state is expanded (GOES_ON), the room is FULL, the work is done (TIRED), or there is a fault.
 
     ``layout`` has the word, the shift and the mask of each variable, which is packed less its least value.
+    ``limits`` has the work to stop at, and the most steps of a path.
     """
     outputs, counts, width = machine.outputs, listing.counts, listing.states.shape[1]
     changed, values = np.empty(len(layout) + 1, np.uint32), np.empty(len(layout))
@@ -271,14 +277,18 @@ def expand(machine: Machine, registers: Floats, layout: Ints, listing: Listing, 
     counts[HASHED] = counts[FOUND]
     while counts[EXPANDED] < counts[FOUND]:
         state = counts[EXPANDED]
-        if counts[WORK] >= most_work:
+        if counts[WORK] >= limits[0]:
             return TIRED
         for variable in range(len(layout)):
             word, shift, mask = layout[variable, 0], layout[variable, 1], layout[variable, 2]
             values[variable] = (listing.states[state, word] >> shift & mask) + machine.ranges[variable, 0]
         counts[WORK] += _load(machine, registers, changed, values) + len(layout)
         counts[EDGES] = listing.indptr[state]
+        if state == counts[NEXT_LAYER]:
+            counts[DEPTH], counts[NEXT_LAYER] = counts[DEPTH] + 1, counts[FOUND]
         outcome = _outcome(machine, registers)
+        if counts[DEPTH] == limits[1] and not registers[outputs[TARGET]]:
+            outcome = MISS
         if outcome == GOES_ON and registers[outputs[MOVES]]:
             for k in range(width):
                 stack[0, k] = listing.states[state, k]

@@ -39,21 +39,21 @@ class Listed(NamedTuple):
 
 
 def listed(question: Question) -> Listed:
-    """Explore from the start, which is state 0."""
+    """Explore from the start, which is state 0, as far as paths go."""
     program = question.program(with_loops=True)
     registers, layout = program.registers(question.start), _layout(question.ranges)
     room = _first_room(question, layout)
-    counts = room.counts
+    counts, most_steps = room.counts, np.inf if question.has_rates or question.horizon is None else question.horizon
     with progress("Listing states", LIBRARY_DELAY) as show:
         while counts[ops.WORK] < MOST_WORK:
-            turn = int(counts[ops.WORK]) + WORK_A_TURN
-            outcome = interruptibly(ops.expand, program.machine, registers, layout, room, turn)
+            limits = np.array([counts[ops.WORK] + WORK_A_TURN, most_steps], float)
+            outcome = interruptibly(ops.expand, program.machine, registers, layout, room, limits)
             show(int(counts[ops.FOUND]), None)
             if outcome == ops.FULL and (larger := _grown(room)):
                 room = larger
             elif outcome != ops.TIRED:
                 break
-    if not _has_outgrown_an_integer(program.machine, outcome, registers):
+    if not _has_overflowed(program.machine, outcome, registers):
         program.check(outcome, registers)
     expanded, found = counts[ops.EXPANDED], counts[ops.FOUND]
     edges = room.indptr[expanded]
@@ -61,12 +61,17 @@ def listed(question: Question) -> Listed:
     return Listed(matrix, room.outcome[:expanded] == ops.HIT, room.earned[:expanded])
 
 
-def _has_outgrown_an_integer(machine: ops.Machine, outcome: int, registers: Floats) -> bool:
-    """An unbounded integer that has passed the interpreter's limit is no fault of the model, which is only large."""
-    if outcome < ops.OUT_OF_RANGE:
-        return False
-    variable, value = machine.writes[outcome - ops.OUT_OF_RANGE]
-    return machine.ranges[variable, 1] == -machine.ranges[variable, 0] == UNBOUNDED < abs(registers[value])
+def _has_overflowed(machine: ops.Machine, outcome: int, registers: Floats) -> bool:
+    """Whether an unbounded integer, or a power in its model, has passed what the interpreter holds.
+
+    That is no fault of the model, which is only infinite.
+    """
+    unbounded = (np.abs(machine.ranges) == UNBOUNDED).all(axis=1)
+    if outcome >= ops.OUT_OF_RANGE:
+        variable, value = machine.writes[outcome - ops.OUT_OF_RANGE]
+        return unbounded[variable] and abs(registers[value]) > UNBOUNDED
+    powers = machine.code[machine.code[:, 1] == ops.POW, 0]
+    return outcome == ops.NOT_A_NUMBER and bool(unbounded.any() and np.isinf(registers[powers]).any())
 
 
 def _layout(ranges: Floats) -> Ints:
@@ -84,7 +89,7 @@ def _first_room(question: Question, layout: Ints) -> ops.Listing:
     words = np.zeros(layout[:, 0].max(initial=0) + 1, np.int64)
     np.add.at(words, layout[:, 0], (question.start - question.ranges[:, 0]).astype(np.int64) << layout[:, 1])
     counts = np.zeros(ops.WORK + 1, np.int64)
-    counts[ops.FOUND] = 1
+    counts[ops.FOUND] = counts[ops.NEXT_LAYER] = 1
     return ops.Listing(
         states=np.tile(words, (FIRST_ROOM, 1)),
         slots=np.zeros(2 * FIRST_ROOM, np.uint64),

@@ -3,13 +3,14 @@
 from typing import Any
 
 from ris.markov.models.chain import Chain
+from ris.markov.models.costs import CostChain
 from ris.markov.models.timed import TimedChain
 from ris.prism import chains
 from ris.prism.brackets import Brackets
 from ris.prism.compiler.question import Question
 from ris.prism.listing import Listed, listed
 
-TOO_LARGE = "the model is too large to list"
+MAY_MISS = "The target may never be reached, so the expected reward is infinite."
 
 
 class Unlisted:
@@ -22,7 +23,7 @@ class Unlisted:
     @property
     def refusal(self) -> str:
         """Why what needs a list of states cannot be done."""
-        return f"{self.question.name}: {TOO_LARGE} (the listing stopped at {self.found:,} states)"
+        return f"{self.question.name}: the model is too large to list (the listing stopped at {self.found:,} states)"
 
     @property
     def data(self) -> Any:
@@ -38,8 +39,12 @@ class Unlisted:
 def model_of(question: Question, notes: list[str]) -> Chain | TimedChain | Unlisted:
     """List the states if they are few enough. The chain keeps its ``question``, so that it can be split too."""
     states = listed(question)
-    if not states.is_whole:
+    if question.is_reward and chains.may_miss(states):
+        notes.append(MAY_MISS)
+        chain: Chain | TimedChain = CostChain([[1.0]], 0, (), [1.0])  # it earns for ever
+    elif states.is_whole:
+        chain = chains.as_chain(question, states)
+    else:
         return Unlisted(question, states)
-    chain = chains.as_chain(question, states, notes)
     vars(chain)["question"] = question
     return chain

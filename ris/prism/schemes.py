@@ -1,10 +1,11 @@
 """The public scheme for models in the PRISM language."""
 
+import math
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from ris.core.protocols import Sampler, equip
+from ris.core.protocols import NoHitError, Sampler, equip
 from ris.core.streams import Purpose, choose_seed, stream
 from ris.markov import defaults
 from ris.prism.brackets import CLOSED
@@ -44,8 +45,10 @@ def splitting(model: Any, importance: str | Iterable[str] | None = None, *, seed
         raise TypeError(f"splitting takes a model in the PRISM language, not {type(model).__name__}; see read_model")
     several = isinstance(importance, Iterable) and not isinstance(importance, str)
     texts: list[Any] = [] if importance is None else [*importance] if several else [importance]
+    if (log_truth := _log_truth(model)) == -math.inf:
+        raise NoHitError("the target cannot be reached, so there is nothing to split")
     sampler = Splitting(model.question, texts, stream(choose_seed(seed), Purpose.LEARNING))
-    return equip(sampler, log_truth=_log_truth(model))
+    return equip(sampler, log_truth=log_truth)
 
 
 def _log_truth(model: Any) -> float | None:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ris.prism.models import Unlisted
 
 SUFFIXES = (".prism", ".pm", ".sm", ".nm")
-MODULE = re.compile(r"^[ \t]*module[ \t]+\w+[ \t]*(?:$|//|=|\w+ *:)|(?:;|\])\s*endmodule\b", re.M)  # under any suffix
+MODULE = re.compile(r"^[ \t]*module[ \t]+\w+[ \t]*(?:$|//|\w+ *:)|(?:;|\])\s*endmodule\b", re.M)  # under any suffix
 CONNECTIVES: dict[str, Callable[[Mask, Mask], Mask]] = {"&": np.logical_and, "|": np.logical_or, "<=>": np.equal}
 
 
@@ -51,7 +51,7 @@ class SourceQuery:
         else:
             example = next((f'"{label}"' for label in labels), "x=5")
             raise ValueError(f"{name}: say what to compute, as in --property 'P=? [ F {example} ]'")
-        self._start = None if self.start is None else self._condition("the start", self.start)
+        self._start = None if self.start in (None, "init") else self._condition("the start", self.start)
 
     def chain(self, parameters: Mapping[str, Any]) -> "Chain | TimedChain | Unlisted":
         """The model for these values of its constants."""

@@ -103,6 +103,14 @@ MEANINGS = {
         "P=? [ F x=2 ]",
         0,
     ),
+    "powers keep their digits": (
+        module("[] x=0 -> q : (x'=floor(8^(1/3))) + 1-q : (x'=1);", "dtmc const double q = 1 - (1-1e-17)^1024;"),
+        "P=? [ F x=2 ]",
+        1.024e-14,
+    ),
+    "a fault beyond the last step does not count": (module("[] true -> (x'=x+1);"), "P=? [ F<=2 x=2 | x=9 ]", 1),
+    "a path that has no steps left is not followed": (module("[] true -> (x'=x+1);"), "P=? [ F<=2 x=9 ]", 0),
+    "S and I may be variables": (module("S : [0..1]; I : [0..1]; [] I=0 -> (S'=1);"), "P=? [ I=0 U S=1 ]", 1),
     "an update of probability 0 may leave the range": (module("[] x=0 -> 0:(x'=5) + 1:(x'=1);"), "P=? [F x=1]", 1),
     "init ... endinit may fix one state": (
         module("b : bool; [] b -> (x'=x-1)&(b'=false);") + "init b & x>1 endinit",
@@ -154,6 +162,11 @@ def test_a_reward_is_infinite_where_the_target_may_be_missed():
         assert value(STEP + "rewards false:1; endrewards", "R=? [ F x=1 ]") == math.inf
 
 
+def test_a_reward_needs_an_action_that_exists():
+    with pytest.raises(ValueError, match="unknown action 'og'; did you mean go"):
+        value(module("[go] x=0 -> (x'=1);") + "rewards [og] true:1; endrewards", "R=? [ F x=1 ]")
+
+
 def test_the_reference_rules(reference_data):
     for rule in json.loads((reference_data / "prism/semantics.json").read_text("utf-8")):
         if rule["value"] == "error" or "endsystem" in rule["model"]:
@@ -176,6 +189,7 @@ FAULTS = [
     (module("[] mod(3,x)=0 -> (x'=2);"), "column 6: this operation on 3 and 0 gives no number"),
     (module("[] x=0 -> 1e-200*1e-200:(x'=2);", "ctmc"), "beyond the range of floats"),
     ("ctmc " + TWO.format("[s] x=0 -> 1e-200:(x'=1);", "[s] true -> 1e-200:true;"), "beyond the range of floats"),
+    (module("[] x=0 -> pow(0.1, 3000):(x'=2);", "ctmc"), "beyond the range of floats"),
     (module("[] x -> true;"), "expected a condition (true or false) here, but found a number"),
     (module("[] x=0 -> (x'=true);"), "expected a number here"),
     (module("[] x=0 -> (x'=1)&(x'=2);"), "writes x twice"),

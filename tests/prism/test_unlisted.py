@@ -39,9 +39,11 @@ def test_an_infinite_model_is_bracketed():
     assert ris.estimate(read(models.urn(40), "P=? [ F<=1 busy=3 ]", p=0.1)).interval() == (0, 0)
 
 
-def test_an_integer_may_outgrow_the_interpreter():
+def test_a_number_may_outgrow_the_interpreter():
     doubling = "dtmc module m  x : int init 1;  [] x>0 -> 0.25 : (x'=2*x) + 0.75 : (x'=0);  endmodule"
     assert ris.exact(read(doubling, "P=? [ F x=0 ]")).value == pytest.approx(1)
+    powers = "ctmc module m  x : int;  [] x>=0 -> 1 : (x'=x+1) + 2^x : (x'=-1);  endmodule"
+    assert ris.exact(read(powers, "P=? [ F x<0 ]")).value == pytest.approx(1)
 
 
 def test_the_infinite_reference_model(reference_data, monkeypatch):
@@ -116,6 +118,10 @@ def test_what_cannot_be_sampled_is_said(ris_seed, monkeypatch):
     assert "below the lower bound" in warnings(*shortcut)
     monkeypatch.setattr(brackets, "EDGES", (1,))
     assert "too rare to be drawn" in warnings(*shortcut)
+    assert "too rare to be drawn" in warnings(
+        "[s] q=9 -> 1e-4 : (q'=60);", "module rates [s] true -> 1e-4 : true; endmodule", "F q=60"
+    )
+    assert "too rare to be drawn" in warnings("[] q>0 -> (q=59 ? 1 : 1e-13) : (q'=60);", "", "F q=60")
     shock = "", "module b  y : bool;  [] q>0 -> 1e-13 : (y'=true); endmodule"
     assert "On one way to the target the pilot got no nearer" in warnings(*shock, "F y | q=60")
     assert "found no way to the target" in warnings(*shock, "F y")
@@ -127,8 +133,11 @@ def test_what_cannot_be_sampled_is_said(ris_seed, monkeypatch):
 def test_an_expected_reward(ris_seed):
     model = read(QUEUE.format("", "rewards true : q; endrewards"), "R=? [ F q=0 ]")
     check(ris.estimate(model, rel_error=0.02, seed=ris_seed), 2)  # the area under a busy period is μ/(μ - λ)²
-    with pytest.raises(ValueError, match="infinite"):
-        ris.estimate(read(QUEUE.format("", "rewards true : q; endrewards"), "R=? [ F q=3 ]"), seed=ris_seed)
+    with pytest.warns(UserWarning, match="infinite"):
+        assert ris.exact(read(QUEUE.format("[] q=1 -> 1e-9 : (q'=-1);", ""), "T=? [ F q=0 ]")).value == math.inf
+    far_trap = "ctmc module m  x : int;  [] x<9000 -> (x'=x+1);  endmodule"
+    with pytest.raises(ValueError, match="can go no further"):
+        ris.estimate(read(far_trap, "T=? [ F x<0 ]"), seed=ris_seed)
     with pytest.raises(ValueError, match="asks for a reward"):
         ris.splitting(model)
 
@@ -144,6 +153,8 @@ def test_bad_importance_functions():
     for importance, message in {"z": "unknown name", "q>1": "expected a number", "3": "no variable"}.items():
         with pytest.raises(ValueError, match=f"the importance function: line 1, column .*{message}"):
             ris.splitting(model, importance)
+    with pytest.raises(ris.NoHitError, match="cannot be reached"):
+        ris.splitting(read(models.QUEUE, "P=? [ q<3 U q=5 ]"))
     with pytest.raises(TypeError, match="an expression in text"):
         ris.splitting(model, len)
     with pytest.raises(TypeError, match="in the PRISM language"):

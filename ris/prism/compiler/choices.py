@@ -26,15 +26,22 @@ class Option(NamedTuple):
 
 
 class Write(NamedTuple):
-    """An assignment, with the weight of its update, and the guard and the action of its command."""
+    """An assignment, with the guard and the action of its command."""
 
     variable: int
     value: int
     token: Token
-    weight: int
     guard: int
     action: str
     module: Instance
+
+
+class Factor(NamedTuple):
+    """The weight of an update that a move can be made of, or of a shared action, with the guard that it needs."""
+
+    weight: int
+    guard: int
+    token: Token
 
 
 class Choices:
@@ -44,6 +51,7 @@ class Choices:
         self._scope, self._circuit = scope, scope.circuit
         self.nodes: list[tuple[int, ...]] = [(0,) * 6]
         self.writes: list[Write] = []
+        self.factors: list[Factor] = []
         self.guards: dict[str, dict[Instance, list[int]]] = defaultdict(lambda: defaultdict(list))  # by action
         self.totals: dict[str, int] = {}  # the weight of each action, with that of unlabelled commands under ""
         sharing: dict[str, dict[Instance, list[Command]]] = defaultdict(lambda: defaultdict(list))
@@ -85,6 +93,8 @@ class Choices:
             if position:
                 rest = self._any_of([moves, self._act(stays, rest, stays)])
                 all_rest = make(ops.BOTH, rest.weight, all_rest)
+        if len(parties) > 1:
+            self.factors.append(Factor(moving.weight, one, commands[0].token))
         return moving, all_stay
 
     def _command(
@@ -99,7 +109,9 @@ class Choices:
             weight = scope.number(update.weight, module) if update.weight else circuit.one
             weights.append(weight := make(ops.WEIGHT, weight, place=update.token))
             written = self._assignments(update, module, is_shared=is_shared)
-            writes = [Write(*each, weight, guard, action, module) for each in written if each[0] != each[1]]
+            writes = [Write(*each, guard, action, module) for each in written if each[0] != each[1]]
+            if writes or is_shared:
+                self.factors.append(Factor(weight, guard, update.token))
             changes = circuit.join(ops.OR, map(self._changes, writes))
             options.append(self._act(weight, rest, make(ops.BOTH, changes, weight), writes))
             stays.append(make(ops.BOTH, make(ops.NOT, changes), weight))

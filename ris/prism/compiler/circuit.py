@@ -5,6 +5,7 @@ Exact folding matters for rare events: in floats, 1 - 0.7 - 0.3 would be a trans
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from decimal import Context, Decimal
 from fractions import Fraction
 from functools import reduce
 from typing import NamedTuple
@@ -17,7 +18,8 @@ from ris.prism.language.tokens import Token
 
 MOST_REGISTERS = 1_000_000  # renaming multiplies a model's size, so the limit on its text does not bound this
 MOST_ROWS = 5_000_000  # of code; a variable that finds no room recomputes everything
-MOST_BITS = 8192  # of an exact constant, beyond which it is rounded to a float
+MOST_BITS = 8192  # of an exact constant, beyond which it is computed and then rounded to so many digits:
+PRECISE, ROUNDED = (Context(prec=digits, Emin=-1000, Emax=1000) for digits in (400, 380))
 CHECKS = (ops.WEIGHT, ops.IF_ONE)  # never shared, so that a fault is blamed on its own command
 
 
@@ -161,8 +163,18 @@ def _folded(code: int, values: Sequence[Fraction]) -> Fraction | None:
     a, b, c = (*values, Fraction(), Fraction())[:3]
     if code == ops.WEIGHT:  # an exact number has no rounding to forgive
         return a if a >= 0 else None
-    with suppress(ArithmeticError, ValueError, TypeError):
-        is_long = code == ops.POW and abs(b) * _size(a) > MOST_BITS
-        result = Fraction(ops.apply.py_func(code, float(a) if is_long else a, b, c))  # type: ignore[attr-defined]
-        return result if _size(result) <= MOST_BITS else Fraction(float(result))
+    with suppress(ArithmeticError, ValueError):
+        if code == ops.POW and (b.denominator > 1 or abs(b) * _size(a) > MOST_BITS):
+            return _as_fraction(PRECISE.power(_as_decimal(a), _as_decimal(b)), is_zero=not a)
+        result = Fraction(ops.apply.py_func(code, a, b, c))  # type: ignore[attr-defined]
+        return result if _size(result) <= MOST_BITS else _as_fraction(_as_decimal(result), is_zero=False)
     return None
+
+
+def _as_decimal(value: Fraction) -> Decimal:
+    return PRECISE.divide(value.numerator, value.denominator)
+
+
+def _as_fraction(value: Decimal, *, is_zero: bool) -> Fraction:
+    """A number that has underflowed stays above 0, so that it is refused where it is used."""
+    return Fraction(ROUNDED.plus(value) if value or is_zero else ROUNDED.next_plus(0))

@@ -41,7 +41,7 @@ class Program:
         nodes = np.array(choices.nodes, np.uint32)
         writes = np.array([write[:2] for write in choices.writes], np.uint32).reshape(-1, 2)
         named = np.array([choices.entry, choices.moves, *outputs], np.uint32)
-        self.machine = ops.Machine(code, spans, nodes, writes, ranges, named, np.empty((0, 2)))
+        self.machine = ops.Machine(code, spans, nodes, writes, ranges, named, np.empty((0, ops.LEAST_POSITIVE + 1)))
         self._name, self._operations, self._places = scope.syntax.source.name, circuit.operations, circuit.places
         self._variables = [(variable.name, variable.syntax.is_bool) for variable in scope.variables]
         self._tokens = [write.token for write in choices.writes]

@@ -67,6 +67,8 @@ class Question:
             return staying
         parts = []
         for action, guard, value in _structure(asked, scope.syntax):
+            if action and action not in self.choices.totals:
+                raise guard.token.error(str(unknown("action", action, filter(None, self.choices.totals))))
             earned = make(ops.BOTH, scope.condition(guard), make(ops.WEIGHT, scope.number(value), place=value.token))
             weight = staying if action is None else self.choices.totals.get(action, circuit.zero)
             parts.append(make(ops.BOTH, earned, weight))

@@ -66,7 +66,8 @@ def chosen_start(
     states = itertools.islice(itertools.product(*(each[:MOST_TRIED] for each in values)), MOST_TRIED)
     found = [*itertools.islice(filter(holds(condition), (np.array(state, float) for state in states)), 2)]
     if found[1:] or math.prod(map(len, values)) > MOST_TRIED:
-        raise token.error("this may allow several initial states; choose one, as in --start 'x=1 & y=0'")
+        fault = "allows several initial states" if found[1:] else "leaves too many initial states to try"
+        raise token.error(f"this {fault}; give each variable its value, as in --start 'x=1 & y=0'")
     if not found:
         raise token.error("no initial state meets this condition")
     return found[0]

@@ -12,13 +12,12 @@ OPERATORS = {
     "multi": "a multi-objective query",
     **dict.fromkeys(("A", "E"), "a quantifier over paths"),
 }
-PATHS = {
-    "G": "G (always)",
-    "X": "X (next)",
+PATHS = {"G": "G (always)", "X": "X (next)"}
+REWARDS = {
     "C": "C (a cumulative reward)",
     "I": "I (an instantaneous reward)",
     **dict.fromkeys(("S", "LRA"), "S (a long-run reward)"),
-}  # PRISM reserves these letters, so no name at the start of a path is mistaken for one
+}
 AFTER_AN_EXPRESSION = {
     "W": "W (weak until)",
     "R": "R (release)",
@@ -54,13 +53,14 @@ def parse_property(text: str) -> Property:
         tokens.take()
     operator, rewards = _operator(tokens)
     tokens.expect("[")
-    _refuse(tokens.peek(), PATHS)
+    _refuse(tokens.peek(), PATHS if operator.text.startswith("P") else REWARDS)
     allowed = None if tokens.accept("F") else expression(tokens)
     if allowed and not tokens.accept("U"):
         _refuse(tokens.peek(), AFTER_AN_EXPRESSION)
         raise tokens.missing("F before this expression, or U after it")
     bound, is_strict = _bound(tokens)
-    _refuse(tokens.peek(), dict.fromkeys("FGX", "a second temporal operator"))
+    if tokens.peek(1).text not in BINDING:  # or it is a variable's name
+        _refuse(tokens.peek(), dict.fromkeys("FGX", "a second temporal operator"))
     found = Property(operator, expression(tokens), allowed, bound, is_strict, rewards)
     _refuse(tokens.peek(), AFTER_AN_EXPRESSION)
     tokens.expect("]")

@@ -47,7 +47,8 @@ class Paths:
         self.program = question.program(with_loops=self._timing == ops.IN_STEPS, watched=watched)
         self.at_start = self.program.registers(question.start)
         self.start = np.append(question.start, np.zeros(-ops.CLOCK))[None]  # as a record
-        self.extremes = np.column_stack([self.at_start] * 2)  # of each register, over all the calls of `climb`
+        positive = np.where(self.at_start > 0, self.at_start, np.inf)
+        self.extremes = np.column_stack([self.at_start, self.at_start, positive])  # over all the calls of `climb`
         self.steps = 0.0  # in those calls
 
     def guide(self, routes: Sequence[Route]) -> ops.Guide:

@@ -18,7 +18,7 @@ FAR = 1 << 30  # added to the distance until the condition has turned, so that p
 
 
 class Chance(NamedTuple):
-    """The chance that one step makes an assignment, and its place."""
+    """The chance that a step is one transition, and its place."""
 
     value: float
     token: Token
@@ -29,11 +29,11 @@ def detours(question: Question, paths: Paths, distances: list[int]) -> list[int]
     scope, circuit, make = question.scope, question.scope.circuit, question.scope.circuit.make
     reader, onward = Distances(question), circuit.join(ops.MIN, distances)
     flags = {number for number, variable in enumerate(scope.variables) if variable.syntax.is_bool}
-    found = []
-    for register in circuit.needed(each for write in question.choices.writes for each in (write.guard, write.weight)):
+    computed, found = flags | {*paths.program.machine.code[:, 0].tolist()}, []
+    for register in circuit.needed(each for part in question.choices.factors for each in (part.guard, part.weight)):
         is_condition = register in flags or circuit.operations.get(register, (None,))[0] in ops.COMPARISONS
-        low, high = paths.extremes[register]
-        if is_condition and low == high and (ways := reader.routes(register, not low)):
+        low, high, _ = paths.extremes[register]
+        if is_condition and register in computed and low == high and (ways := reader.routes(register, not low)):
             before = make(ops.ADD, circuit.join(ops.MIN, ways), circuit.constant(FAR))
             found.append(make(ops.CHOOSE, register, *((before, onward) if low else (onward, before))))
         if len(found) == MOST_DETOURS:
@@ -42,8 +42,8 @@ def detours(question: Question, paths: Paths, distances: list[int]) -> list[int]
 
 
 def chances(question: Question, paths: Paths) -> list[Chance]:
-    """The assignments that paths could have made, likeliest first. A chance is of the greatest weights."""
-    highest = paths.extremes[:, 1]
-    enabled = (write for write in question.choices.writes if highest[write.guard] and highest[write.weight] > 0)
-    found = (Chance(highest[write.weight] / highest[question.choices.moves], write.token) for write in enabled)
+    """The least chance above 0 that each transition had on the paths, roughly. The likeliest come first."""
+    highest, least = paths.extremes[:, ops.HIGHEST], paths.extremes[:, ops.LEAST_POSITIVE]
+    enabled = (part for part in question.choices.factors if highest[part.guard] and highest[part.weight] > 0)
+    found = (Chance(least[part.weight] / highest[question.choices.moves], part.token) for part in enabled)
     return sorted(found, key=lambda each: -each.value)
