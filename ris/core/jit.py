@@ -46,7 +46,7 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A helper of the kernels in the same file; numba's cache does not see edits in other files.
+    """A helper of kernels. numba's cache does not see an edit to one that is in another file than its kernel.
 
     It may not allocate: counting references to its arguments would cost more than its work, and is switched off.
     """

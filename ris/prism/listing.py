@@ -8,9 +8,10 @@ from scipy import sparse
 from ris.core.progress import LIBRARY_DELAY, progress
 from ris.core.protocols import Floats, Ints, Mask
 from ris.core.threads import interruptibly
-from ris.prism import interpreter as ops
 from ris.prism.compiler.question import Question
 from ris.prism.compiler.states import UNBOUNDED
+from ris.prism.interpreter import lister
+from ris.prism.interpreter import machine as ops
 
 # The caps. Solving a chain at them takes a few gigabytes.
 MOST_STATES = 1 << 22
@@ -45,17 +46,17 @@ def listed(question: Question) -> Listed:
     room = _first_room(question, layout)
     counts, most_steps = room.counts, np.inf if question.has_rates or question.horizon is None else question.horizon
     with progress("Listing states", LIBRARY_DELAY) as show:
-        while counts[ops.WORK] < MOST_WORK:
-            limits = np.array([counts[ops.WORK] + WORK_A_TURN, most_steps], float)
-            outcome = interruptibly(ops.expand, program.machine, registers, layout, room, limits)
-            show(int(counts[ops.FOUND]), None)
+        while counts[lister.WORK] < MOST_WORK:
+            limits = np.array([counts[lister.WORK] + WORK_A_TURN, most_steps], float)
+            outcome = interruptibly(lister.expand, program.machine, registers, layout, room, limits)
+            show(int(counts[lister.FOUND]), None)
             if outcome == ops.FULL and (larger := _grown(room)):
                 room = larger
             elif outcome != ops.TIRED:
                 break
     if not _has_overflowed(program.machine, outcome, registers):
         program.check(outcome, registers)
-    expanded, found = counts[ops.EXPANDED], counts[ops.FOUND]
+    expanded, found = counts[lister.EXPANDED], counts[lister.FOUND]
     edges = room.indptr[expanded]
     matrix = sparse.csr_array((room.weight[:edges], room.dst[:edges], room.indptr[: expanded + 1]), (expanded, found))
     return Listed(matrix, room.outcome[:expanded] == ops.HIT, room.earned[:expanded])
@@ -85,12 +86,12 @@ def _layout(ranges: Floats) -> Ints:
     return np.array(rows, np.int64).reshape(-1, 3)
 
 
-def _first_room(question: Question, layout: Ints) -> ops.Listing:
+def _first_room(question: Question, layout: Ints) -> lister.Listing:
     words = np.zeros(layout[:, 0].max(initial=0) + 1, np.int64)
     np.add.at(words, layout[:, 0], (question.start - question.ranges[:, 0]).astype(np.int64) << layout[:, 1])
-    counts = np.zeros(ops.WORK + 1, np.int64)
-    counts[ops.FOUND] = counts[ops.NEXT_LAYER] = 1
-    return ops.Listing(
+    counts = np.zeros(lister.WORK + 1, np.int64)
+    counts[lister.FOUND] = counts[lister.NEXT_LAYER] = 1
+    return lister.Listing(
         states=np.tile(words, (FIRST_ROOM, 1)),
         slots=np.zeros(2 * FIRST_ROOM, np.uint64),
         outcome=np.empty(FIRST_ROOM, np.int8),
@@ -102,17 +103,17 @@ def _first_room(question: Question, layout: Ints) -> ops.Listing:
     )
 
 
-def _grown(room: ops.Listing) -> ops.Listing | None:
+def _grown(room: lister.Listing) -> lister.Listing | None:
     """More room for whichever of the states and the edges is full, or None at its cap."""
-    if room.counts[ops.EDGES] == len(room.dst):
+    if room.counts[lister.EDGES] == len(room.dst):
         size = min(GROWTH * len(room.dst), MOST_EDGES)
         grown = room._replace(dst=_longer(room.dst, size), weight=_longer(room.weight, size))
         return grown if size > len(room.dst) else None
     size = GROWTH * len(room.states)
-    is_exploding = len(room.states) >= MANY_STATES and len(room.states) > EXPLODING * room.counts[ops.EXPANDED]
+    is_exploding = len(room.states) >= MANY_STATES and len(room.states) > EXPLODING * room.counts[lister.EXPANDED]
     if is_exploding or size > MOST_STATES or GROWTH * room.states.size > MOST_WORDS:
         return None
-    room.counts[ops.HASHED] = 0
+    room.counts[lister.HASHED] = 0
     return room._replace(
         states=_longer(room.states, size),
         slots=np.zeros(2 * size, np.uint64),

@@ -8,9 +8,13 @@ import random
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import ris
 from ris.prism.compiler import circuit
+from ris.prism.interpreter.machine import HIT
+from ris.prism.interpreter.walker import OUTCOME
+from ris.prism.simulation.paths import Effort, Paths, Route
 from validation import prism_models as models
 from validation.prism_models import read
 
@@ -87,11 +91,6 @@ def rates_by_hand(modules):
 
 def test_random_models_are_listed_and_simulated_as_their_rules_say(ris_seed):
     """Each of the 30 simulations errs with a chance below 1e-8, by Hoeffding's bound."""
-    from scipy.linalg import expm
-
-    from ris.prism.interpreter import HIT, OUTCOME
-    from ris.prism.simulation.paths import Effort, Paths, Route
-
     rng = random.Random(ris_seed)
     for _ in range(30):
         modules, text = random_model(rng)

@@ -9,9 +9,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ris.prism import interpreter as ops
 from ris.prism.compiler.modules import Instance
 from ris.prism.compiler.scope import Scope
+from ris.prism.interpreter import machine as ops
 from ris.prism.language.syntax import Command, Update
 from ris.prism.language.tokens import Token
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ris.core.protocols import Floats, Ints
-from ris.prism import interpreter as ops
+from ris.prism.interpreter import machine as ops
 from ris.prism.language.tokens import Token
 
 MOST_REGISTERS = 1_000_000  # renaming multiplies a model's size, so the limit on its text does not bound this

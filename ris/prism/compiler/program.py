@@ -8,9 +8,9 @@ import numpy as np
 
 from ris.core.protocols import Floats
 from ris.core.text import shortened
-from ris.prism import interpreter as ops
 from ris.prism.compiler.choices import Choices
 from ris.prism.compiler.scope import Scope
+from ris.prism.interpreter import machine as ops
 
 LONGEST_STATE = 240  # characters of a state that an error shows
 
@@ -58,7 +58,9 @@ class Program:
         if outcome >= ops.OUT_OF_RANGE:
             variable, value = self.machine.writes[outcome - ops.OUT_OF_RANGE]
             low, high = self.machine.ranges[variable]
-            fault = f"outside its range {low:.0f}..{high:.0f}" if registers[value] % 1 == 0 else "not a whole number"
+            fault = (
+                f"outside its range {low:.0f}..{high:.0f}" if registers[value].is_integer() else "not a whole number"
+            )
             message = f"the update takes {self._variables[variable][0]} to {registers[value]:.16g}, which is {fault}"
             raise self._tokens[outcome - ops.OUT_OF_RANGE].error(message + self._state(registers, variable))
         if outcome == ops.NOT_A_NUMBER:

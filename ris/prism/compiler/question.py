@@ -8,11 +8,11 @@ import numpy as np
 
 from ris.core.checks import unknown
 from ris.core.protocols import Floats
-from ris.prism import interpreter as ops
 from ris.prism.compiler import states
 from ris.prism.compiler.choices import Choices
 from ris.prism.compiler.program import Outputs, Program
 from ris.prism.compiler.scope import Scope
+from ris.prism.interpreter import machine as ops
 from ris.prism.language.expressions import Expression, names_in, parse_expression
 from ris.prism.language.properties import Property
 from ris.prism.language.syntax import DOUBLE, INT, Reward, Syntax

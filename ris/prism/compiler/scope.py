@@ -5,9 +5,9 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from ris.core.checks import unknown
-from ris.prism import interpreter as ops
 from ris.prism.compiler.circuit import Circuit
 from ris.prism.compiler.modules import Instance, declared, instances
+from ris.prism.interpreter import machine as ops
 from ris.prism.language.expressions import Expression
 from ris.prism.language.syntax import BOOL, DOUBLE, INT, Constant, Syntax
 from ris.prism.language.tokens import DEEPEST, NUMBER, STRING, Token

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ris.core.protocols import Floats
-from ris.prism import interpreter as ops
 from ris.prism.compiler.scope import Scope
+from ris.prism.interpreter import machine as ops
 from ris.prism.language.expressions import Expression
 from ris.prism.language.syntax import BOOL, INT
 

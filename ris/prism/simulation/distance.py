@@ -9,9 +9,9 @@ import itertools
 import math
 from collections import defaultdict
 
-from ris.prism import interpreter as ops
 from ris.prism.compiler.choices import Write
 from ris.prism.compiler.question import Question
+from ris.prism.interpreter import machine as ops
 
 MOST_ROUTES = 32  # each has a pilot of its own; further ones are merged, by taking the nearest
 DEEPEST = 100  # levels of conditions and of the commands behind them; below this a condition counts 0 or 1

@@ -8,8 +8,9 @@ import numpy as np
 
 from ris.core.protocols import Floats, Rng
 from ris.core.threads import interruptibly
-from ris.prism import interpreter as ops
 from ris.prism.compiler.question import Question
+from ris.prism.interpreter import machine as ops
+from ris.prism.interpreter import walker
 
 LONGEST_PATH = 1e7  # steps, after which a path counts as endless
 
@@ -42,19 +43,20 @@ class Paths:
     """The paths of a model, which can watch the given registers."""
 
     def __init__(self, question: Question, watched: Sequence[int] = ()) -> None:
-        self._timing = ops.UNTIMED if question.horizon is None else ops.IN_TIME if question.has_rates else ops.IN_STEPS
+        clock = walker.IN_TIME if question.has_rates else walker.IN_STEPS
+        self._timing = walker.UNTIMED if question.horizon is None else clock
         self.horizon = math.inf if question.horizon is None else float(question.horizon)
-        self.program = question.program(with_loops=self._timing == ops.IN_STEPS, watched=watched)
+        self.program = question.program(with_loops=self._timing == walker.IN_STEPS, watched=watched)
         self.at_start = self.program.registers(question.start)
-        self.start = np.append(question.start, np.zeros(-ops.CLOCK))[None]  # as a record
+        self.start = np.append(question.start, np.zeros(-walker.CLOCK))[None]  # as a record
         positive = np.where(self.at_start > 0, self.at_start, np.inf)
         self.extremes = np.column_stack([self.at_start, self.at_start, positive])  # over all the calls of `climb`
         self.steps = 0.0  # in those calls
 
-    def guide(self, routes: Sequence[Route]) -> ops.Guide:
+    def guide(self, routes: Sequence[Route]) -> walker.Guide:
         """The routes as the interpreter takes them."""
         registers, slopes = zip(*routes, strict=True)
-        return ops.Guide(np.array(registers, np.uint32), np.array(slopes, float), self._timing, self.horizon)
+        return walker.Guide(np.array(registers, np.uint32), np.array(slopes, float), self._timing, self.horizon)
 
     def climb(self, route: Route, starts: Floats, gate: float | None, effort: Effort, rng: Rng) -> Batch:
         """Run paths, and keep those that hit or pass the gate. With no gate, keep all."""
@@ -63,9 +65,9 @@ class Paths:
         limits = np.array([min(effort.longest, LONGEST_PATH), effort.steps, LONGEST_PATH])
         machine = self.program.machine._replace(extremes=self.extremes)
         arguments = machine, registers, self.guide([route]), gates, starts, records, gate is None, limits
-        outcome, kept, paths, spent = interruptibly(ops.climb, *arguments, rng)
+        outcome, kept, paths, spent = interruptibly(walker.climb, *arguments, rng)
         self.program.check(outcome, registers)
         self.steps += spent
         records = records[:kept]
-        records[records[:, ops.OUTCOME] == ops.HIT, ops.LEAST] = -math.inf
+        records[records[:, walker.OUTCOME] == ops.HIT, walker.LEAST] = -math.inf
         return Batch(records, paths, spent, outcome == ops.TIRED)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ris.core.progress import LIBRARY_DELAY, progress
 from ris.core.protocols import Floats, NoHitError, Rng
-from ris.prism import interpreter as ops
+from ris.prism.interpreter import walker
 from ris.prism.simulation.paths import LONGEST_PATH, Batch, Effort, Paths, Route
 
 PILOT_STEPS = 1e8  # for all routes together,
@@ -22,7 +22,7 @@ CHEAP_STEPS, CHEAP_SHARE = 5e4, 0.01  # within so many steps, and this share of 
 LONGER, SHORTEST_CUT = 8, 200  # a path is given up at so many times the steps that the last level took, or at so many
 MOST_LEVELS = 3000
 LATE = 0.9  # of the horizon: if most entrants have used more, time is what the paths lack
-SLOPES = (0.25, 0.5, 0.75)  # then also tried: the clock costs this share of the first distance, over the horizon
+SLOPES = (0.25, 0.5, 0.75)  # then also tried: the clock costs this share of the distance climbed, over the horizon
 
 ENDLESS = (
     f"a path made {LONGEST_PATH:,.0f} steps and did not end, so the model cannot be simulated. "
@@ -56,7 +56,10 @@ def ladders(paths: Paths, registers: Sequence[int], rng: Rng) -> list[Ladder]:
         for done, register in enumerate(registers):
             show(done, len(registers))
             tried = [_ladder(paths, Route(register), allowance, rng)]
-            if tried[0].is_late and (pace := abs(paths.at_start[register]) / paths.horizon):
+            if tried[0].is_late:
+                pace = (
+                    paths.at_start[register] - min(filter(math.isfinite, tried[0].gates), default=0)
+                ) / paths.horizon
                 tried += [_ladder(paths, Route(register, slope * pace), allowance, rng) for slope in SLOPES]
             found += [ladder for ladder in tried if not ladder.is_stalled] or tried[:1]
     return found
@@ -82,10 +85,10 @@ def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float
         return batch
 
     while not ladder.is_stalled:
-        reached = np.quantile(climb(None, SCOUTS).records[:, ops.LEAST], PASSING, method="lower")
+        reached = np.quantile(climb(None, SCOUTS).records[:, walker.LEAST], PASSING, method="lower")
         gate = min(float(reached), math.nextafter(distance, -math.inf))
         batches = [climb(gate, MANY_ENTRANTS, min(CHEAP_STEPS, CHEAP_SHARE * (last_step - paths.steps)))]
-        if longest < 2 * max(batches[0].records[:, ops.STEPS], default=LONGEST_PATH):
+        if longest < 2 * max(batches[0].records[:, walker.STEPS], default=LONGEST_PATH):
             longest = math.inf  # this level may take longer than the last
             continue
         if (lacking := FEW_ENTRANTS - len(batches[0].records)) > 0:
@@ -93,9 +96,9 @@ def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float
         starts = np.concatenate([batch.records for batch in batches])
         _add_level(ladder, gate, starts, batches)
         ladder.is_stalled |= ladder.log_value < least
-        if not len(starts) or (distance := starts[:, ops.LEAST].max()) == -math.inf:
+        if not len(starts) or (distance := starts[:, walker.LEAST].max()) == -math.inf:
             break
-        ladder.is_late |= float(np.median(starts[:, ops.CLOCK])) > LATE * paths.horizon
+        ladder.is_late |= float(np.median(starts[:, walker.CLOCK])) > LATE * paths.horizon
         longest = max(LONGER * ladder.longest[-1], SHORTEST_CUT)
     return ladder
 
@@ -105,5 +108,5 @@ def _add_level(ladder: Ladder, gate: float, entrants: Floats, batches: list[Batc
     ladder.gates.append(gate)
     ladder.log_chances.append(math.log(max(len(entrants), 1) / tries))
     ladder.steps.append(sum(batch.steps for batch in batches) / tries)
-    ladder.longest.append(entrants[:, ops.STEPS].max(initial=0))
+    ladder.longest.append(entrants[:, walker.STEPS].max(initial=0))
     ladder.is_stalled = not len(entrants) or len(ladder.gates) == MOST_LEVELS

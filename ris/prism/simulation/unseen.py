@@ -7,8 +7,8 @@ detour: a route that leads there first. A transition that is too rare to be draw
 
 from typing import NamedTuple
 
-from ris.prism import interpreter as ops
 from ris.prism.compiler.question import Question
+from ris.prism.interpreter import machine as ops
 from ris.prism.language.tokens import Token
 from ris.prism.simulation.distance import Distances
 from ris.prism.simulation.paths import Paths
