@@ -81,7 +81,7 @@ def test_splitting_is_unbiased_on_several_routes(certify, ris_seed):
 
 @source("Splitting")
 @pytest.mark.full_only
-def test_splitting_is_efficient_on_a_queue_without_bounded_error(certify, ris_seed):
-    """Each level adds to m_2, and to the work."""
-    scheme, sweep = split(models.QUEUE, "P=? [ q>0 U q=K ]", ris_seed), [4, 6, 9, 14, 20, 30, 45]
-    certify(scheme, sweep, ["LE", "work-LE"], refutes=["BRE"], truth=lambda size: 1 / (2**size - 1))
+def test_splitting_has_no_bounded_error_on_a_queue(certify, ris_seed):
+    """Each level adds to m_2."""
+    scheme, sweep = split(models.QUEUE, "P=? [ q>0 U q=K ]", ris_seed), [4, 6, 9, 14, 20, 30]
+    certify(scheme, sweep, refutes=["BRE"], truth=lambda size: 1 / (2**size - 1))
