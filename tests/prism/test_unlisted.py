@@ -130,6 +130,14 @@ def test_what_cannot_be_sampled_is_said(ris_seed, monkeypatch):
     assert "did not end" in warnings("[] q=0 -> (q'=1);", "", "F q=60")
 
 
+def test_a_run_that_takes_far_more_steps_than_foreseen_is_stopped(ris_seed, monkeypatch):
+    sampler = ris.splitting(read(models.QUEUE, "P=? [ F q=9 ]"), seed=ris_seed)
+    monkeypatch.setattr("ris.prism.simulation.splitting.OVERRUN", 1e-3)
+    result = ris.estimate(sampler, seed=ris_seed)
+    assert result.interval() == (0, math.inf)
+    assert "copies multiplied" in result.warnings[0]
+
+
 def test_an_expected_reward(ris_seed):
     model = read(QUEUE.format("", "rewards true : q; endrewards"), "R=? [ F q=0 ]")
     check(ris.estimate(model, rel_error=0.02, seed=ris_seed), 2)  # the area under a busy period is μ/(μ - λ)²

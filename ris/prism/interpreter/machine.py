@@ -35,7 +35,7 @@ ENTRY, MOVES, STAYS, TARGET, AVOID, REWARD = range(6)  # the outputs: the first 
 
 # How a state, a path or a call ends. An outcome from OUT_OF_RANGE up is that plus the number of the write at fault.
 GOES_ON, HIT, MISS, STUCK, PASSED, TIRED, FULL, NOT_A_NUMBER, OUT_OF_RANGE = range(9)
-LOWEST, HIGHEST, LEAST_POSITIVE = range(3)  # the columns of the extremes
+CHANGES, HIGHEST, LEAST_POSITIVE = range(3)  # the columns of what has been seen of a register
 
 
 class Machine(NamedTuple):
@@ -47,7 +47,7 @@ class Machine(NamedTuple):
     writes: Ints  # rows of a variable, and the register of its new value
     ranges: Floats  # the least and the greatest value of each variable
     outputs: Ints
-    extremes: Floats  # of the values that each register has had; empty if they are not wanted
+    seen: Floats  # a row for each register, on what steps have done to it; or empty, if that is not wanted
 
 
 @inline
@@ -97,29 +97,29 @@ def apply(operation: int, a: Any, b: Any, c: Any) -> Any:  # noqa: C901 (one fla
 
 
 @inline
-def _note(extremes: Floats, registers: Floats, register: int) -> None:
-    if len(extremes):
-        value = registers[register]
-        extremes[register, LOWEST] = min(extremes[register, LOWEST], value)
-        extremes[register, HIGHEST] = max(extremes[register, HIGHEST], value)
-        extremes[register, LEAST_POSITIVE] = min(extremes[register, LEAST_POSITIVE], value if value > 0 else math.inf)
+def store(machine: Machine, registers: Floats, register: int, value: float, is_step: bool) -> None:
+    """Set a register."""
+    seen = machine.seen
+    if is_step and len(seen):
+        seen[register, CHANGES] += value != registers[register]
+        seen[register, HIGHEST] = max(seen[register, HIGHEST], value)
+        seen[register, LEAST_POSITIVE] = min(seen[register, LEAST_POSITIVE], value if value > 0 else math.inf)
+    registers[register] = value
 
 
 @inline
-def recompute(machine: Machine, registers: Floats, changed: Ints, count: int) -> int:
+def recompute(machine: Machine, registers: Floats, changed: Ints, count: int, is_step: bool) -> int:
     """Bring the registers up to date after the first ``count`` of ``changed`` have changed. Returns the work."""
     code, spans = machine.code, machine.spans
     work = 0
     for k in range(count):
         work += spans[changed[k], 1] - spans[changed[k], 0]
-        _note(machine.extremes, registers, changed[k])
     if work > spans[-1, 1]:
         changed[0], count, work = len(spans) - 1, 1, spans[-1, 1]
     for k in range(count):
         for row in range(np.uint64(spans[changed[k], 0]), np.uint64(spans[changed[k], 1])):
             a, b, c = registers[code[row, 2]], registers[code[row, 3]], registers[code[row, 4]]
-            registers[code[row, 0]] = apply(code[row, 1], a, b, c)
-            _note(machine.extremes, registers, code[row, 0])
+            store(machine, registers, code[row, 0], apply(code[row, 1], a, b, c), is_step)
     return work
 
 
@@ -131,7 +131,7 @@ def load(machine: Machine, registers: Floats, changed: Ints, state: Floats) -> i
         if registers[variable] != state[variable]:
             registers[variable], changed[count] = state[variable], variable
             count += 1
-    return recompute(machine, registers, changed, count)
+    return recompute(machine, registers, changed, count, False)
 
 
 @inline

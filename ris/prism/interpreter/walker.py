@@ -31,6 +31,7 @@ from ris.prism.interpreter.machine import (
     load,
     outcome_here,
     recompute,
+    store,
 )
 
 UNTIMED, IN_STEPS, IN_TIME = range(3)  # what a path's clock counts
@@ -70,8 +71,8 @@ def _move(machine: Machine, registers: Floats, changed: Ints, values: Floats, rn
             left = rng.random() * registers[choices[node, NEXT_WEIGHT]]
         node = choices[node, NEXT]
     for k in range(count):
-        registers[changed[k]] = values[k]
-    recompute(machine, registers, changed, count)
+        store(machine, registers, changed[k], values[k], True)
+    recompute(machine, registers, changed, count, True)
     return GOES_ON
 
 

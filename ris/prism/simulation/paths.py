@@ -50,7 +50,7 @@ class Paths:
         self.at_start = self.program.registers(question.start)
         self.start = np.append(question.start, np.zeros(-walker.CLOCK))[None]  # as a record
         positive = np.where(self.at_start > 0, self.at_start, np.inf)
-        self.extremes = np.column_stack([self.at_start, self.at_start, positive])  # over all the calls of `climb`
+        self.seen = np.column_stack([np.zeros_like(positive), self.at_start, positive])  # over all the calls of `climb`
         self.steps = 0.0  # in those calls
 
     def guide(self, routes: Sequence[Route]) -> walker.Guide:
@@ -63,7 +63,7 @@ class Paths:
         registers, records = self.at_start.copy(), np.empty((effort.records, starts.shape[1]))
         gates = np.array([-math.inf if gate is None else gate])
         limits = np.array([min(effort.longest, LONGEST_PATH), effort.steps, LONGEST_PATH])
-        machine = self.program.machine._replace(extremes=self.extremes)
+        machine = self.program.machine._replace(seen=self.seen)
         arguments = machine, registers, self.guide([route]), gates, starts, records, gate is None, limits
         outcome, kept, paths, spent = interruptibly(walker.climb, *arguments, rng)
         self.program.check(outcome, registers)

@@ -28,7 +28,7 @@ LEAST_PATIENCE = 16  # and at least so many
 SINKING = math.log(3)  # it then becomes this much heavier, in ln, or is dropped
 BLOCK_STEPS = 2.5e5  # about how many steps the draws of one block take together
 LARGEST_BLOCK = 1 << 16  # draws
-OVERRUN = 1000  # a call that takes this many times the steps expected of it, or of a block, is cut short
+OVERRUN = 400  # a call that takes this many times the steps expected of it, or of a block, is cut short
 
 NO_WAY = (
     "splitting found no way to the target: at some level, no path of the pilot got any nearer. "
