@@ -109,6 +109,7 @@ def test_a_race_against_time(ris_seed):
 def test_what_cannot_be_sampled_is_said(ris_seed, monkeypatch):
     monkeypatch.setattr(pilot, "PILOT_STEPS", 1e6)
     monkeypatch.setattr(pilot, "LEAST_STEPS", 1e6)
+    monkeypatch.setattr(pilot, "DETOUR_STEPS", 1e5)
 
     def warnings(commands, others, question):
         model = read(QUEUE.format(commands, others), f"P=? [ {question} ]")
