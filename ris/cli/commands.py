@@ -90,7 +90,7 @@ def certify(options: Namespace) -> int:
     certificate, notes = (_certify_model if on_model else _certify_table)(options, claims)
     seed = [] if certificate.seed is None or options.seed is not None else ["--seed", str(certificate.seed)]
     replay = shlex.join(["ris", *options.arguments, *seed])
-    name = options.file.name + (f" under {options.scheme}" if on_model else "")  # `_certify_model` may have chosen it
+    name = f"{options.file.name} under {certificate.name}" if on_model else options.file.name
     certificate = replace(certificate, name=name, replay=replay, notes=(*notes, *certificate.notes))
     if options.require_anchor and not certificate.anchored:
         certificate = _withheld(certificate)
@@ -135,9 +135,10 @@ def _led(lead: dict[str, Any], text: str) -> str:
 
 
 def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
+    """The certificate, named after its scheme, and the notes."""
     from ris.certification.evidence import gathering
     from ris.certifying import stages
-    from ris.cli.subjects import Subject, assignment, refuse, sampler, scheme_for_sweep, scheme_name
+    from ris.cli.subjects import SPLITTING, Subject, assignment, refuse, sampler, scheme_for_sweep, scheme_name
 
     if options.sweep is None:
         raise ValueError(HOW_TO_SWEEP)
@@ -149,8 +150,7 @@ def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list
         raise ValueError(HOW_TO_SWEEP)
     models = {value.strip(): subject.model(**{parameter: value}) for value in values.split(",")}
     chosen = name or scheme_for_sweep(models.values())
-    options.scheme = options.scheme or chosen
-    if chosen == "splitting":
+    if chosen == SPLITTING:
         subject.notes.append(COSTLY_DRAWS)
     with progress("Certifying") as show, connected(options.scheduler) as executor:
         pool = Pool(options.workers, executor, lambda run, done, total: show(done, total))
@@ -159,7 +159,7 @@ def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list
         so_far = []
         try:
             for certificate in stages(scheme, plan):
-                so_far = [certificate]
+                so_far = [replace(certificate, name=options.scheme or chosen)]
         except KeyboardInterrupt:
             if not so_far:
                 raise

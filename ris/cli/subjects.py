@@ -101,6 +101,8 @@ def sampler(model: Any, name: str, seed: int, importance: list[str] | None) -> A
         if not hasattr(model, "question"):
             raise ValueError("splitting is for models in the PRISM language")
         return ris.splitting(model, importance, seed=seed + 1)
+    if isinstance(model, markov.TimedChain) and name != "zero-variance":
+        raise ValueError(f"{name} takes no bound on time; choose zero-variance, or splitting for the PRISM language")
     if name in GENERAL:
         return getattr(markov, name.replace("-", "_"))(model)
     if isinstance(model, System | Measure):

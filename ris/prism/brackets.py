@@ -44,32 +44,37 @@ class Brackets:
         sizes = {int(np.searchsorted(states.matrix.indptr, edges, side="right")) - 1 for edges in EDGES}
         self._sizes = [] if question.is_reward else sorted(sizes - {0})
         self._matrix, self._target = states.matrix[: max(sizes)], states.target[: max(sizes)]
-        self._solved = [Bracket()]
+        self._solved: dict[int, Bracket | None] = {}
 
     def within(self, error: float) -> Bracket:
-        """The first bounds that are so close, or else the closest that are worth their time."""
+        """The closest bounds that are quick to solve. Slower ones are tried if there is hope of reaching the error."""
+        last = Bracket()
         with progress("Bracketing", LIBRARY_DELAY):
-            for at, size in enumerate(self._sizes, 1):
-                if at == len(self._solved):
-                    self._solved.append(self._next(size))
-                if self._solved[at].is_within(error):
-                    return self._solved[at]
-        return self._solved[-1]
+            for size in self._sizes:
+                is_hopeful = last.low > -math.inf and last.leaving < SELDOM and not last.is_within(error)
+                most = HOPEFUL_UPDATES if is_hopeful else QUICK_UPDATES
+                if last.is_within(CLOSED) or (last.states and self._updates(size) > most):
+                    break
+                if size not in self._solved:
+                    self._solved[size] = self._solve(size)
+                last = self._solved[size] or last
+        return last
 
-    def _next(self, size: int) -> Bracket:
-        """The bounds from so many states, or the last ones again where that would take too long."""
-        question, part, last = self._question, self._matrix[:size], self._solved[-1]
-        sweeps = USUAL_SWEEPS if question.horizon is None else question.horizon
-        if question.horizon and question.has_rates:
-            sweeps *= part.sum(axis=1).max()
-        is_hopeful = last.low > -math.inf and last.leaving < SELDOM
-        if last.states and part.nnz * sweeps > (HOPEFUL_UPDATES if is_hopeful else QUICK_UPDATES):
-            return last
-        matrix = chains.lumped(part, size)
-        logs = []
+    def _updates(self, size: int) -> float:
+        """About how many multiplications it takes to solve so many states."""
+        horizon, part = self._question.horizon, self._matrix[:size]
+        if horizon is None:
+            return part.nnz * USUAL_SWEEPS
+        return part.nnz * horizon * (part.sum(axis=1).max() if self._question.has_rates else 1)
+
+    def _solve(self, size: int) -> Bracket | None:
+        """The bounds from so many states, or None if the solver gives up."""
+        matrix, logs = chains.lumped(self._matrix, size), []
         for target in (np.append(self._target[:size], False), np.arange(size + 1) == size):
             try:
-                logs.append(defaults.log_exact(chains.bounded(question, chains.data_of(matrix, target))) or 0.0)
-            except ValueError:  # the solver has given up
-                return last
+                log_value = defaults.log_exact(chains.bounded(self._question, chains.data_of(matrix, target)))
+            except ValueError:
+                return None
+            assert log_value is not None
+            logs.append(log_value)
         return Bracket(logs[0], logs[1], size)

@@ -8,6 +8,7 @@ from multiprocessing import get_context
 import pytest
 
 import ris
+from ris.cli.arguments import SCHEMES
 from ris.prism import brackets, listing
 from ris.prism.simulation import paths, pilot
 from validation import prism_models as models
@@ -51,7 +52,7 @@ def test_the_infinite_reference_model(reference_data, monkeypatch):
     row = json.loads((reference_data / "prism/index.json").read_text("utf-8"))[-1]
     result = ris.estimate(ris.read_model(reference_data / "prism" / row["file"], property=row["property"]))
     assert result.interval()[0] <= row["value"] <= result.interval()[1]
-    assert result.value == pytest.approx(row["value"], rel=0.01)
+    assert result.value == pytest.approx(row["value"], rel=row["rel_tolerance"])
 
 
 def test_an_urn_of_1e18_states(ris_seed):
@@ -176,6 +177,14 @@ def test_workers_and_executors_change_no_bit(ris_seed):
         places = {}, {"workers": 2}, {"executor": executor}
         results = [ris.estimate(sampler, n=3 * sampler.block_size, seed=ris_seed, **place) for place in places]
     assert results[0] == results[1] == results[2]
+
+
+def test_every_scheme_says_why_it_cannot_run(tmp_path, ris_command):
+    (path := tmp_path / "q.sm").write_text(QUEUE.format("", ""))
+    for question, message in {"F q=9": "use splitting", "n<3 U<=1 q=9": "no bound on time"}.items():
+        for scheme in SCHEMES.keys() - {"splitting", *["zero-variance"] * ("<=" in question)}:
+            status, error = ris_command("estimate", path, "--property", f"P=? [ {question} ]", "--scheme", scheme)
+            assert (status, message in error) == (2, True), error
 
 
 def test_the_commands(tmp_path, ris_command, ris_seed):
