@@ -31,7 +31,11 @@ def flat(text):
 
 def test_a_shared_cause_and_its_step_are_said_once(ris_seed, tmp_path):
     claims = ["unbiased", "LE", "BRE", "BRM-3", "coverage"]
-    found = ris.certify(shifted(0.5), SWEEP, claims, truth=truth, seed=ris_seed, **QUICK)
+
+    def halved(level):  # its mean is its only fault, so no claim can fail for a cause of its own
+        return lambda n, rng: rng.uniform(0, truth(level), n)
+
+    found = ris.certify(halved, SWEEP, claims, truth=truth, seed=ris_seed, **QUICK)
     assert outcomes(found) == ["fails"] * 5
     assert all(verdict.reason.endswith(f"\nNext: {Advice.TOO_LOW}") for verdict in found.values())
     for shown in map(flat, (found, complaint(found), found._repr_html_(), found.report(tmp_path).read_text("utf-8"))):
