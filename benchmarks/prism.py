@@ -1,8 +1,9 @@
 """Models in the PRISM language, against Storm. It needs RIS_REFERENCE_DATA.
 
-Run as a module, it times and covers the models that are too large to list: python -m benchmarks.prism [SEEDS [ERROR]].
+Run as a module, it times and covers the models that are too large to list: see python -m benchmarks.prism --help.
 """
 
+import argparse
 import json
 import os
 import subprocess
@@ -66,7 +67,7 @@ def listing() -> Iterator[list[str]]:
         def ours(file=file, constants=constants, question=question):
             return ris.exact(ris.read_model(folder() / file, property=question, parameters=constants)).value
 
-        (our_time, value), (their_time, (other, states)) = race(ours, theirs)
+        (our_time, value), (their_time, (other, states)) = race(ours, theirs, clock=time.process_time)
         peer = "Storm" if abs(other / value - 1) < AGREEMENT else f"Storm, which gives {other:.3g} for {value:.3g}"
         times = f"{our_time:.2f} s", f"{their_time:.2f} s", f"{their_time / our_time:.1f}×"
         yield [f"`{file}`, {states:,} states", peer, *times]
@@ -102,13 +103,13 @@ def steps() -> Iterator[list[str]]:
             yield [f"Steps of `{row['file']}`", peer, f"{speed:,.0f}/s", f"{other:,.0f}/s", f"{speed / other:.0f}×"]
 
 
-def command_line(row: dict) -> str:
-    """One whole command on two cores, to 5%."""
+def command_line(row: dict, error: float) -> str:
+    """One whole command on two cores."""
     command = [sys.executable, "-m", "ris", "estimate", folder() / row["file"], "--property", row["property"]]
     command += ["--set", settings(row["constants"])] * bool(row["constants"])
     start = time.perf_counter()
     done = subprocess.run(
-        [*command, "--rel-error", "0.05", "--workers", "2", "--json"], capture_output=True, check=True
+        [*command, "--rel-error", str(error), "--workers", "2", "--json"], capture_output=True, check=True
     )
     seconds, result = time.perf_counter() - start, json.loads(done.stdout)
     return f"{seconds:.0f} s, {result['value'] / row['value']:.3f} ± {result['relative_error']:.1%} of the truth"
@@ -125,7 +126,16 @@ def coverage(row: dict, seeds: int, error: float) -> str:
 
 
 if __name__ == "__main__":
-    seeds, error = (*map(float, sys.argv[1:]), *(0, 0.1)[len(sys.argv) - 1 :])
-    for row in unlistable()[: 2 if seeds else None]:
-        measured = coverage(row, int(seeds), error) if seeds else command_line(row)
-        print(row["file"], settings(row["constants"]), measured, flush=True)
+    arguments = argparse.ArgumentParser(description="Times the models that are too large to list, or covers them.")
+    arguments.add_argument(
+        "rows", nargs="*", type=int, help="0 to 3: database.sm, urn.pm twice, hill.sm (default: all)"
+    )
+    arguments.add_argument("--seeds", type=int, help="count the intervals that cover, over so many seeds")
+    arguments.add_argument("--error", type=float, default=0.05)
+    options = arguments.parse_args()
+    for number, row in enumerate(unlistable()):
+        if number in options.rows or not options.rows:
+            measured = (
+                coverage(row, options.seeds, options.error) if options.seeds else command_line(row, options.error)
+            )
+            print(row["file"], settings(row["constants"]), measured, flush=True)
