@@ -17,7 +17,7 @@ SUBSET := \
 	tests/core/test_estimate.py::test_workers_change_no_bit \
 	tests/core/test_estimate.py::test_binomial_intervals \
 	tests/laws/test_laws.py::test_upper_tails_and_quantiles_of_every_kind_of_object \
-	tests/latent/test_generator.py::test_both_tails_are_accurate \
+	tests/steering/test_generator.py::test_both_tails_are_accurate \
 	tests/readers/test_tables.py::test_files_as_people_save_them \
 	tests/test_strategies.py::test_a_system_pastes
 

@@ -2,6 +2,7 @@ from . import markov as markov
 from . import static as static
 from . import strategies as strategies
 from . import walks as walks
+from .audit.repair import repair as repair
 from .certificate import Certificate as Certificate
 from .certificate import read_certificates as read_certificates
 from .certification.comparison import compare as compare
@@ -18,7 +19,6 @@ from .estimating import exact as exact
 from .markov.models.chain import Chain as Chain
 from .prism.schemes import splitting as splitting
 from .readers.query import read_model as read_model
-from .repairing.repair import repair as repair
 from .static.limit_state import LimitState as LimitState
 from .static.simulation import Simulation as Simulation
 from .walks.models.ruin import Ruin as Ruin

@@ -1,15 +1,23 @@
 """`estimate` and `exact`: from a sampler or a model to a number."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Protocol
 
+from ris.core.alarms import until
 from ris.core.conduct import with_conduct
 from ris.core.job import Job
 from ris.core.pool import Pool
 from ris.core.progress import CUT_SHORT, LIBRARY_DELAY, keeping, progress
 from ris.core.results import Estimate, Exact, warned
+
+OVERTIME = 1.0  # Seconds past the deadline in which a run may end by itself, before it is stopped wherever it is.
+
+
+class _OutOfTime(BaseException):
+    """A sampler's own ``except Exception`` does not catch this."""
 
 
 def estimate(
@@ -21,10 +29,11 @@ def estimate(
     workers: int | None = None,
     executor: Executor | None = None,
     audit: bool = False,
+    seconds: float | None = None,
 ) -> Estimate:
     """Estimate the mean of a sampler, or the value that a model describes.
 
-    The result is the same to the bit for any ``workers`` and ``executor``.
+    The result is the same to the bit for any ``workers`` and ``executor``, unless ``seconds`` is given.
 
     Args:
         sampler_or_model: A function ``(n, rng)`` that returns n independent draws, as an array or as `ris.Draws`; or
@@ -36,6 +45,7 @@ def estimate(
         executor: Any `concurrent.futures.Executor` to draw on, such as a Dask client's.
         audit: Whether to search the sampler's random numbers for regions that carry the mean or the variance and were
             not drawn. What is found becomes a warning, and the value does not change.
+        seconds: About how long the call may take. If that ends it, a warning says so, and whether there is an interval.
 
     Returns:
         The estimate, with its interval and its warnings.
@@ -54,9 +64,9 @@ def estimate(
         >>> print(f"{result.value:.0e}", result.relative_error <= 0.01)
         3e-07 True
     """
-    job = Job.checked(n, rel_error, seed, Pool(workers, executor))
+    job = Job.checked(n, rel_error, seed, Pool(workers, executor), seconds)
     if audit:
-        from ris.latent.review import review  # it loads SciPy
+        from ris.audit.review import review  # it loads SciPy
 
         job = replace(job, review=review)
     return watched(sampler_or_model, job)
@@ -67,12 +77,20 @@ def watched(subject: Any, job: Job) -> Estimate:
     so_far: Callable[[], Estimate] | None = None
     with keeping(lambda: so_far and warned(so_far(), CUT_SHORT)), progress("Sampling", LIBRARY_DELAY) as show:
 
-        def watch(done: int, total: int, result: Callable[[], Estimate] | None) -> None:
+        def watch(done: int, total: int | None, result: Callable[[], Estimate] | None) -> None:
             nonlocal so_far
             so_far = result
             show(done, total)
 
-        return answer(subject, replace(job, watch=watch))
+        job = replace(job, watch=watch)
+        if job.pool.deadline == math.inf:
+            return answer(subject, job)
+        try:
+            return until(lambda: job.pool.deadline + OVERTIME, _OutOfTime, lambda: answer(subject, job))
+        except _OutOfTime:
+            if so_far is None:
+                return job.nothing("The time ended before there was a draw to go by, so there is no interval.")
+            return warned(so_far(), "The time ended: this is what was known so far.")
 
 
 def exact(model: Any) -> Exact:

@@ -66,6 +66,7 @@ def parser() -> Parser:
     estimate.add_argument(
         "--rel-error", metavar="E", type=float, help="the standard error over the value (default: 0.01)"
     )
+    estimate.add_argument("--seconds", metavar="S", type=float, help="end after about this time, whatever the error")
 
     certify = command(
         "certify", "MODEL|TABLE", "judge claims about a scheme on a parametric model, or about a table of draws"

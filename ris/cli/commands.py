@@ -9,6 +9,7 @@ from ris import estimating
 from ris.cli.output import emit, figures
 from ris.cli.status import DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.core import job
+from ris.core.caveats import Cause, has
 from ris.core.cluster import connected
 from ris.core.diagnostics import ENOUGH
 from ris.core.pool import Pool
@@ -50,14 +51,14 @@ def estimate(options: Namespace) -> int:
     from ris.cli.subjects import Subject, sampler, scheme_name
 
     name = scheme_name(options)
-    request = job.Job.checked(None, options.rel_error, options.seed, Pool(options.workers))
+    request = job.Job.checked(None, options.rel_error, options.seed, Pool(options.workers), options.seconds)
     interrupted = False
     with connected(options.scheduler) as executor:
         subject = Subject(options)
         model = subject.model()
         chosen = sampler(model, name, request.seed, options.importance) if name else model
         try:
-            result = estimating.watched(chosen, replace(request, pool=Pool(options.workers, executor)))
+            result = estimating.watched(chosen, replace(request, pool=replace(request.pool, executor=executor)))
         except KeyboardInterrupt as interrupt:
             if (so_far := vars(interrupt).get("so_far")) is None:
                 raise
@@ -69,7 +70,7 @@ def estimate(options: Namespace) -> int:
 
 def _print_estimate(options: Namespace, result: Estimate, notes: list[str], *, interrupted: bool) -> int:
     """Print the result, withholding the value of a run whose paths did not end, and return the exit status."""
-    if result.relative_error == float("inf") and result.warnings and "step cap" in result.warnings[0]:
+    if has(result.warnings, Cause.STEP_CAP):
         withheld = figures(result) | {"value": None, "log_value": None}
         emit(options.json, withheld, f"No estimate. {result.warnings[0]}", notes)
         return INCONCLUSIVE

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ris.core.advice import Advice
-from ris.core.diagnostics import NO_HIT, ROUNDING, STEP_CAP
+from ris.core.caveats import Cause, has, without
+from ris.core.diagnostics import ROUNDING
 from ris.core.draws import Draws, checked
 from ris.core.protocols import Floats, Hooks, Sampler
 from ris.core.results import Estimate, warned
@@ -61,14 +62,14 @@ def observe(sampler: Sampler, seed: int, n: int, varies: bool) -> Conduct:
 
 def with_conduct(result: Estimate, sampler: Sampler, seed: int) -> Estimate:
     """The estimate that this sampler gave, with a warning of either fault."""
-    if any(STEP_CAP in warning for warning in result.warnings):  # each further draw could take as long
+    if has(result.warnings, Cause.STEP_CAP):  # each further draw could take as long
         return result
     conduct = observe(sampler, seed, result.n, bool(result.hits) and result.relative_error > ROUNDING)
     if conduct.loses_weights(result.log_value) and (result.log_value > -np.inf or not result.hits):
         cause = "The value is so near the smallest float that its weights lose digits or underflow to 0"
         if not result.hits:
-            cause = f"{NO_HIT} in {result.n:,} draws, but the sampler underflows: its hits may have become 0"
-        others = (warning for warning in result.warnings if not warning.startswith(NO_HIT))
+            cause = f"No hit in {result.n:,} draws, but the sampler underflows: its hits may have become 0"
+        others = without(result.warnings, Cause.NO_HIT)
         result = replace(result, warnings=(f"{cause}. {Advice.USE_LOGS}", *others))
     return warned(result, conduct.stray) if conduct.stray else result
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ris.core.advice import Advice
+from ris.core.caveats import Cause, Caveat
 from ris.core.moments import Moments
 from ris.core.protocols import Floats
 
@@ -19,7 +20,6 @@ DOMINANT_SHARE = 0.1  # no draw should carry more of the estimate than this,
 DOMINANT_MULTIPLE = 5  # unless the run is so short that it is within this multiple of an equal share
 FEW_CARRIERS = 3  # effective draws behind the variance, below which the error is rough
 LONG_RUN = 1000  # draws; in a shorter run few carriers are no surprise
-NO_HIT, STEP_CAP = "No hit", "step cap"  # by which other code knows these two warnings
 
 
 def pareto_k(values: Floats, tail: int) -> float | None:
@@ -60,15 +60,13 @@ def warnings(moments: Moments, shape: float | None) -> list[str]:
     """Plain-word warnings. Needs the centred orders 2 and 4."""
     n, hits = moments.n, moments.hits
     if moments.capped:
-        return [
-            f"{moments.capped:,} of {n:,} paths did not end within the {STEP_CAP}, so the run was stopped "
-            f"and its value is no estimate. {Advice.END_SOONER}"
-        ]
+        cut = f"{moments.capped:,} of {n:,} paths did not end within the step cap, so the run was stopped"
+        return [Caveat(f"{cut} and its value is no estimate. {Advice.END_SOONER}", Cause.STEP_CAP)]
     if not hits:
         bound = "No upper bound follows under importance sampling."
         if not moments.weighted:
             bound = "The upper bound holds for crude sampling only."
-        return [f"{NO_HIT} in {n:,} draws: the event was never seen. {bound}"]
+        return [Caveat(f"No hit in {n:,} draws: the event was never seen. {bound}", Cause.NO_HIT)]
     found = []
     if hits < min(ENOUGH, n):
         found.append(f"Only {hits} of {n:,} draws hit the event: too few for a reliable error estimate.")
@@ -79,9 +77,10 @@ def warnings(moments: Moments, shape: float | None) -> list[str]:
     carriers = moments.effective_size_of(2, centred=True)
     # k-hat alone is high on some sound schemes, so few draws must carry the variance too.
     if shape is not None and shape > INFINITE_VARIANCE and carriers < ENOUGH:
-        found.append(f"The draws have a heavy tail (Pareto k-hat {shape:.2f}): the variance may be infinite.")
+        heavy = f"The draws have a heavy tail (Pareto k-hat {shape:.2f}): the variance may be infinite."
+        found.append(Caveat(heavy, Cause.HEAVY_TAIL))
     if not found and n >= LONG_RUN and carriers < FEW_CARRIERS and moments.relative_variance > ROUNDING**2:
-        found.append("One or two draws carry the variance, so the error estimate is rough.")
+        found.append(Caveat("One or two draws carry the variance, so the error estimate is rough.", Cause.HEAVY_TAIL))
     return found
 
 

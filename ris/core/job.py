@@ -1,10 +1,12 @@
 """A request for an estimate, and how many draws it takes."""
 
 import math
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from ris.core.blocks import Run, SamplerSource
+from ris.core.caveats import Cause, Caveat
 from ris.core.checks import between, whole
 from ris.core.diagnostics import ENOUGH, ROUNDING
 from ris.core.logs import show
@@ -26,8 +28,6 @@ MOST_GROWTH = 8  # and by at most this, since one large draw can exaggerate what
 DOUBT_Z = 3  # standard errors by which the variance may have been underestimated
 LEAST_MARGIN = 1.02  # the draws taken over those that seem needed, at least
 MOST_MARGIN = 2  # and at most
-KNOWN_MARGIN = 1.2  # the same, where the variance is known without a pilot,
-FEWEST_KNOWN = 1000  # and the fewest draws that are then taken
 
 # Choosing among schemes.
 TRIAL_BLOCKS = 2  # of first draws, on which each is tried
@@ -36,8 +36,8 @@ MOST_CANDIDATES = 16  # each job has so many streams for trials
 QUICK_VARIANCE = 100  # a sound scheme of at most this relative variance is taken without trying the next
 DISAGREEMENT_Z = 5  # standard errors by which a trial must exceed the answer to cast doubt on it
 
-# Called with the draws done, the draws asked, and a way to get the estimate so far where there is one.
-Watch = Callable[[int, int, Callable[[], Estimate] | None], None]
+# Called with the draws done, the draws asked if that is known, and a way to get the estimate so far where there is one.
+Watch = Callable[[int, int | None, Callable[[], Estimate] | None], None]
 # Called with a sampler, its draws and a stream of its own. Returns warnings.
 Review = Callable[[Sampler, Moments, Rng], list[str]]
 
@@ -65,19 +65,22 @@ class Job:
     watch: Watch | None = None
     position: int = 0
     review: Review | None = None
+    is_default_error: bool = False  # the user asked for neither n nor rel_error
 
     @classmethod
     def checked(
-        cls, n: int | None, rel_error: float | None, seed: int | None, pool: Pool, watch: Watch | None = None
+        cls, n: int | None, rel_error: float | None, seed: int | None, pool: Pool, seconds: float | None = None
     ) -> "Job":
         """A job from a user's arguments, with their defaults filled in."""
-        if n is None and rel_error is None:
+        if is_default_error := n is None and rel_error is None:
             rel_error = DEFAULT_ERROR
+        if seconds is not None:
+            pool = replace(pool, deadline=time.monotonic() + between("seconds", seconds, 0))
         if rel_error is not None:
             rel_error = between("rel_error", rel_error, 0, 1)
         if n is not None:
             n = whole("n", n, 2)
-        return cls(n, rel_error, choose_seed(seed), pool, watch)
+        return cls(n, rel_error, choose_seed(seed), pool, is_default_error=is_default_error)
 
     def rng(self) -> Rng:
         """The stream for choosing or learning a scheme, which the final draws never share."""
@@ -91,6 +94,11 @@ class Job:
         """The answer where no sampling is needed."""
         return Estimate(log_value=log_value, relative_error=0.0, n=0, seed=self.seed, scheme=f"none: {reason}")
 
+    def nothing(self, *warnings: str, calls: int | None = None, log_most: float = math.inf) -> Estimate:
+        """The answer where there are no draws to go by: 0, with no interval, and the reasons."""
+        blank = Estimate(log_value=-math.inf, relative_error=math.inf, n=0, seed=self.seed, calls=calls)
+        return warned(without_interval(blank, log_most), *warnings)
+
     def run(
         self,
         sampler: Sampler,
@@ -99,12 +107,12 @@ class Job:
         finish: Callable[[Estimate], Estimate] = lambda result: result,
         *,
         calls: int | None = None,
-        variance: float | None = None,
+        size: float | None = None,
     ) -> Estimate:
         """Sample. ``shared_error`` is a relative error common to all draws; ``finish`` makes the answer.
 
         ``calls`` is how often a costly function has been called so far, if each draw calls it once more.
-        ``variance`` is the relative variance, if earlier draws have shown it. No pilot is then needed.
+        ``size`` is how many draws should reach the error, if earlier work has shown that. No pilot is then needed.
         """
         main = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.MAIN, self.position))
         pilot = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.PILOT, self.position))
@@ -126,11 +134,12 @@ class Job:
         else:
             target = _own_error(self.rel_error, shared_error)
             budget = self.n or DEFAULT_BUDGET
-            if variance is None:
-                moments = _after_pilot(draw, main, pilot, target=target, budget=budget, fewest=fewest)
+            if size is None:
+                size = self._piloted(lambda n: draw(pilot, n), _first_draws(main), target, budget)
+            if pilot.n and pilot.moments.capped:
+                moments = pilot.moments
             else:
-                size = max(KNOWN_MARGIN * variance / target**2, FEWEST_KNOWN, fewest)
-                moments = _to_error(draw, main, size, target=target, budget=budget)
+                moments = self._to_error(lambda n: draw(main, n), max(size, fewest), target, budget - pilot.n)
         answer = self._with_caveats(result(moments), fewest, hooks.bias)
         if self.review and not moments.capped:
             answer = warned(answer, *self.review(sampler, moments, stream(self.seed, Purpose.AUDIT, self.position)))
@@ -183,11 +192,39 @@ class Job:
         self.pool.extend([(run, n)])
         return run.moments
 
+    def _piloted(self, draw: Callable[[int], Moments], first: int, target: float, budget: int) -> float:
+        """The size of the run, from a pilot that is then thrown away.
+
+        Stopping when the running error looks small enough would favour lucky samples. Here the size is fixed before
+        the first draw that counts, with room to spare, so that only an occasional run has to be extended.
+        """
+        reserved = self.pool.seconds_left * (1 - 1 / PILOT_PARTS)
+        seen = draw(max(min(first, budget // PILOT_PARTS), 1))
+        while not seen.capped and 2 * seen.n * PILOT_PARTS <= budget and not _can_size_the_run(seen, target):
+            if self.pool.seconds_left < reserved:
+                break
+            seen = draw(seen.n)
+        return max(_needed(seen, target), first)
+
+    def _to_error(self, draw: Callable[[int], Moments], size: float, target: float, budget: int) -> Moments:
+        """Take ``size`` draws, and more if they do not reach the target."""
+        moments = draw(int(min(size, budget)))
+        while moments.relative_error > target and moments.n < budget and not moments.capped:
+            if self.pool.seconds_left <= 0:
+                break
+            size = min(max(_needed(moments, target), LEAST_GROWTH * moments.n), MOST_GROWTH * moments.n, budget)
+            moments = draw(math.ceil(size) - moments.n)
+        return moments
+
     def _with_caveats(self, answer: Estimate, fewest: int, bias: str | None) -> Estimate:
         """Warn of an error that was not reached, of a run too short for its sampler, and of a declared bias."""
         error = answer.relative_error
+        limit = "budget" if self.pool.seconds_left > 0 else "time"
         if self.rel_error is not None and self.rel_error < error < math.inf:
-            answer = warned(answer, f"The budget ended at a relative error of {error:.2g}, not {self.rel_error:g}.")
+            short = f"The {limit} ended at a relative error of {error:.2g}, not {self.rel_error:g}."
+            answer = warned(answer, Caveat(short, Cause.BUDGET))
+        elif self.rel_error is None and limit == "time" and answer.n < (self.n or 0):
+            answer = warned(answer, Caveat(f"The time ended after {answer.n:,} of {self.n:,} draws.", Cause.BUDGET))
         if answer.n < fewest:
             answer = without_interval(answer)
             answer = warned(answer, f"No interval: rare paths carry the variance, and it takes {fewest:,} draws.")
@@ -216,32 +253,6 @@ def _first_draws(run: Run) -> int:
 def _own_error(asked: float, shared: float) -> float:
     """The relative error left for the draws beside the shared one. It is at least half of what was asked."""
     return math.sqrt(max(asked**2 - shared**2, asked**2 / 4))
-
-
-def _after_pilot(
-    draw: Callable[[Run, int], Moments], main: Run, pilot: Run, *, target: float, budget: int, fewest: int
-) -> Moments:
-    """Size the run from a pilot that is then thrown away.
-
-    Stopping when the running error looks small enough would favour lucky samples. Here the size is fixed before
-    the first draw that counts, with room to spare, so that only an occasional run has to be extended.
-    """
-    first = _first_draws(main)
-    seen = draw(pilot, max(min(first, budget // PILOT_PARTS), 1))
-    while not seen.capped and 2 * seen.n * PILOT_PARTS <= budget and not _can_size_the_run(seen, target):
-        seen = draw(pilot, seen.n)
-    if seen.capped:
-        return seen
-    return _to_error(draw, main, max(_needed(seen, target), first, fewest), target=target, budget=budget - seen.n)
-
-
-def _to_error(draw: Callable[[Run, int], Moments], main: Run, size: float, *, target: float, budget: int) -> Moments:
-    """Take ``size`` draws, and more if they do not reach the target."""
-    moments = draw(main, int(min(size, budget)))
-    while moments.relative_error > target and moments.n < budget and not moments.capped:
-        size = min(max(_needed(moments, target), LEAST_GROWTH * moments.n), MOST_GROWTH * moments.n, budget)
-        moments = draw(main, math.ceil(size) - moments.n)
-    return moments
 
 
 def _can_size_the_run(pilot: Moments, target: float) -> bool:

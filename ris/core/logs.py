@@ -34,6 +34,18 @@ def log_sum(terms: Floats, axis: int = 0) -> Floats:
     return top + logs(np.exp(np.maximum(scaled, -LOG_SAFE, out=scaled), out=scaled).sum(axis=axis))
 
 
+def log_total(terms: Floats) -> float:
+    """ln Σ exp of all the terms, and -inf of none."""
+    top = float(terms.max(initial=-np.inf))
+    return top + math.log(np.exp(np.maximum(terms - top, -LOG_SAFE)).sum()) if math.isfinite(top) else top
+
+
+def effective_size(log_weights: Floats) -> float:
+    """(Σw)²/Σw²: so many draws of equal weight would tell as much."""
+    total = log_total(log_weights)
+    return math.exp(2 * total - log_total(2 * log_weights)) if total > -math.inf else 0.0
+
+
 def group_log_sum(group: Ints, log_values: Floats, size: int) -> Floats:
     """ln Σ exp within each group. A term of 1e-20 beside 1 still counts, as stiff chains need."""
     if not (terms := log_values != -np.inf).all():

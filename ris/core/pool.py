@@ -1,5 +1,6 @@
 """Runs blocks in this process, in local workers, or on any `concurrent.futures.Executor`."""
 
+import math
 import os
 import time
 from collections import deque
@@ -35,6 +36,7 @@ class Pool:
     executor: Executor | None = None
     watch: Callable[[Run, int, int], None] | None = None  # called with a run, the draws done and the draws asked
     task_seconds: float = TASK_SECONDS
+    deadline: float = math.inf  # by `time.monotonic`; after it a run gets no more blocks, unless it has none
     _parcels: dict[Source | Task, Parcel] = field(default_factory=dict)
     _seconds: dict[Source, float] = field(default_factory=dict)  # a block's time, as last seen
     _stretch: float = 1.0  # the factor by which tasks are lengthened: see FEW_WORKERS
@@ -44,6 +46,11 @@ class Pool:
             self.workers = whole("workers", self.workers)
         if self.executor is not None and not callable(getattr(self.executor, "submit", None)):
             raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(self.executor).__name__}")
+
+    @property
+    def seconds_left(self) -> float:
+        """Until the deadline."""
+        return self.deadline - time.monotonic()
 
     def extend(self, orders: Sequence[Order]) -> None:
         """Add the given number of draws to each run."""
@@ -87,9 +94,9 @@ class Pool:
             size = run.source.block_size
             blocks = -(-n // size)
             at = 0
-            while at < blocks and not run.tree.capped:
+            while at < blocks and not run.tree.capped and (self.seconds_left > 0 or not (at or run.n)):
                 block_seconds = max(self._seconds.get(run.source, TASK_SECONDS), SHORTEST_BLOCK)
-                in_time = self._stretch * self.task_seconds / block_seconds
+                in_time = min(self._stretch * self.task_seconds, self.seconds_left) / block_seconds
                 fair_share = left / size / shares
                 largest_subtree = at & -at or blocks  # that starts at this block
                 most = max(1, int(min(in_time, blocks - at, fair_share, largest_subtree)))

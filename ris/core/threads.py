@@ -3,10 +3,12 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, wait
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
+
+from ris.core.alarms import TICK
 
 T = TypeVar("T")
 
@@ -38,10 +40,13 @@ class Threads(Executor):
 
 
 def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
-    """Call a function that releases the GIL in such a way that Ctrl-C ends the wait for it."""
+    """Call a function that releases the GIL in such a way that Ctrl-C or an alarm ends the wait for it."""
     if threading.current_thread() is not threading.main_thread():
         return function(*arguments)
-    return Threads(1).submit(function, *arguments).result()
+    future = Threads(1).submit(function, *arguments)
+    while not wait([future], TICK).done:  # an alarm cannot ring in a thread that is waiting
+        pass
+    return future.result()
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ris.core.diagnostics import STEP_CAP
+from ris.core.caveats import Cause, Caveat, has
 from ris.core.job import Job
 from ris.core.logs import show
 from ris.core.protocols import NoHitError
@@ -18,7 +18,7 @@ from ris.prism.simulation.splitting import Splitting
 
 ONLY_BOUNDS = "No estimate: the value shown is a lower bound, and the interval is all that is known."
 OVERRUN = (
-    f"The run met its {STEP_CAP}, so its value is no estimate: a path did not end, or its copies multiplied far beyond "
+    "The run met its step cap, so its value is no estimate: a path did not end, or its copies multiplied far beyond "
     "what the pilot foresaw. Bound the property, or give an importance function with all that makes a hit likely."
 )
 
@@ -74,8 +74,8 @@ def _split(sampler: Splitting, job: Job) -> Estimate:
     """Sample, and warn of what the pilots know and the draws cannot show."""
     budget = job.n or max(int(BUDGET_STEPS / sampler.steps), FEWEST_DRAWS)
     result = replace(job, n=budget).run(sampler, f"splitting on {sampler.levels} levels")
-    if any(STEP_CAP in warning for warning in result.warnings):
-        return replace(result, warnings=(OVERRUN,))
+    if has(result.warnings, Cause.STEP_CAP):
+        return replace(result, warnings=(Caveat(OVERRUN, Cause.STEP_CAP),))
     if not result.hits or result.relative_error == math.inf:
         return result
     stalled, climbed = (

@@ -1,34 +1,55 @@
 """The scheme that `ris.estimate` chooses for each model of this package, and the solver of `ris.exact`."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from ris.core.job import DEFAULT_BUDGET, Job
-from ris.core.protocols import NoHitError, equip
-from ris.core.results import Estimate, warned
-from ris.static.event import Event
-from ris.static.fallbacks import by_subsets, nothing_found
-from ris.static.limit_state import LimitState
-from ris.static.schemes.exploration import Explorer
-from ris.static.schemes.findings import described
-from ris.static.schemes.learning import Lesson, learn
-from ris.static.schemes.samplers import block_size, crude_sampler, weighted_sampler
-from ris.static.schemes.subset import subset_sampler
-from ris.static.simulating import estimate_simulation
-from ris.static.simulation import Simulation
-from ris.static.spread import Spread
+import numpy as np
 
-KNOWN_VARIANCE = 10  # up to this relative second moment, the search has measured it well enough to size the run
-HOPELESS = 1e5  # a relative variance from which subset simulation is the better scheme
-SUBSET_CALLS = 20_000_000  # that it may take by default
-BY_SUBSETS = "No sampling law fitted the failures. Subset simulation misses a region towards which g does not fall."
+from ris.adaptive.exploring import Outcome, explored
+from ris.adaptive.sampling import sampled
+from ris.adaptive.target import Points
+from ris.core.job import Job
+from ris.core.protocols import Rng
+from ris.core.results import Estimate, warned, without_interval
+from ris.static.limit_state import LimitState
+from ris.static.regions import described
+from ris.static.simulation import Simulation
+from ris.static.targets import Margins, Scores
+from ris.steering.runner import LONGEST_ROOM
+
+SATURATED = 7.3  # From this z on, a uniform variate is within about 1e-13 of 1.
+NOTICED = 0.01  # No more than this share of the value may need such variates.
+OUTRUNNING = 0.2  # No more than this share may come from runs that take more variates than are steered.
+REPLAYED = 100  # So many runs of the event are made again, with other values of the numbers that are not steered.
+REPEATING = 0.25  # If a smaller share of those are still in the event, it depends on those numbers.
+
+NO_DIRECTION = (
+    "The score gives no direction: every run that was tried scored {:.6g}. Return a score that grows as a run comes "
+    "nearer to the event, such as the greatest load so far, and not whether it happened."
+)
+STALLED = (
+    "No run reached the threshold {:.6g}: the search stalled at the score {:.6g}, beyond which the score gives no "
+    "direction, or which it cannot pass."
+)
+SPENT = "The {} ended before the search had reached the event, so there is no interval."
+UNIFORMS = (
+    "The best runs have uniform variates within 1e-13 of 1, where floats run out. If the score depends on 1 - u, write "
+    "u in its place, or use the generator's own method for the law."
+)
+TOO_LONG = (
+    f"The runs take more variates than can be steered, which is {LONGEST_ROOM:,} from each call of rng in the code. "
+    "The value is too low if the event needs rare values of the later ones."
+)
+UNSTEERED = (
+    "Some of the simulator's random numbers cannot be steered, such as those of rng.shuffle or of a spawned generator. "
+    "The value is too low if the event needs rare values of them."
+)
 
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
     """Run the job with the subject's default scheme. Returns None if it is no model of this package."""
     if isinstance(subject, Simulation):
-        return estimate_simulation(subject, job)
+        return _simulation(subject, job)
     return _limit_state(subject, job) if isinstance(subject, LimitState) else None
 
 
@@ -38,39 +59,52 @@ def log_exact(subject: Any) -> float | None:
 
 
 def _limit_state(model: LimitState, job: Job) -> Estimate:
-    lesson, search = learn(model if model.vectorized else Spread(model, job.pool), job.rng())
-    regions, importance = described(model, lesson, search)
-    result = _sampled(model, lesson, search, job, is_costly=not model.vectorized)
-    return replace(result, regions=regions, importance=importance)
+    target, rng = Margins(model, job.pool), job.rng()
+    outcome = explored(target, job, model.budget, rng)
+    if outcome.hits is None:
+        reason = _spent(outcome) or f"No failure was found: the search stalled at g = {-_best(outcome).scores[0]:.6g}."
+        return job.nothing(f"{reason} No upper bound follows.", calls=target.calls, log_most=0.0)
+    regions, importance = described(target, outcome, rng)
+    return replace(sampled(target, outcome, job, model.budget), regions=regions, importance=importance)
 
 
-def _sampled(event: Event, lesson: Lesson, search: Explorer, job: Job, *, is_costly: bool = False) -> Estimate:
-    """Sample as the search has taught."""
-    if not lesson.found_failure:
-        return nothing_found(job, search.calls, _stalled(search), *lesson.warnings)
-    if event.budget:
-        job = replace(job, n=min(job.n or DEFAULT_BUDGET, event.budget - search.calls))
-    elif lesson.variance > HOPELESS:
-        with suppress(NoHitError):
-            subsets = subset_sampler(event, search.rng)
-            searched = search.calls + subsets.pilot_calls
-            return warned(by_subsets(subsets, job, most_calls=job.n or SUBSET_CALLS, searched=searched), BY_SUBSETS)
-    if lesson.law is None:
-        sampler = crude_sampler(event)
-        name = "crude"
-    else:
-        sampler = weighted_sampler(
-            lesson.law, lesson.log_scale, read=lambda u: (event.margins_or_nan(u), u), refuse=event.margins
-        )
-        name = str(lesson.law)
-    sampler = equip(sampler, block_size=block_size(event, is_costly=is_costly))
-    is_known = event.budget or (lesson.law and lesson.variance < KNOWN_VARIANCE)  # a budget has no calls for a pilot
-    variance = max(lesson.variance - 1, 0) if is_known else None
-    return warned(job.run(sampler, name, calls=search.calls, variance=variance), *lesson.warnings)
+def _simulation(model: Simulation, job: Job) -> Estimate:
+    target = Scores(model, rng := job.rng())
+    outcome = explored(target, job, model.budget, rng)
+    if outcome.hits is None:
+        reason, doubts = _spent(outcome), {}
+        if not reason:
+            score, doubts = (best := _best(outcome)).scores[0], _doubts(target, best, rng)
+            is_flat = (target.ordinary_scores == score).all()
+            reason = NO_DIRECTION.format(score) if is_flat else STALLED.format(model.threshold, score)
+        return job.nothing(f"{reason} No upper bound follows.", *doubts, calls=target.calls, log_most=0.0)
+    doubts = {} if outcome.is_common else _doubts(target, outcome.hits, rng)
+    result = warned(sampled(target, outcome, job, model.budget), *doubts)
+    return without_interval(result, log_most=0.0) if any(doubts.values()) else result
 
 
-def _stalled(search: Explorer) -> str:
-    where = f"g = {search.lowest:.6g}"
-    if search.levels:
-        where += f", whose level has a probability of about e^{search.log_share:.3g}"
-    return f"No failure was found: the search stalled at {where}."
+def _spent(outcome: Outcome) -> str | None:
+    return outcome.limit and SPENT.format(outcome.limit)
+
+
+def _best(outcome: Outcome) -> Points:
+    """The highest run of a search that stalled."""
+    assert outcome.findings.ladder
+    top = outcome.findings.ladder.top
+    return top[np.array([top.scores.argmax()])]
+
+
+def _doubts(target: Scores, runs: Points, rng: Rng) -> dict[str, bool]:
+    """Warnings about what steering cannot reach on runs like these, each with whether it leaves no interval."""
+    layout, doubts = runs.layout, {}
+    if (
+        runs.shares @ ((runs.z > SATURATED) & (layout.ceiling < np.inf) & layout.used(runs.counts)).any(axis=1)
+        > NOTICED
+    ):
+        doubts[UNIFORMS] = True
+    if runs.shares @ (runs.counts > np.maximum(layout.lengths, LONGEST_ROOM)).any(axis=1) > OUTRUNNING:
+        doubts[TOO_LONG] = True
+    if target.program.bypassed:
+        again = target(runs.resampled(REPLAYED, rng).on(target.layout, rng).z, rng)[0]
+        doubts[UNSTEERED] = bool(np.mean(again >= target.threshold) < REPEATING)
+    return doubts

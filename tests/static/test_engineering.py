@@ -10,7 +10,7 @@ from scipy import stats
 
 import ris
 from benchmarks.problems import Q, Z, over_z
-from ris.static.schemes.learning import UNCHECKED
+from ris.adaptive.sampling import UNCHECKED
 
 
 def is_right(result, truth):
@@ -26,7 +26,7 @@ def test_a_nearly_linear_g_takes_few_calls(ris_seed, dimension, budget):
     assert result.calls <= budget
     assert result.relative_error <= 0.1
     assert is_right(result, over_z(lambda z: Q(5 + 0.02 * z * z)))
-    assert UNCHECKED in result.warnings
+    assert UNCHECKED.format("budget") in result.warnings
 
 
 def test_a_small_budget_still_looks_the_other_way(ris_seed):

@@ -7,10 +7,8 @@ from scipy import special, stats
 
 import ris
 from benchmarks.problems import MANY_REGIONS, PROBLEMS
+from ris.adaptive.sampling import UNCHECKED
 from ris.static import subset_simulation
-from ris.static.schemes import learning
-from ris.static.schemes.blend import Blend
-from ris.static.schemes.product import Product
 from ris.static.transforms import to_inputs
 
 
@@ -38,7 +36,7 @@ def test_a_budget_is_kept(ris_seed, budget):
     g, inputs, truth = PROBLEMS["RP107"]
     result = ris.estimate(ris.LimitState(counted := Counted(g), inputs, budget=budget), seed=ris_seed)
     assert result.calls == counted.calls <= budget
-    assert (learning.UNCHECKED in result.warnings) == (budget < 20_000)
+    assert (UNCHECKED.format("budget") in result.warnings) == (budget < 20_000)
     assert result.value == pytest.approx(truth, rel=6 * result.relative_error, abs=0)
 
 
@@ -46,7 +44,7 @@ def test_a_search_that_stalls_says_where():
     result = ris.estimate(ris.LimitState(lambda x: 2 - np.minimum(x[:, 0], 1), [stats.norm()]))
     assert "stalled at g = 1" in result.warnings[0]
     assert result.interval() == (0, 1)
-    assert result.calls < 50_000
+    assert result.calls < 100_000  # most of them are blind probes
 
 
 @pytest.mark.parametrize(
@@ -84,37 +82,6 @@ def test_g_may_not_raise_where_probability_lies(ris_seed, edge):
 def test_a_g_of_one_row_is_recognised(g):
     with pytest.raises(ValueError, match=r"written for one row.*np\.where"):
         ris.estimate(ris.LimitState(g, [stats.norm()] * 2))
-
-
-def test_a_second_search_adds_what_the_first_lacks(ris_seed, monkeypatch):
-    first = learning._searched_widely
-
-    def blind_to_one_side(search, points, u, values):
-        whole, search.g = search.g, lambda u: 6 - u[:, 0]
-        with monkeypatch.context() as patch:
-            patch.setattr(learning, "_checked", lambda _, lesson, __: lesson)
-            lesson = first(search, points[:0], u, 6 - u[:, 0])
-        search.g = whole
-        return learning._checked(search, lesson, len(u))
-
-    monkeypatch.setattr(learning, "_searched_widely", blind_to_one_side)
-    model = ris.LimitState(lambda x: np.minimum(6 - x[:, 0], 6 + x[:, 1:5].sum(axis=1) / 2), [stats.norm()] * 60)
-    result = ris.estimate(model, rel_error=0.03, seed=ris_seed)
-    assert result.value == pytest.approx(2 * special.ndtr(-6), rel=5.5 * result.relative_error, abs=0)
-
-    monkeypatch.setattr(Blend, "joined", lambda self, _: self)
-    monkeypatch.setattr(Blend, "with_regions_for", lambda self, _: self)
-    assert learning.STILL_LACKING in ris.estimate(model, n=1000, seed=ris_seed).warnings
-
-
-@pytest.mark.parametrize("corner", [[0.1, 0.4, -1.2], [6.95, 6.95, 6.95]])
-def test_a_product_has_the_density_that_it_claims(ris_seed, corner):
-    rng = np.random.default_rng(ris_seed)
-    law = Product.fitted(rng.normal([0, 1, -2], 1, (500, 3)), np.ones(500)).refitted(np.full((9, 3), 6.96), np.zeros(9))
-    u = law.draw(1_000_000, rng)
-    y = np.exp(law.log_ratio(u)) * (u / corner > 1).all(axis=1)
-    error = y.std() / math.sqrt(len(y))
-    assert abs(y.mean() - special.ndtr(-np.abs(corner)).prod()) < 6 * error < y.mean()
 
 
 class Logistic(stats.rv_continuous):

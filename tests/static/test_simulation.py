@@ -7,10 +7,8 @@ from scipy import special, stats
 
 import ris
 from benchmarks.simulators import CASES
-from ris.latent.generator import replaying
-from ris.static.steered import SteeredEvent
-from ris.static.tilting.law import Law
-from ris.static.tilting.profiles import Track
+from ris.static.targets import Scores
+from ris.steering.generator import replaying
 
 ERRORS = 6  # standard errors; the weights are skewed, so this leaves more room than a normal law's 1e-6 would
 
@@ -59,11 +57,10 @@ def test_runs_of_varying_length_that_outgrow_their_room(ris_seed):
         return counts
 
     assert_right(estimate(tosses, 20, ris_seed), 2.0**-20)
-    event = SteeredEvent(ris.Simulation(tosses, 20), np.random.default_rng(ris_seed))
-    before = event.dimension
-    _, u, counts = event.read(np.full((3, before), -1.0))
-    assert np.isnan(event.make_room(u, counts)[:, before:]).all()
-    assert event.dimension > counts.max() > before
+    target = Scores(ris.Simulation(tosses, 20), rng := np.random.default_rng(ris_seed))
+    before = target.layout.dimension
+    points = target.adapted(target.points(np.full((3, before), -1.0), rng), rng)
+    assert points.z.shape[1] == target.layout.dimension > points.counts.max() > before
 
 
 def test_a_threshold_far_above_ordinary_scores(ris_seed):
@@ -105,21 +102,9 @@ def test_single_variates_are_those_of_the_steered_generator(ris_seed):
 
         return [run() for _ in range(n)]
 
-    event = SteeredEvent(ris.Simulation(one_by_one, 100), rng := np.random.default_rng(ris_seed))
+    target = Scores(ris.Simulation(one_by_one, 100), rng := np.random.default_rng(ris_seed))
     z = np.clip(8 * rng.standard_normal((50, 6)), -30, 30)
-    assert event.runs(z).scores == pytest.approx([one_by_one(1, replaying(row, 0))[0] for row in z], rel=1e-9)
-
-
-@pytest.mark.parametrize("is_stepwise", [False, True])
-def test_the_weights_average_one_on_the_coordinates_that_are_read(ris_seed, is_stepwise):
-    rng, n = np.random.default_rng(ris_seed), 40_000
-    points = rng.standard_normal((400, 17))
-    points[:, 4:10] = np.abs(points[:, 4:10]) * np.where(rng.random((400, 6)) < 0.75, 1, -1)
-    law = Law.fitted(points, np.zeros(400), [Track(np.arange(16), is_stepwise), Track(np.array([16]), False)], rng)
-    u = law.draw(n, rng)
-    u[u[:, 0] > 0, 7:12] = np.nan
-    weights = np.exp(law.log_ratio(u))
-    assert abs(weights.mean() - 1) < ERRORS * weights.std() / math.sqrt(n) < 0.15
+    assert target(z, rng)[0] == pytest.approx([one_by_one(1, replaying(row, 0))[0] for row in z], rel=1e-9)
 
 
 @pytest.mark.parametrize("budget", [2000, 15_000])
@@ -158,11 +143,20 @@ def test_numbers_that_bypass_the_steering_are_reported(ris_seed):
     assert any("cannot be steered" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize(
-    "simulate", [lambda n, rng: total(n, rng) > 50, lambda n, rng: abs(rng.normal(size=n) - 7) < 1e-9]
-)
-def test_a_score_that_gives_no_direction(ris_seed, simulate):
-    assert_no_answer(estimate(simulate, 1, ris_seed), "gives no direction")
+def test_a_yes_or_no_score_gets_an_interval_if_probes_meet_the_event(ris_seed):
+    assert_right(estimate(lambda n, rng: total(n, rng) > 50, 1, ris_seed), special.gammaincc(10, 50))
+    assert_no_answer(estimate(lambda n, rng: abs(rng.normal(size=n) - 7) < 1e-9, 1, ris_seed), "gives no direction")
+
+
+def test_a_loop_that_never_ends_on_runs_that_matter(ris_seed):
+    def simulate(n, rng):
+        z = rng.normal(size=n)
+        while (z > 4.5).any():
+            pass
+        return z
+
+    with pytest.raises(ris.SamplerError, match="did not end"):
+        estimate(simulate, 5, ris_seed)
 
 
 def test_uniforms_that_run_out_near_one(ris_seed):

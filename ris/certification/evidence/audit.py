@@ -4,15 +4,15 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from ris.audit.search import Search
+from ris.audit.tally import Tally
+from ris.audit.unseen import goal_beyond
 from ris.certification.evidence.points import Point
 from ris.core.protocols import Floats
 from ris.core.streams import Purpose, stream
-from ris.latent.layout import Site
-from ris.latent.program import quiet
-from ris.latent.search import Search
-from ris.latent.steering import Unsteerable, steer
-from ris.latent.tally import Tally
-from ris.latent.unseen import goal_beyond
+from ris.steering.checks import Unsteerable, steer
+from ris.steering.layout import Site
+from ris.steering.runner import quiet
 
 MOST_HINTS = 6
 RETRIES = 2  # at a point where nothing much was found, though at another it was
@@ -53,7 +53,7 @@ def _hints(searches: list[Search]) -> list[dict[Site, Floats]]:
     """The notable regions of the last of these searches that has any; of a set of like copies, only one."""
     for search in reversed(searches):
         heaviest_first = sorted(search.notable, key=lambda region: -region.log_mass)
-        unlike = {np.sort(region.law.mean).tobytes(): region.law.mean for region in heaviest_first}
+        unlike = {np.sort(region.law.means[0]).tobytes(): region.law.means[0] for region in heaviest_first}
         if unlike:
             return [search.program.layout.by_site(mean) for mean in unlike.values()][:MOST_HINTS]
     return []

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ris.audit.unseen import MATERIAL, Joined
 from ris.certification.evidence.gaps import Gap
 from ris.certification.evidence.points import Point
 from ris.certification.evidence.sampled import centred_moment, relative_moment, standardised_moment
 from ris.certification.evidence.series import UNSEEN, Value, quantile
 from ris.certification.guards import guard
 from ris.core.diagnostics import ENOUGH
-from ris.latent.unseen import MATERIAL, Joined
 
 SAME = 1e-6  # a relative difference that rounding can explain
 

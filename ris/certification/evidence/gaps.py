@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
+from ris.audit.unseen import Joined
 from ris.certification.evidence.points import Anchor, skew
 from ris.certification.evidence.series import SKEW_OF_A_MOMENT, widen
 from ris.core.logs import exp, show
 from ris.core.moments import Moments
-from ris.latent.unseen import Joined
 
 TOLERANCE = 0.001  # a gap that never counts, as from a truth given to few digits
 WIDEST_TOLERANCE = 0.02

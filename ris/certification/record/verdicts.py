@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ris.audit.witness import Witness
 from ris.certification.claims import parse
 from ris.certification.record.reasons import Explanation, explain, parts
 from ris.core.logs import show
 from ris.core.text import printable, table, wrapped
-from ris.latent.witness import Witness
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 PROVED, EXACT, WITNESSED, SAMPLED = "proved", "exact", "witnessed", "sampled"

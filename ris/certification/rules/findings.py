@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ris.audit.witness import Witness
 from ris.certification.evidence.series import Series
 from ris.certification.record.reasons import with_step
 from ris.certification.record.verdicts import FAILS, HOLDS, INCONCLUSIVE, SAMPLED, Curve, Verdict, finite
 from ris.core.advice import Advice
-from ris.latent.witness import Witness
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ris.audit.unseen import MATERIAL, WELL_CARRIED, Joined, described
 from ris.certification.evidence.gaps import TOLERANCE, Gap
 from ris.certification.evidence.points import Anchor, Point, listed
 from ris.certification.evidence.series import quantile
@@ -15,7 +16,6 @@ from ris.certification.rules.remarks import with_remark
 from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH
 from ris.core.logs import exp, show
-from ris.latent.unseen import MATERIAL, WELL_CARRIED, Joined, described
 
 FOUND_SHARE = 0.02  # of the missing mean, or of the estimate: once so much is found, the rest may be out there too
 NOISE = 3  # standard errors: a smaller shortfall needs no explanation

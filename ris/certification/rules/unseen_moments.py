@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ris.audit.unseen import Joined, described
 from ris.certification.claims import EFFICIENT, STANDARDISED, Claim
 from ris.certification.evidence.figures import Completed, Sampled
 from ris.certification.evidence.points import Point, listed, rarer_points
@@ -18,7 +19,6 @@ from ris.certification.rules.shapes import rise_and_drop, visible
 from ris.certification.rules.tails import TAIL_INDEX
 from ris.core.advice import Advice
 from ris.core.logs import show
-from ris.latent.unseen import Joined, described
 
 LEAST_GROWTH = 1.0  # in ln m_k: less could come from finding one of two like regions at the milder point
 ROUGH_RISE = 7.0  # in ln m_k: more than an uneven search could make of a constant

@@ -1,0 +1,355 @@
+"""Searches the space of z for the draws that carry a sampler's moments beyond what its sample has seen.
+
+1. *Start* from many shifts of z, each with ordinary noise on top, so that a discrete path stays a typical one.
+2. *Climb* from the best by random moves. A shift μ scores k·ln|Y| - |μ|²/2, the log of its part of E|Y|^k.
+3. *Fit* a normal law around each summit, by cross-entropy.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ris.adaptive.normals import Normals
+from ris.adaptive.proposal import Proposal
+from ris.audit import shifts
+from ris.audit.finds import Goal, Region, Tries, Weighted
+from ris.audit.seams import with_cells
+from ris.core.blocks import BLOCK_SIZE
+from ris.core.logs import effective_size
+from ris.core.protocols import Floats, Hooks, Ints, Mask, Rng
+from ris.steering.checks import SPARE_ROOM, new_seeds
+from ris.steering.layout import Site
+from ris.steering.runner import Program
+
+EFFORT = 150_000  # steps, for a search that makes its draws one at a time
+FEWEST_TRIES, MOST_TRIES = 400, 6000
+BLOCK_NUMBERS = 1 << 20  # in all the tries of a search in blocks
+OVERDRAFT = 3  # times the planned steps, after which a search stops: paths far out can be long
+SEAM_SHARE, START_SHARE, CLIMB_SHARE, FIT_SHARE = 0.4, 0.35, 0.4, 0.25  # of the tries
+ROUNDS, FITS = 24, 5
+MOST_PASSES = 3  # of climbing and fitting; another follows each that finds a notable region
+NOTABLE = 3.5  # a region whose log mass is within this of the sample's moment, and of the heaviest region's
+FEW_COORDINATES = 8  # up to which a law can be narrowed in all of them at little cost
+ALIKE = 0.82  # the cosine between two shifts that lead to the same region
+CLOSE = 2.0  # two summits as near as this are one
+EDGE = 33.0  # a shift this long is at the edge of what floats can show
+FARTHEST_SHIFT = 300.0  # of one coordinate: further out, a sampler's own rounding could pass for a fault
+NEGLIGIBLE = 18.0  # a summit whose score is this far below the sample's moment, or the best summit, is left
+UNREACHED = -1e9  # added to the score of a draw that the sample has seen the like of
+OWN_STEPS = 30  # what the search's own work on one draw counts for
+CHEAP_STEPS = EFFORT // 200  # a block that takes fewer steps is cheap
+FEWEST_BLOCKS = 100  # that a search in blocks can pay for, however long the paths
+FULL_BLOCK = BLOCK_SIZE // 8  # a sampler that asks for smaller blocks gets fewer tries, in proportion
+HINT_COPIES = 3  # each with other noise, where draws are cheap
+PLAIN_DRAWS = 4  # that show how long an ordinary path is
+FEWEST_TO_FIT = 12  # draws, in each step of a fit
+AT_CEILING = 0.01  # a z as near as this to its ceiling is at the edge
+UNREACHED_COST = 1 / 4  # the weight of the cost in the score of such a draw, which should still move outward
+TIE_BREAK = 1e-9  # the weight of the cost among draws of the same Y
+RAY = np.array([[0.4], [0.6], [0.8], [1.0], [1.2]])  # multiples of a summit at which divergence is looked for
+NARROWING, NARROWED_AT_ONCE = 0.3, 4  # a law that hits nothing shrinks by this factor in so many coordinates
+
+
+@dataclass(eq=False)
+class Search:
+    """The search at one point of a sweep. `explore` can be called again, with other hints."""
+
+    program: Program
+    goal: Goal
+    rng: Rng
+    regions: list[Region] = field(default_factory=list)
+    # For each order, the most that a draw at the edge carried. Where that is not small, the moment may be infinite.
+    at_edge: dict[float, float] = field(default_factory=dict)
+    diverging: set[float] = field(default_factory=set)  # the orders whose score rises ever faster, out to the edge
+    largest: float = -math.inf  # ln|Y|
+    keeps_layout: bool = False  # for a program whose Y depends on where each coordinate lies
+
+    @property
+    def tries(self) -> int:
+        """How many draws one exploration may make. A sampler that asks for small blocks has costly draws."""
+        program = self.program
+        if program.in_blocks:
+            affordable = BLOCK_NUMBERS / program.layout.dimension
+        else:
+            affordable = EFFORT / (program.usual_steps + OWN_STEPS)
+        cheapness = min(Hooks(program.sampler).block_size(BLOCK_SIZE) / FULL_BLOCK, 1)
+        return int(np.clip(affordable * (cheapness if program.in_blocks else 1), FEWEST_TRIES, MOST_TRIES))
+
+    @property
+    def is_cheap(self) -> bool:
+        """Do its draws come in blocks, each of which takes few steps?"""
+        return self.program.in_blocks and self.program.usual_steps < CHEAP_STEPS
+
+    def explore(self, hints: Sequence[dict[Site, Floats]], afresh: bool = True) -> None:
+        """Add the regions found from the hints, which are shifts that served elsewhere, and from fresh starts."""
+        program = self.program
+        if afresh and not self.keeps_layout:
+            self.allow(self.tries * SEAM_SHARE)
+            program.layout = with_cells(program, int(self.tries * SEAM_SHARE), self.rng)
+        begun = self._started(hints, afresh)
+        if afresh and not self.keeps_layout and program.make_room(begun.counts[self._chosen(begun)[0]], SPARE_ROOM):
+            begun = self._started(hints, afresh)
+        for _ in range(MOST_PASSES if afresh else 1):
+            known = len(self.notable)
+            self._ascend(begun)
+            if len(self.notable) == known or self.is_spent:
+                break
+
+    @property
+    def notable(self) -> list[Region]:
+        """The regions that carry a part of their moment that is not small beside the sample's or the heaviest's."""
+        return [region for region in self.regions if region.log_mass > self._bar(region.order) - NOTABLE]
+
+    @property
+    def is_spent(self) -> bool:
+        """Has it taken so many steps, in endless loops perhaps, that it should not go on to further passes?"""
+        return self.program.meter.steps > 2 * OVERDRAFT * self._planned_steps
+
+    @property
+    def _planned_steps(self) -> int:
+        steps = self.program.usual_steps
+        return max(EFFORT, FEWEST_BLOCKS * steps) if self.program.in_blocks else self.tries * (steps + OWN_STEPS)
+
+    @property
+    def has_found_much(self) -> bool:
+        """Does some region carry far more than the sample's whole moment?"""
+        return any(region.log_mass > self.goal.log_moments[region.order] + NOTABLE for region in self.regions)
+
+    def start_again(self, hints: Sequence[dict[Site, Floats]]) -> None:
+        """Forget the regions, whose layout may change, and explore afresh from the notable ones and the hints."""
+        known = [self.program.layout.by_site(region.law.means[0]) for region in self.notable[:2]]
+        self.regions = []
+        self.explore([*hints, *known])
+
+    def _bar(self, k: float) -> float:
+        return max(self.goal.log_moments[k], UNREACHED / 2, *(r.log_mass for r in self.regions if r.order == k))
+
+    def _ascend(self, begun: Tries) -> None:
+        """Climb from the best starts that no known region accounts for, and fit a law to each new summit."""
+        rows, orders, stay_out = self._chosen(begun)
+        if not len(rows):
+            return
+        self.allow(self.tries * CLIMB_SHARE)
+        summits = self._climbed(begun[rows], orders, stay_out, int(self.tries * CLIMB_SHARE))
+        worthy = self._worthy(summits, orders)
+        self.allow(self.tries * FIT_SHARE)
+        for row in worthy:
+            summit, k = summits[np.array([row])], float(orders[row])
+            if self._is_known(summit, k)[0]:
+                continue
+            if self._diverges(summit, k):
+                self.diverging.add(k)
+            region = self._region(summit, k, int(self.tries * FIT_SHARE / len(worthy)))
+            self.regions += [region, *self._siblings(summit, region)]
+
+    def _is_known(self, tries: Tries, k: float) -> Mask:
+        """Which of these lie close to a region's centre, and are no better than it?"""
+        used, scores = self.program.layout.used(tries.counts), self._scores(tries, k)
+        known = np.zeros(len(scores), bool)
+        for region in (region for region in self.regions if region.order == k):
+            known |= (((tries.shift - region.summit) ** 2 * used).sum(axis=1) < CLOSE**2) & (
+                scores < region.score + NOTABLE
+            )
+        return known
+
+    def _siblings(self, summit: Tries, region: Region) -> list[Region]:
+        """Where variates are exchangeable, a region has copies: the same big jump in each term of a sum, say."""
+        if region.log_mass < self._bar(region.order) - NOTABLE:
+            return []
+        orders = shifts.rearrangements(self.program.layout, summit.shift[0], summit.counts[0], self.rng)
+        if not len(orders):
+            return []
+        moved = self._try(
+            summit.shift[0][orders], summit.spread[0][orders], summit.noise[0][orders], summit.seeds.repeat(len(orders))
+        )
+        scores = self._scores(moved, region.order)
+        alike = (scores > region.score - NOTABLE) & ~self._is_known(moved, region.order)
+        return [
+            Region(
+                region.order,
+                replace(region.law, means=region.law.means[:, order], spreads=region.law.spreads[:, order]),
+                region.log_mass + score - region.score,
+                shift,
+                score,
+            )
+            for order, shift, score in zip(orders[alike], moved.shift[alike], scores[alike].tolist(), strict=True)
+        ]
+
+    def allow(self, tries: float) -> None:
+        """Let the program take the steps that so many tries should need, with a margin."""
+        self.program.allowance = self.program.meter.steps + OVERDRAFT * self._planned_steps * tries / self.tries
+
+    def sample(self, law: Proposal, n: int) -> Weighted:
+        """n draws from a law, or fewer if the program's allowance ends."""
+        layout, z, seeds = self.program.layout, law.draw(n, self.rng), new_seeds(n, self.rng)
+        outcomes = self.program(z, seeds)
+        used = layout.used(outcomes.counts)
+        log_ratio, ran = law.log_ratio(z, used), used.any(axis=1) | ~np.isnan(outcomes.scores)
+        surprise = np.where(used, z * z - 1, 0.0).sum(axis=1) / 2
+        at_edge = self._is_at_edge(z, used, surprise)
+        self._note(outcomes.scores, at_edge, log_ratio[at_edge])
+        columns: tuple[Any, ...] = z, used, seeds, outcomes.scores, outcomes.negative, log_ratio
+        return Weighted(*(column[ran] for column in columns))
+
+    def _try(self, shift: Floats, spread: Floats, noise: Floats, seeds: Ints) -> Tries:
+        layout = self.program.layout
+        shift = np.minimum(np.clip(shift, -FARTHEST_SHIFT, FARTHEST_SHIFT), layout.ceiling - spread * noise)
+        outcomes = self.program(z := shift + spread * noise, seeds)
+        used = layout.used(outcomes.counts)
+        cost = layout.cost(shift, spread, used)
+        at_edge = self._is_at_edge(z, used, cost)
+        log_ratio = layout.log_ratio(z[at_edge], used[at_edge], shift[at_edge], spread[at_edge])
+        self._note(outcomes.scores, at_edge, log_ratio)
+        return Tries(shift, spread, noise, seeds, outcomes.scores, outcomes.counts, cost, at_edge)
+
+    def _is_at_edge(self, z: Floats, used: Mask, cost: Floats) -> Mask:
+        return (cost > EDGE**2 / 2) | (used & (z > self.program.layout.ceiling - AT_CEILING)).any(axis=1)
+
+    def _note(self, log_y: Floats, at_edge: Mask, log_ratio: Floats) -> None:
+        """Keep the largest draw, and the heaviest at the edge. ``log_ratio`` is that of the draws at the edge."""
+        self.largest = float(np.fmax.reduce(log_y, initial=self.largest))
+        gain = self.goal.gain(log_y[at_edge])
+        for k in self.goal.log_moments:
+            self.at_edge[k] = float((k * gain + log_ratio).max(initial=self.at_edge.get(k, -math.inf)))
+
+    def _scores(self, tries: Tries, orders: Floats | float) -> Floats:
+        """A draw that is not yet beyond the sample ranks below all that are, by its Y."""
+        gain = self.goal.gain(tries.log_y)
+        short = UNREACHED + orders * tries.log_y - UNREACHED_COST * tries.cost
+        scores = np.where(gain > -np.inf, orders * gain - tries.cost, short)
+        return np.where(np.isnan(scores), -np.inf, scores)
+
+    def _started(self, hints: Sequence[dict[Site, Floats]], afresh: bool) -> Tries:
+        layout, rng, n = self.program.layout, self.rng, int(self.tries * START_SHARE)
+        self.allow(n)
+        rows = [shifts.carried(layout, hint) for hint in hints] * (HINT_COPIES if self.program.in_blocks else 1)
+        if afresh:
+            plain = self.program(rng.standard_normal((PLAIN_DRAWS, layout.dimension)), new_seeds(PLAIN_DRAWS, rng))
+            rows.append(shifts.starts(layout, plain.counts.max(axis=0), n, rng))
+        centres, spreads = shifts.narrowed(layout)
+        shift = np.vstack([centres, *rows])
+        spread = np.vstack([spreads, np.ones((len(shift) - len(spreads), layout.dimension))])
+        return self._try(shift, spread, rng.standard_normal(shift.shape), new_seeds(len(shift), rng))
+
+    def _chosen(self, begun: Tries) -> tuple[Ints, Floats, Mask]:
+        """The starts to climb from, each with its order, and whether it has to stay at the edge.
+
+        For each order: the best, the best that is unlike it, and the best at the edge. Also the largest Y, since a
+        region that is entered far from its summit starts with a poor score. Starts towards known regions are left.
+        """
+        chosen: list[tuple[int, float, bool]] = []
+        shift = begun.shift * self.program.layout.used(begun.counts)
+        for k in self.goal.log_moments:
+            scores = self._scores(begun, k)
+            for region in self.regions:
+                if region.order == k:
+                    scores[_is_towards(shift, region.summit) & (scores < region.score + NOTABLE)] = -np.inf
+            beyond = scores > UNREACHED / 2
+            options = [
+                (scores, False),
+                (np.where(beyond & ~_is_towards(shift, shift[scores.argmax()]), scores, -np.inf), False),
+            ]
+            if k > 1 and not self.regions:
+                options.append((np.where(beyond & begun.at_edge, scores, -np.inf), True))
+            if k in (min(self.goal.log_moments), max(self.goal.log_moments)):
+                options.append((np.where(beyond, begun.log_y - TIE_BREAK * begun.cost, -np.inf), False))
+            chosen += [(int(ranks.argmax()), k, stay_out) for ranks, stay_out in options if ranks.max() > -np.inf]
+        table = np.array([*dict.fromkeys(chosen)], float).reshape(-1, 3)
+        return table[:, 0].astype(int), table[:, 1], table[:, 2] > 0
+
+    def _climbed(self, climbers: Tries, orders: Floats, stay_out: Mask, tries: int) -> Tries:
+        """In each round, each climber tries some moves and takes the best, if that is better."""
+        count = len(orders)
+        rounds = ROUNDS if self.is_cheap or not self.program.in_blocks else ROUNDS // 2
+        brood = max(tries // rounds // count, 1)
+        parent = np.tile(np.arange(count), brood)
+        for _ in range(max(tries // (brood * count), 1)):
+            parents = climbers[parent]
+            shift = shifts.moved(self.program.layout, parents.shift, parents.counts, self.rng)
+            family = climbers + self._try(shift, parents.spread, parents.noise, parents.seeds)
+            scores = self._scores(family, np.tile(orders, brood + 1))
+            scores[np.tile(stay_out, brood + 1) & ~family.at_edge] = -np.inf
+            climbers = family[scores.reshape(-1, count).argmax(axis=0) * count + np.arange(count)]
+        return climbers
+
+    def _worthy(self, summits: Tries, orders: Floats) -> list[int]:
+        """Each order's best summit, unless it is negligible, and the others that could be notable. Best first."""
+        scores, worthy = self._scores(summits, orders), list[int]()
+        for row in np.argsort(-scores, kind="stable").tolist():
+            best = scores[orders == orders[row]].max()
+            is_first = all(orders[other] != orders[row] for other in worthy)
+            if scores[row] > max(self._bar(orders[row]), best) - (NEGLIGIBLE if is_first or self.is_cheap else NOTABLE):
+                worthy.append(row)
+        return worthy
+
+    def _diverges(self, summit: Tries, k: float) -> bool:
+        """Along the ray to a summit at the edge, does the score rise ever faster, and not fall beyond it?"""
+        if not summit.at_edge[0] or k <= 1:
+            return False
+        ray = summit[np.zeros(len(RAY), int)]
+        ray = self._try(ray.shift * RAY, ray.spread, ray.noise, ray.seeds)
+        scores = self._scores(ray, k)
+        rises = np.diff(scores[:-1])
+        goes_on = np.isnan(ray.log_y[-1]) or scores[-1] >= scores[-2] or ray.log_y[-1] == ray.log_y[-2]
+        return bool(scores[0] > UNREACHED / 2 and rises[0] > 0 and (np.diff(rises) > 0).all() and goes_on)
+
+    def _region(self, summit: Tries, k: float, tries: int) -> Region:
+        """Fit a law at a summit. One that lucky noise carried over a step is lost by that fit, and gets another."""
+        region, held = self._fitted(summit, k, tries)
+        centred = self._without_luck(summit)
+        promised = self._scores(centred, k)[0]
+        if promised < max(held + 2 * NOTABLE, self._bar(k) - NOTABLE):
+            return region
+        other, held_by_other = self._fitted(centred, k, tries)
+        return other if held_by_other > held else region
+
+    def _without_luck(self, summit: Tries) -> Tries:
+        """The same z, with the part of its noise that lies along the shift counted as shift."""
+        used = self.program.layout.used(summit.counts)
+        along = summit.shift * used
+        luck = along * (summit.spread * summit.noise * along).sum() / ((along * along).sum() or 1.0)
+        shift = summit.shift + luck
+        cost = self.program.layout.cost(shift, summit.spread, used)
+        return replace(summit, shift=shift, noise=summit.noise - luck / summit.spread, cost=cost)
+
+    def _fitted(self, summit: Tries, k: float, tries: int) -> tuple[Region, float]:
+        """A region, and ln of the mass that its law still draws. An early hit may have found more than that."""
+        layout, n = self.program.layout, max(tries // FITS, FEWEST_TO_FIT)
+        law, log_mass = Normals.at(layout, summit.shift, summit.spread), -math.inf
+        latest = -math.inf
+        for _ in range(FITS):
+            drawn = self.sample(proposal := Proposal.even(layout, law), n)
+            log_weights = k * self.goal.gain(drawn.log_y) + drawn.log_ratio
+            hit = np.flatnonzero(log_weights > -np.inf)
+            if len(hit):
+                latest = float(np.logaddexp.reduce(log_weights)) - math.log(n)
+                log_mass = latest if log_mass == -math.inf else float(np.logaddexp(log_mass, latest)) - math.log(2)
+            if effective_size(log_weights) > n / 2:
+                break
+            if len(hit) > 1:
+                (law,) = proposal.refitted(drawn.z[hit], drawn.used[hit], log_weights[hit]).components
+            else:
+                law = _closer(law, summit.shift[0] + summit.spread[0] * summit.noise[0])
+        score = float(self._scores(summit, k)[0])
+        if log_mass == -math.inf:  # the score may be owed to lucky noise, so it must not pass for a find
+            log_mass = latest = min(score, self._bar(k)) - NOTABLE
+        return Region(k, law, log_mass, summit.shift[0] * layout.used(summit.counts[0]), score), latest
+
+
+def _is_towards(shifts_: Floats, other: Floats) -> Mask:
+    """Which shifts lie within about 35 degrees of another?"""
+    return (shifts_ * other).sum(axis=1) >= ALIKE * np.sqrt((shifts_**2).sum(axis=1) * (other**2).sum())
+
+
+def _closer(law: Normals, z: Floats) -> Normals:
+    """A law that draws next to nothing from its region closes in on a z that is known to lie there.
+
+    Its mean closes in faster than its spread shrinks, or z would stay as many standard deviations away.
+    """
+    few = len(z) <= FEW_COORDINATES
+    moves = np.ones(len(z), bool) if few else law.means[0] != 0
+    factor = np.where(moves, NARROWING ** min(1, NARROWED_AT_ONCE / max(moves.sum(), 1)), 1.0)
+    return Normals.at(law.layout, z + (law.means - z) * factor**2, law.spreads * factor)

@@ -1,0 +1,197 @@
+"""Limit states and simulations as the engine sees them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ris.adaptive.target import Points, Target, bounded
+from ris.core.advice import Advice
+from ris.core.conduct import observe
+from ris.core.draws import SamplerError
+from ris.core.pool import Pool
+from ris.core.protocols import Floats, Ints, Rng
+from ris.static.limit_state import LimitState
+from ris.static.simulation import Simulation
+from ris.steering.checks import LEAST_ROOM, SAME, Unsteerable, new_seeds, steer
+from ris.steering.layout import Layout, Room, Site
+from ris.steering.meter import Overrun
+from ris.steering.runner import MOST_VARIATES, Program, quiet
+
+ORDINARY_RUNS = 128  # So many are made first, to check the scores.
+MOST_TASKS = (
+    64  # A batch of costly calls is cut into so many. It does not depend on the workers, so neither do results.
+)
+HASTY_LENGTH = 10  # In haste, a run is given up once it has taken so many times the variates that have a coordinate.
+STEPS_A_VARIATE = 30  # A metered run may take so many steps for each variate, beside the usual limit.
+
+# Rough costs, in microseconds.
+COORDINATE_COST = 0.03  # That of drawing, transforming and weighing one coordinate.
+STEP_COST = 0.15  # That of a step of a run that is made alone.
+CALL_COST = 10.0  # That of starting such a run.
+ROW_COST = 0.6  # That of a row in a block, whatever its length.
+COSTLY_CALL = 30.0  # That of a g which takes one row at a time, at the least.
+
+
+class Margins(Target):
+    """A limit state. Its score is -g."""
+
+    threshold, tolerated, is_smooth = math.nextafter(0, 1), 0.001, True
+
+    def __init__(self, model: LimitState, pool: Pool) -> None:
+        self.model, self.pool = model, pool
+        self._layout = Layout({Site("inputs", "", 0, 0): Room(model.dimension)})
+
+    @property
+    def layout(self) -> Layout:
+        """A coordinate for each input."""
+        return self._layout
+
+    @property
+    def cost(self) -> float:
+        """Nothing is known of g's own."""
+        return COORDINATE_COST * self.model.dimension + (ROW_COST if self.model.vectorized else COSTLY_CALL)
+
+    def run(self, z: Floats, rng: Rng, hasty: bool) -> tuple[Floats, Floats, Ints]:
+        """The first rows are ordinary ones, on which any fault of g is an error."""
+        margins = self.model.margins_or_nan if self.calls else self.model.margins
+        self.calls += len(z)
+        if self.before_call and not self.model.vectorized:  # in the search; later, whole blocks are shared out
+            values = np.concatenate(self.pool.map(margins, np.array_split(z, min(len(z), MOST_TASKS))))
+        else:
+            values = margins(z)
+        return bounded(-values), np.empty((len(z), 0)), np.full((len(z), 1), z.shape[1])
+
+    def refusal(self, z: Floats) -> Exception:
+        """What g does at that input."""
+        try:
+            self.model.margins(z[None])
+        except ValueError as error:
+            return error
+        return ValueError("g raised or was NaN in a batch, though not on the same input alone")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"pool": None}
+
+
+@dataclass(eq=False)
+class _Counted:
+    """The simulator, which counts its runs."""
+
+    simulate: Callable[[int, Rng], Any]
+    runs: int = 0
+
+    def __call__(self, n: int, rng: Rng) -> Any:
+        self.runs += n
+        return self.simulate(n, rng)
+
+
+class Scores(Target):
+    """A simulation. Its coordinates grow in number as longer runs and new branches come to light."""
+
+    tolerated = 0.01
+
+    def __init__(self, model: Simulation, rng: Rng) -> None:
+        self.threshold, self._simulate = model.threshold, _Counted(model.simulate)
+        self.ordinary_scores = _ordinary_scores(self._simulate, ORDINARY_RUNS, rng)
+        program = _steered(self._simulate, rng)
+        limit = program.limit + STEPS_A_VARIATE * HASTY_LENGTH * program.layout.dimension
+        self.program = replace(program, sampler=self._simulate, read=_read, width=1, limit=limit, is_metered=False)
+
+    @property
+    def calls(self) -> int:  # type: ignore[override]
+        """The runs made so far in this process."""
+        return self._simulate.runs
+
+    @property
+    def layout(self) -> Layout:
+        """The coordinates of each call of the generator."""
+        return self.program.layout
+
+    @property
+    def cost(self) -> float:
+        """From the steps that an ordinary run took."""
+        alone = CALL_COST + STEP_COST * self.program.usual_steps
+        return COORDINATE_COST * self.layout.dimension + (ROW_COST if self.program.in_blocks else alone)
+
+    def run(self, z: Floats, rng: Rng, hasty: bool) -> tuple[Floats, Floats, Ints]:
+        """Make a run of each row."""
+        most = HASTY_LENGTH * (self.layout.dimension + LEAST_ROOM) if hasty else MOST_VARIATES
+        scores, details, counts, errors = self.program(z, new_seeds(len(z), rng), most)
+        scores = bounded(scores)
+        if hasty:
+            scores[[row for row, error in errors.items() if isinstance(error, Overrun)]] = -np.inf
+        return scores, np.ascontiguousarray(details), counts
+
+    def refusal(self, z: Floats) -> Exception:
+        """What the simulator does on that run."""
+        cause = self._error_at(z)
+        what = "gave the score NaN" if cause is None else f"raised {type(cause).__name__}: {cause}"
+        if isinstance(cause, Overrun):
+            what = "did not end"
+        error = SamplerError(f"on runs that are about as likely as the event, or more so, simulate {what}")
+        error.__cause__ = cause if isinstance(cause, Exception) else None
+        return error
+
+    def adapted(self, points: Points, rng: Rng, *, are_typical: bool = True) -> Points:
+        """Also see that the best run scores the same alone as in a block, which a rare branch may not.
+
+        A climb that has led to endless runs is refused at once, since it would take long to measure their share.
+        """
+        program, best = self.program, points[np.array([points.scores.argmax()])]
+        if points.shares @ (points.scores == np.inf) > 1 / 2 and isinstance(self._error_at(best.z[0]), Overrun):
+            raise self.refusal(best.z[0])
+        if program.in_blocks and not program.unplaced and best.scores[0] < np.inf:
+            scores, _, counts = self(best.z, rng)
+            is_fixed = (counts <= self.layout.lengths).all() and not program.unplaced  # or else it drew numbers afresh
+            program.in_blocks = not is_fixed or math.isclose(scores[0], best.scores[0], rel_tol=SAME, abs_tol=1e-12)
+        program.make_room(points.counts if are_typical else points.counts[:0])
+        return points.on(self.layout, rng)
+
+    def block_size(self, most: int) -> int:
+        """A prime, if runs are made in blocks."""
+        return self.program.block_size(most)
+
+    def _error_at(self, z: Floats) -> BaseException | None:
+        return self.program(z[None], np.zeros(1, int)).errors.get(0)
+
+
+def _read(given: Any, table: Floats) -> None:
+    """Check that the simulator has given a real number for each run, and write them into the table."""
+    scores, n = np.asarray(given), len(table)
+    if scores.dtype.kind not in "biufO" or given is None or np.ma.is_masked(given):
+        raise TypeError(f"it must return real numbers, not {'None' if given is None else scores.dtype}")
+    if scores.size != n or n not in (1, *scores.shape):
+        raise ValueError(f"it must return one score for each of the {n} runs, not the shape {scores.shape}")
+    table[:, 0] = scores.reshape(n)
+
+
+def _scores(simulate: Callable[[int, Rng], Any], n: int, rng: Rng) -> Floats:
+    _read(simulate(n, rng), table := np.empty((n, 1)))
+    return np.clip(table[:, 0], -np.finfo(float).max, np.finfo(float).max)
+
+
+def _ordinary_scores(simulate: Callable[[int, Rng], Any], n: int, rng: Rng) -> Floats:
+    try:
+        scores = _scores(simulate, n, rng)
+    except Exception as error:
+        raise SamplerError(f"simulate({n}, rng) failed: {type(error).__name__}: {error}") from error
+    if np.isnan(scores).any():
+        raise SamplerError(f"simulate gave the score NaN on {np.isnan(scores).sum()} of {n} ordinary runs")
+    return scores
+
+
+def _steered(simulate: Callable[[int, Rng], Any], rng: Rng) -> Program:
+    sampler: Any = partial(_scores, simulate)
+    sampler.block_size = 2 * ORDINARY_RUNS  # of the ordinary runs that steered ones are compared with
+    try:
+        with quiet():
+            if observe(sampler, int(rng.integers(2**32)), ORDINARY_RUNS, varies=False).stray:
+                raise Unsteerable("it takes random numbers that are not from rng, or keeps a state between calls")
+            return steer(sampler, rng)
+    except Unsteerable as reason:
+        advice = f"{Advice.USE_RNG} Make each run independent of the others."
+        raise SamplerError(f"The simulator cannot be steered: {reason}. {advice}") from None

@@ -1,0 +1,1 @@
+"""User code as a function of standard normals z: the steered generator, and the runner."""

@@ -1,0 +1,178 @@
+"""Finds out whether a sampler can be steered, and how. A search is only as good as these checks."""
+
+import math
+from collections import Counter, defaultdict
+
+import numpy as np
+from scipy.special import rel_entr
+
+from ris.core.blocks import BLOCK_SIZE
+from ris.core.protocols import Floats, Hooks, Ints, Mask, Rng, Sampler
+from ris.steering.generator import COUNTING_METHODS, Shape, Steered
+from ris.steering.layout import Layout, Room, Site
+from ris.steering.meter import caller
+from ris.steering.runner import Program
+
+FEW = 18  # draws, for each check that compares them one by one
+MANY = 1021  # draws, for the comparison of laws
+CHECK_STEPS = 20_000  # spent on single draws for that comparison
+FALSE_ALARM = 1e-8  # of that comparison
+SAME = 1e-5  # in ln Y: a block and a single draw may round differently, perhaps in single precision
+NUDGE = 1e-5  # in z: it moves a smooth Y by next to nothing, but changes any seed that is made from z
+MOST_VARIATES = 100_000  # of one draw
+LEAST_NS = (1, 7)  # SciPy's multivariate laws drop the axis of a single draw, which breaks many samplers
+SPARE_ROOM, LEAST_ROOM = 4, 128  # where paths vary in length: times the longest seen, and at least
+PATIENCE, LEAST_LIMIT = 20, 5000  # steps that a draw may take: times the most seen, and at least
+LEVEL_TRIALS = 3  # of the check that the rows of a block are independent
+FAR_OUT = 3  # times an ordinary z, where blocks are compared with single draws again
+MOST_STEERED = MANY // 4  # draws, in the comparison of laws
+FAR_MOVE, MOST_MOVED = 0.1, 3  # a nudge may move so many draws by that share of their standard deviation
+LEAST_MOVE = 100 * SAME  # in ln Y: a smooth sampler can make that much of a nudge
+
+OWN_GENERATOR = "it seeds a generator of its own, or keeps a state between calls"
+DEPENDENT = "its draws are not independent within a block"
+
+
+class Unsteerable(Exception):
+    """The message says why, as a clause about the sampler."""
+
+
+def steer(sampler: Sampler, rng: Rng) -> Program:
+    """Return the sampler as a function of z whose draws have been checked against its ordinary ones."""
+    program = _probed(sampler, rng)
+    z, seeds = rng.standard_normal((FEW, program.layout.dimension)), new_seeds(FEW, rng)
+    singles = program(z, seeds).scores
+    if _is_scrambled(singles, program(z + NUDGE, seeds).scores):
+        raise Unsteerable(OWN_GENERATOR)
+    _check_rows(program, rng)
+    _choose_blocks(program, z, seeds, singles)
+    if _laws_differ(program, rng):
+        raise Unsteerable(f"{DEPENDENT}: made one at a time, they have another law")
+    return program
+
+
+def new_seeds(n: int, rng: Rng) -> Ints:
+    """A seed for each row of z."""
+    return rng.integers(2**32, size=n)
+
+
+def _probed(sampler: Sampler, rng: Rng) -> Program:
+    """Watch some ordinary draws, to learn where they call the generator and what they cost."""
+    for least_n in LEAST_NS:
+        program, watched, steps = Program(sampler, least_n=least_n), [], []
+        for seed in new_seeds(FEW, rng).tolist():
+            before, program.unplaced = program.meter.steps, {}
+            if np.isnan(program.single(np.empty(0), seed)[0].scores[0]):
+                break
+            watched.append(program.unplaced)
+            steps.append(program.meter.steps - before)
+        else:
+            break
+    else:
+        raise Unsteerable("it fails, or takes too long, when it is asked for a few draws at a time")
+    program.layout, program.unplaced = _layout(watched), {}
+    if not program.layout.rooms:
+        compiled = "it takes its random numbers in compiled code, or seeds a generator of its own"
+        raise Unsteerable(compiled if program.bypassed else "it takes no random numbers from rng")
+    if max(sum(room.length for room in rooms.values()) for rooms in watched) > MOST_VARIATES:
+        raise Unsteerable(f"one draw takes more than {MOST_VARIATES:,} random numbers")
+    program.usual_steps = int(np.mean(steps[1:]))  # the first draw may fill the sampler's caches
+    program.limit = PATIENCE * max(steps[1:]) + LEAST_LIMIT
+    return program
+
+
+def _layout(watched: list[dict[Site, Room]]) -> Layout:
+    """A site that takes the same in every draw needs no spare room, and only such a site is seen to take tuples."""
+    rooms = {}
+    for site in {site: None for each in watched for site in each}:
+        seen = {each[site] for each in watched if site in each}
+        longest = max(room.length for room in seen)
+        period = seen.copy().pop().period if len({room.period for room in seen}) == 1 else 1
+        rooms[site] = Room(longest if len(seen) == 1 else max(SPARE_ROOM * longest, LEAST_ROOM), period)
+    return Layout(rooms)
+
+
+def _agree(a: Floats, b: Floats, tolerance: float = SAME) -> Mask:
+    return np.isclose(a, b, rtol=0, atol=tolerance, equal_nan=True)
+
+
+def _is_scrambled(before: Floats, after: Floats) -> bool:
+    """Does a tiny change of z move many draws as far as a fresh start would?"""
+    finite = before[np.isfinite(before)]
+    tolerance = max(FAR_MOVE * float(finite.std()) if len(finite) else 0.0, LEAST_MOVE)
+    return bool(np.count_nonzero(~_agree(before, after, tolerance)) > MOST_MOVED)
+
+
+def _check_rows(program: Program, rng: Rng) -> None:
+    """Give every variate of a site the same z. Independent draws are then all alike, and each takes its own numbers.
+
+    That holds however the sampler loops. It fails for strata, antithetic pairs, fixed shares of a mixture and a factor
+    that the block has in common. A sampler that draws how many rows get each treatment is let through.
+    """
+    rows = 2 * FEW
+    for _ in range(LEVEL_TRIALS):
+        levels: dict[Site, float] = defaultdict(rng.standard_normal)
+        alone = _at_levels(program, program.least_n, levels)[0][0]
+        if np.isnan(alone):  # constant numbers can make a path endless
+            continue
+        together, counts = _at_levels(program, rows, levels)
+        shared = [site for site, taken in counts.items() if 0 < taken < rows]
+        if np.isnan(together).any() or any(site.method in COUNTING_METHODS for site in shared):
+            continue
+        if shared:
+            levels.update({site: levels[site] + 1 for site in shared})
+        is_shared = bool(shared) and not _agree(_at_levels(program, rows, levels)[0], together).all()
+        if is_shared or not (program.bypassed or _agree(together, alone).all()):
+            raise Unsteerable(OWN_GENERATOR if any(site.method == "integers" for site in shared) else DEPENDENT)
+
+
+def _at_levels(program: Program, n: int, levels: dict[Site, float]) -> tuple[Floats, Counter[Site]]:
+    """The ln|Y| of n draws whose sites each keep to one z, and the variates that they took from each site."""
+    counts: Counter[Site] = Counter()
+
+    def supply(method: str, shape: Shape) -> Floats:
+        program.meter.add(math.prod(shape) // LEAST_LIMIT)
+        counts[site := caller(method)] += math.prod(shape)
+        return np.full(shape, levels[site])
+
+    return program.call(n, Steered(supply, 0), patience=n), counts
+
+
+def _choose_blocks(program: Program, z: Floats, seeds: Ints, singles: Floats) -> None:
+    """Use blocks if each row of one gives what it gives alone, also far out, where rare branches are taken."""
+    if program.bypassed or program.block(z, 0) is None:
+        return
+    wide = FAR_OUT * z[: FEW // 2]
+    wide_singles = program(wide, seeds[: len(wide)])
+    fits = (wide_singles.counts <= program.layout.lengths).all(axis=1) & ~np.isnan(wide_singles.scores)
+    rows, expected = np.vstack([z, wide[fits]]), np.concatenate([singles, wide_singles.scores[fits]])
+    for program.rows_last in (False, True):
+        outcomes = program.block(rows, int(seeds[0]))
+        if outcomes is not None and _agree(outcomes.scores, expected).all():
+            program.in_blocks = len(np.unique(expected)) > 1 or not _has_flat_calls(program)
+            return
+
+
+def _has_flat_calls(program: Program) -> bool:
+    """Draws that are all alike cannot show the order of a flat array."""
+    _, feed = program.single(np.zeros(program.layout.dimension), 0)
+    return any(z.ndim == 1 and z.size > 1 for z in feed.served or ())
+
+
+def _laws_differ(program: Program, rng: Rng) -> bool:
+    """Do steered draws exceed some level more often than an ordinary block does, or less, by Chernoff's bound?"""
+    n = min(MANY, Hooks(program.sampler).block_size(BLOCK_SIZE))
+    ordinary = program.call(n, rng, patience=n)
+    affordable = MOST_STEERED if program.in_blocks else CHECK_STEPS / (1 + program.usual_steps)
+    size = int(np.clip(affordable, FEW, MOST_STEERED))
+    steered = program(rng.standard_normal((size, program.layout.dimension)), new_seeds(size, rng)).scores
+    samples = [np.sort(np.where(np.isnan(log_y), -np.inf, log_y)) for log_y in (ordinary, steered)]
+    surprise = 0.0
+    for one, other in (samples, samples[::-1]):
+        own, theirs = np.arange(1, len(one) + 1) / len(one), np.searchsorted(other, one + SAME, "right") / len(other)
+        both = (len(one) * own + len(other) * theirs) / (len(one) + len(other))
+        parts = [
+            len(part) * (rel_entr(p, both) + rel_entr(1 - p, 1 - both)) for part, p in ((one, own), (other, theirs))
+        ]
+        surprise = max(surprise, float(np.where(own > theirs, sum(parts), 0.0).max()))
+    return surprise > math.log((n + size) / FALSE_ALARM)

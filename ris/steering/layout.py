@@ -1,0 +1,165 @@
+"""Which entry of z becomes which variate.
+
+Variates are numbered within their *site*, the place in the user's code that calls the generator. So the fifth claim of
+a path keeps its coordinate however many other numbers were drawn before it, and one shift can move all the claims.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ris.core.protocols import Floats, Ints, Mask, Rng
+from ris.steering.cells import Cells
+from ris.steering.generator import UNIFORM_METHODS
+from ris.steering.quantiles import FARTHEST, LAST_UNIFORM
+
+STRETCHES = 3  # Each division of a site's coordinates cuts the stretches of the last into so many.
+
+
+@dataclass(frozen=True)
+class Site:
+    """One call of the generator in the user's code.
+
+    The file is only for messages, since its name does not survive the journey of the code to another process. Two calls
+    that differ in nothing else share their coordinates, which does no harm.
+    """
+
+    method: str
+    file: str = field(compare=False)
+    line: int
+    instruction: int  # tells apart two calls on one line; negative where a single variate is asked for
+
+
+class Room(NamedTuple):
+    """A site's coordinates. With ``period`` above 1 they come in tuples of that size, as the steps of a 2-D walk do."""
+
+    length: int
+    period: int = 1
+    cells: Cells = Cells()
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The sites' coordinates, end to end. A variate that has no coordinate is drawn afresh, and is not steered."""
+
+    rooms: dict[Site, Room]
+
+    @cached_property
+    def slices(self) -> dict[Site, slice]:
+        """Each site's part of z."""
+        pairs = zip(self.rooms.items(), self.starts.tolist(), strict=True)
+        return {site: slice(start, start + room.length) for (site, room), start in pairs}
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Each site's first coordinate."""
+        return self.lengths.cumsum() - self.lengths
+
+    @cached_property
+    def lengths(self) -> Ints:
+        """How many coordinates each site has."""
+        return np.array([room.length for room in self.rooms.values()], np.int64)
+
+    @cached_property
+    def periods(self) -> Ints:
+        """Each site's period."""
+        return np.array([room.period for room in self.rooms.values()], np.int64)
+
+    @cached_property
+    def owner(self) -> Ints:
+        """For each coordinate, the number of its site."""
+        return np.repeat(np.arange(len(self.rooms)), self.lengths)
+
+    @cached_property
+    def index(self) -> Ints:
+        """For each coordinate, its place within its site."""
+        return np.arange(self.dimension) - self.starts[self.owner]
+
+    @cached_property
+    def ceiling(self) -> Floats:
+        """For each coordinate, the value above which its variate no longer changes."""
+        return np.array([LAST_UNIFORM if site.method in UNIFORM_METHODS else np.inf for site in self.rooms])[self.owner]
+
+    @cached_property
+    def dimension(self) -> int:
+        """The length of z."""
+        return int(self.lengths.sum())
+
+    def used(self, counts: Ints) -> Mask:
+        """The coordinates that draws have read, given how many variates each took from each site."""
+        return self.index < counts[..., self.owner]
+
+    def widened(self, rows: Floats, before: "Layout", fill: Floats | float) -> Floats:
+        """Rows for an earlier layout, with ``fill`` at the coordinates that have been added since."""
+        wider = np.empty((len(rows), self.dimension))
+        wider[:] = fill
+        wider[:, self.used(np.pad(before.lengths, (0, len(self.rooms) - len(before.rooms))))] = rows
+        return wider
+
+    @cached_property
+    def groupings(self) -> list[Ints]:
+        """A group's number for each coordinate, in ever finer divisions into coordinates that may play one part.
+
+        They are whole sites, each place in a site's period, stretches of those, and single coordinates.
+        """
+        first, periods = self.starts[self.owner], self.periods[self.owner]
+        step, place = np.divmod(self.index, periods)
+        steps = -(-self.lengths[self.owner] // periods)
+        labels, pieces = [first, first + place], STRETCHES
+        while pieces * STRETCHES <= steps.max():
+            labels.append(first + np.minimum(step * pieces // steps, step) * periods + place)
+            pieces *= STRETCHES
+        numbered = (np.unique(label, return_inverse=True)[1] for label in (*labels, np.arange(self.dimension)))
+        return [*{groups.max(): groups for groups in numbered}.values()]
+
+    def unfolded(self, z: Floats) -> Floats:
+        """Rows of z as the sampler is given them."""
+        return self._by_cells(Cells.unfolded, z) if self.has_cells else z
+
+    def blurred(self, z: Floats, rng: Rng) -> Floats:
+        """Rows of z, drawn again within their cells."""
+        return self._by_cells(lambda cells, part: cells.blurred(part, rng), z) if self.has_cells else z
+
+    def log_ratio(self, z: Floats, used: Mask, mean: Floats, spread: Floats) -> Floats:
+        """For each row, ln of the standard normal density over that of a normal law whose draws are blurred."""
+        return np.where(used, self._by_cells(Cells.log_ratio, z, mean, spread), 0.0).sum(axis=1)
+
+    def cost(self, shift: Floats, spread: Floats, used: Mask) -> Floats:
+        """For each row, about minus the mean log ratio under that law. For a plain shift it is |shift|²/2."""
+        narrowing = (spread * spread - 1) / 2 - np.log(spread)
+        return np.where(used, self._by_cells(Cells.cost, shift) + narrowing, 0.0).sum(axis=1)
+
+    @cached_property
+    def has_cells(self) -> bool:
+        """Whether some site's variates are known only to choose among outcomes."""
+        return any(room.cells != Cells() for room in self.rooms.values())
+
+    @cached_property
+    def cells(self) -> list[tuple[Cells, slice]]:
+        """The cells and the coordinates of each site that is divided into some."""
+        return [(room.cells, self.slices[site]) for site, room in self.rooms.items() if room.cells.edges]
+
+    @cached_property
+    def in_cells(self) -> Mask:
+        """The coordinates of those sites."""
+        return np.array([bool(room.cells.edges) for room in self.rooms.values()])[self.owner]
+
+    def _by_cells(self, function: Callable[..., Floats], *arrays: Floats) -> Floats:
+        if not self.has_cells:
+            return function(Cells(), *arrays)
+        parts = [
+            function(self.rooms[site].cells, *(array[..., part] for array in arrays))
+            for site, part in self.slices.items()
+        ]
+        return np.concatenate(parts, axis=-1)
+
+    def reach(self, z: Floats) -> float:
+        """The farthest coordinate of z, over the farthest at which its variate can be told from the next."""
+        return float(np.maximum(z / np.minimum(self.ceiling, FARTHEST), -z / FARTHEST).max())
+
+    def by_site(self, vector: Floats) -> dict[Site, Floats]:
+        """A vector in a form that outlives this layout."""
+        return {site: vector[part] for site, part in self.slices.items()}

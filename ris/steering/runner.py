@@ -1,0 +1,233 @@
+"""Runs a user's sampler or simulator on standard normals of our choosing."""
+
+import math
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ris.core.alarms import until
+from ris.core.draws import Draws
+from ris.core.protocols import Floats, Ints, Mask, Rng, Sampler
+from ris.steering.feed import Feed, NotRows
+from ris.steering.layout import Layout, Room, Site
+from ris.steering.meter import Meter, Overrun, is_metered
+from ris.steering.scalars import Scalars
+
+FEWEST_ROWS = 11  # Fewer runs are made one at a time, since a short axis could be taken for theirs.
+NUMBERS_AT_ONCE = 1 << 20  # This many coordinates in one call bound the memory.
+MOST_VARIATES = 2_000_000  # A run that takes more from one site counts as endless.
+MOST_STEPS = 5_000_000  # So does one that takes more steps, while nothing is known of its usual number.
+STALL_SECONDS = 1.0  # A call that is not metered is suspected of being endless after this time.
+FITTING = 0.98  # A site's room must hold this share of the runs that matter.
+SPARE_ROOM = 1.5  # A room that is too small becomes so many times what they need.
+LONGEST_ROOM = 10_000  # No room grows beyond this, so later variates of a site are not steered.
+
+lock = threading.RLock()  # A program's state, the warning filters and SciPy's patched laws are shared among threads.
+
+
+class _Stalled(BaseException):
+    """A call has taken suspiciously long."""
+
+
+class Runs(NamedTuple):
+    """What rows of z gave. A run that raised, was not finite or did not end has the score NaN."""
+
+    scores: Floats
+    details: Floats  # a row for each run
+    counts: Ints  # of the variates that each took from each site of the layout
+    errors: dict[int, BaseException]  # by row
+
+    @property
+    def negative(self) -> Mask:
+        """Of a sampler: which draws are negative."""
+        return self.details[:, 0] > 0
+
+    @property
+    def work(self) -> Floats:
+        """Of a sampler: the cost that it reports for each draw."""
+        return self.details[:, 1]
+
+
+def logarithms(result: Any, table: Floats) -> None:
+    """Read a sampler's draws. The score is ln|Y|, and the details are `Runs.negative` and `Runs.work`."""
+    if isinstance(result, Draws):
+        if result.capped:
+            raise Overrun
+        log_y, table[:, 1] = np.reshape(result.log_y, len(table)), 0
+        table[:, 2] = 0 if result.work is None else result.work
+    else:
+        y = np.asarray(result, float).reshape(len(table))
+        log_y, table[:, 1], table[:, 2] = np.log(np.abs(y)), y < 0, 0
+    table[:, 0] = np.where(log_y < np.inf, log_y, np.nan)
+
+
+@dataclass(eq=False)
+class Program:
+    """User code as a function of z. `ris.steering.checks.steer` makes one, and finds the settings below."""
+
+    sampler: Sampler
+    read: Callable[[Any, Floats], None] = logarithms  # writes a call's scores, and then its details, into a table
+    width: int = 3  # of that table
+    layout: Layout = field(default_factory=lambda: Layout({}))
+    least_n: int = 1  # some samplers cannot make a single draw
+    in_blocks: bool = False  # can many rows of z go through one call?
+    rows_last: bool = False  # in a flat array of variates, does the run's number vary fastest?
+    usual_steps: int = 0  # of one run
+    limit: int = MOST_STEPS  # steps, for one call
+    is_metered: bool = True  # if not, calls run at full speed until one turns out to be endless
+    allowance: float = math.inf  # once the meter has passed it, no more rows are run
+    stops_at_failure: bool = False  # if so, neither are those after one that fails
+    bypassed: bool = False  # do some random numbers come straight from the bit generator?
+    meter: Meter = field(default_factory=Meter)
+    unplaced: dict[Site, Room] = field(default_factory=dict)  # sites that the layout lacks, and the most they took
+    _due: float = math.inf
+    _patience: float = STALL_SECONDS
+    _benefit_of_doubt: int = 0  # further steps for each call, until a suspicion of endless runs is confirmed
+
+    def __call__(self, z: Floats, seeds: Ints, most: float = MOST_VARIATES) -> Runs:
+        """Run each row of z. Its seed serves the random numbers that are not steered."""
+        size = max(NUMBERS_AT_ONCE // max(z.shape[1], 1), FEWEST_ROWS)
+        size = self.block_size(size) if size < len(z) else size
+        with lock, quiet():
+            starts = range(0, len(z) or 1, size)
+            return _joined([self._rows(z[at : at + size], seeds[at : at + size], most) for at in starts])
+
+    def single(self, z: Floats, seed: int) -> tuple[Runs, Feed]:
+        """Run one z by itself, and keep what it was served."""
+        feed = Feed(self.layout, self.meter, MOST_VARIATES)
+        feed.served = []
+        return self._singles(feed, z[None], [seed]), feed
+
+    def block(self, z: Floats, seed: int, most: float = MOST_VARIATES) -> Runs | None:
+        """Run all rows in one call, or return None if that call breaks."""
+        rows = self._distinct(count(max(len(z), FEWEST_ROWS)))
+        feed = Feed(self.layout, self.meter, min(most, LONGEST_ROOM + self.layout.dimension), self.rows_last)
+        table = np.empty((rows, self.width))
+        padded = self.layout.unfolded(z if rows == len(z) else z[np.arange(rows) % len(z)])
+        error, counts = self._fed(feed, rng := Scalars(feed, seed), padded, seed, table)
+        self.bypassed |= rng.has_been_bypassed
+        if isinstance(error, NotRows):
+            self.in_blocks = False
+        if error is not None:
+            return None
+        taken = self._placed(feed, [counts]).repeat(len(z), axis=0)
+        return Runs(table[: len(z), 0].copy(), table[: len(z), 1:], taken, {})
+
+    def call(self, n: int, rng: Rng, patience: int = 1) -> Floats:
+        """The scores of n runs on any generator. A call that breaks gives NaN."""
+        table = np.empty((n, self.width))
+        self._attempt(rng, table, patience * self.limit)
+        return table[:, 0]
+
+    def block_size(self, most: int) -> int:
+        """The most rows, up to this, that go through one call with no padding."""
+        return self._distinct(range(most, FEWEST_ROWS - 1, -1)) or most if self.in_blocks else most
+
+    def make_room(self, counts: Ints, spare: float = SPARE_ROOM) -> bool:
+        """Give coordinates to sites that have come to light, and to those that these runs outran. True if any did."""
+        new = {site: room._replace(length=min(room.length, LONGEST_ROOM)) for site, room in self.unplaced.items()}
+        needs = np.sort(counts, axis=0)[int(FITTING * len(counts))] if len(counts) else self.layout.lengths
+        rooms = self.layout.rooms | new
+        for (site, room), need in zip(self.layout.rooms.items(), needs.tolist(), strict=True):
+            if room.length < min(need, LONGEST_ROOM):
+                rooms[site] = room._replace(length=min(int(spare * need), LONGEST_ROOM))
+        self.unplaced.clear()
+        if is_new := rooms != self.layout.rooms:
+            self.layout = Layout(rooms)
+        return is_new
+
+    def _rows(self, z: Floats, seeds: Ints, most: float) -> Runs:
+        if self.in_blocks and len(z) >= FEWEST_ROWS:
+            if runs := self._watched(partial(self.block, z, int(seeds[0]), most)):
+                return runs
+        return self._watched(lambda: self._singles(Feed(self.layout, self.meter, most), z, seeds.tolist()))
+
+    def _watched(self, run: Callable[[], Any]) -> Any:
+        """Metering is ten times slower than running, so a clock says when it is needed. The meter alone decides."""
+        if self.is_metered:
+            return run()
+        try:
+            self._due = math.inf
+            return until(lambda: self._due, _Stalled, run)
+        except _Stalled:
+            self.is_metered, self._benefit_of_doubt = True, MOST_STEPS
+        runs = run()
+        if self._benefit_of_doubt:  # it was only slow
+            self.is_metered, self._benefit_of_doubt, self._patience = False, 0, 2 * self._patience
+        return runs
+
+    def _singles(self, feed: Feed, z: Floats, seeds: list[int]) -> Runs:
+        table, counts, errors = np.full((len(z), self.least_n, self.width), np.nan), [], {}
+        rng, copies = Scalars(feed, 0), np.repeat(self.layout.unfolded(z)[:, None], self.least_n, axis=1)
+        for row, seed in enumerate(seeds):
+            if self.meter.steps >= self.allowance or (self.stops_at_failure and row and np.isnan(table[row - 1, 0, 0])):
+                break
+            error, taken = self._fed(feed, Scalars(feed, seed) if self.bypassed else rng, copies[row], seed, table[row])
+            counts.append(taken)
+            if error is not None:
+                errors[row] = error
+        self.bypassed |= rng.has_been_bypassed
+        taken = self._placed(feed, counts + [[]] * (len(z) - len(counts)))
+        return Runs(table[:, 0, 0].copy(), table[:, 0, 1:], taken, errors)
+
+    def _fed(self, feed: Feed, rng: Rng, z: Floats, seed: int, table: Floats) -> tuple[BaseException | None, list[int]]:
+        feed.start(z, seed)
+        return self._attempt(rng, table, self.limit), feed.counts()
+
+    def _attempt(self, rng: Rng, table: Floats, limit: int) -> BaseException | None:
+        """Make a run for each row of the table. Returns what went wrong, if anything did."""
+        is_nested = is_metered()  # asked now, since Python drops a trace function that raises
+        try:
+            if self.is_metered:
+                self.read(self.meter.run(limit + self._benefit_of_doubt, self.sampler, len(table), rng), table)
+            else:
+                self._due = time.monotonic() + self._patience
+                self.read(self.sampler(len(table), rng), table)
+        except (Exception, SystemExit, Overrun, NotRows) as error:
+            if isinstance(error, Overrun):
+                self._benefit_of_doubt = 0
+                if is_nested:  # the outer meter must stop its own call too
+                    raise
+            table[:] = np.nan
+            return error
+        return None
+
+    def _placed(self, feed: Feed, counts: list[list[int]]) -> Ints:
+        """The counts of the layout's sites. Other sites are noted."""
+        known, sites = len(self.layout.rooms), len(feed.numbers)
+        table = np.array([row + [0] * (sites - len(row)) for row in counts], np.int64).reshape(len(counts), sites)
+        for site, column in zip([*feed.numbers][known:], table.T[known:], strict=True):
+            if most := int(column.max()):
+                self.unplaced[site] = Room(max(most, self.unplaced.get(site, Room(0)).length), feed.periods[site])
+        return np.ascontiguousarray(table[:, :known])
+
+    def _distinct(self, sizes: Iterable[int]) -> int:
+        """The first of these that no other axis can be taken for, being a prime that divides no site's length; or 0."""
+        primes = (n for n in sizes if all(n % factor for factor in range(2, math.isqrt(n) + 1)))
+        return next((n for n in primes if (self.layout.lengths % n).all()), 0)
+
+
+def _joined(parts: list[Runs]) -> Runs:
+    if len(parts) == 1:
+        return parts[0]
+    firsts = np.cumsum([0, *(len(part.scores) for part in parts)]).tolist()
+    errors = {
+        first + row: error for first, part in zip(firsts, parts, strict=False) for row, error in part.errors.items()
+    }
+    scores, details, counts = (np.concatenate(column) for column in [*zip(*parts, strict=True)][:-1])
+    return Runs(scores, details, counts, errors)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence the warnings that a sampler gives when it is driven to extremes."""
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        yield
