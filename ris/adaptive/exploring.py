@@ -2,13 +2,16 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ris.adaptive.search import MOST_NUMBERS, Demand, Findings, at_design_points, search
+from ris.adaptive.findings import Demand, Findings
+from ris.adaptive.fitting import at_design_points
+from ris.adaptive.search import search
 from ris.adaptive.starts import design_points
-from ris.adaptive.target import Points, Spent, Target
+from ris.adaptive.target import MOST_NUMBERS, Points, Spent, Target
 from ris.core.job import DEFAULT_ERROR, Job
 from ris.core.logs import exp
 from ris.core.protocols import Floats, Rng
@@ -33,7 +36,7 @@ class Outcome:
     """What a search found."""
 
     findings: Findings
-    hits: Points | None  # weighted points of the event, if it was met
+    hits: Points | None = None  # weighted points of the event, if it was met
     design_points: tuple[Floats, ...] = ()
     limit: str | None = None  # "budget" or "time", if that ended the search
     seconds: float = 0.0  # that it took
@@ -41,15 +44,14 @@ class Outcome:
 
 
 def explored(target: Target, job: Job, budget: int | None, rng: Rng) -> Outcome:
-    """Try ordinary runs, then design points, and then the ladder, for as long as that is allowed."""
-    start, allowed = time.monotonic(), budget or math.inf
+    """Search for as long as that is allowed."""
+    start, allowed, outcome = time.monotonic(), budget or math.inf, Outcome(Findings())
     last_call = target.calls + SEARCH_SHARE * (allowed - target.calls)
     reserved = (1 - SEARCH_SHARE) * job.pool.seconds_left
-    found, chains, limit, points = Findings(), _chains(target, allowed), None, tuple[Floats, ...]()
 
     def so_far() -> Estimate:
         rough = job.nothing("The search had not ended, so there is no interval.", calls=target.calls, log_most=0.0)
-        return replace(rough, log_value=hits.log_mass if (hits := found.hits) else -math.inf)
+        return replace(rough, log_value=hits.log_mass if (hits := outcome.findings.hits) else -math.inf)
 
     def before_call(rows: int) -> None:
         if target.calls + rows > last_call:
@@ -62,24 +64,33 @@ def explored(target: Target, job: Job, budget: int | None, rng: Rng) -> Outcome:
     target.before_call = before_call
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            crude = target.ordinary(chains + (chains == target.layout.dimension), rng)  # a square hides a transposition
-            seen = target.defined(crude[crude.scores >= target.threshold], -math.inf)
-            if exp(seen.log_mass) > COMMON + 1 / math.sqrt(chains):
-                return Outcome(Findings(), seen, seconds=time.monotonic() - start, is_common=True)
-            if target.is_smooth:
-                points = (*design_points(target, crude.z[crude.scores.argmax()], DESCENT_SHARE * allowed, rng),)
-                found = Findings(fit=at_design_points(target, points, chains, rng) if points else None)
-            if found.fit and CALLS_A_NAT * chains * -found.fit.hits.log_mass > last_call - target.calls:
-                raise Spent("budget")
-            for latest in search(target, chains, demand_of(job, target), rng, found.fit):
-                found = latest
+            for latest in _stages(target, demand_of(job, target), allowed, last_call, rng):
+                outcome = latest
     except Spent as spent:
-        limit = str(spent)
+        outcome = replace(outcome, limit=str(spent))
     finally:
         target.before_call = None
-    if hits := found.hits:
-        hits = target.defined(hits, hits.log_mass)
-    return Outcome(found, hits or None, points, limit, time.monotonic() - start)
+    if hits := outcome.findings.hits:
+        outcome = replace(outcome, hits=target.defined(hits, hits.log_mass) or None)
+    return replace(outcome, seconds=time.monotonic() - start)
+
+
+def _stages(target: Target, demand: Demand, budget: float, last_call: float, rng: Rng) -> Iterator[Outcome]:
+    """Ordinary runs, then design points, and then the ladder."""
+    chains = _chains(target, budget)
+    crude = target.ordinary(chains + (chains == target.layout.dimension), rng)  # a square would hide a transposed g
+    seen = target.defined(crude[crude.scores >= target.threshold], -math.inf)
+    if exp(seen.log_mass) > COMMON + 1 / math.sqrt(chains):
+        yield Outcome(Findings(is_settled=True), seen, is_common=True)
+        return
+    best = crude.z[crude.scores.argmax()]
+    points = tuple(design_points(target, best, DESCENT_SHARE * budget, rng)) if target.is_smooth else ()
+    fit = at_design_points(target, points, chains, rng) if points else None
+    yield Outcome(Findings(fit=fit), design_points=points)
+    if fit and CALLS_A_NAT * chains * -fit.hits.log_mass > last_call - target.calls:
+        raise Spent("budget")
+    for findings in search(target, chains, demand, rng, fit):
+        yield Outcome(findings, design_points=points)
 
 
 def demand_of(job: Job, target: Target) -> Demand:

@@ -69,7 +69,7 @@ class Histograms:
         normal = Histograms.normal(self.layout, max(np.abs(z[counted > 0]).max(initial=0) + MARGIN, USUAL_REACH)).masses
         (dimension, size), groupings = normal.shape, self.layout.groupings
         bins = np.clip(z / WIDTH + size / 2, 0, size - 1).astype(np.int64) + size * np.arange(dimension)
-        seen = np.bincount(bins.ravel(), counted.ravel(), normal.size).reshape(normal.shape)
+        seen = np.bincount(bins.ravel(), counted.ravel(), normal.size).astype(float).reshape(normal.shape)
 
         def corrected(groupings: list[Ints]) -> tuple[float, Floats]:
             masses = normal.copy()
@@ -161,14 +161,20 @@ def _correct(masses: Floats, groups: Ints, own: Floats, least_gain: float) -> fl
     for group in range(len(seen)):
         gain += _fit_steps(seen[group], expected[group], least_gain, ratios[group], scratch)
         _soften(ratios[group], expected[group])
-    for column in np.flatnonzero(counts > TINY**0.5):
-        total = 0.0
-        for at in range(shape[1]):
-            masses[column, at] *= ratios[groups[column], at]
-            total += masses[column, at]
-        for at in range(shape[1]):
-            masses[column, at] /= total
+    for column in range(len(masses)):
+        if counts[column] > math.sqrt(TINY):
+            _reweigh(masses[column], ratios[groups[column]])
     return gain
+
+
+@inline
+def _reweigh(masses: Floats, ratios: Floats) -> None:
+    total = 0.0
+    for at in range(len(masses)):
+        masses[at] *= ratios[at]
+        total += masses[at]
+    for at in range(len(masses)):
+        masses[at] /= total
 
 
 @inline

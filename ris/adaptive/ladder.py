@@ -34,8 +34,8 @@ Columns = tuple[Floats, Floats, Floats, Ints]  # z, scores, details and counts
 class Effort(NamedTuple):
     """That of a pilot.
 
-    The points that rank highest by ``favour`` get more chains and less weight. So the climb stays a fair sample, and yet
-    keeps hold of a small part of the event that chance alone would lose.
+    The points that rank highest by ``favour`` get more chains and less weight. So the climb stays a fair sample, and
+    yet keeps hold of a small part of the event that chance alone would lose.
     """
 
     chains: int
@@ -59,6 +59,7 @@ class Ladder:
     rungs: tuple[Rung, ...]
     top: Points
     is_complete: bool  # the top is in the event; if not, the pilot has stalled
+    chains: int  # of the pilot
     variance: float  # roughly that of the logarithm of a climb's estimate, times its number of chains
 
     @property
@@ -67,12 +68,12 @@ class Ladder:
         return 1 + sum(rung.steps for rung in self.rungs)
 
     def lengthened(self, factor: float) -> "Ladder":
-        """With chains that take so many times as many steps."""
+        """With chains that take so many times as many steps. They mix better, so a pilot's optimism matters less."""
         rungs = tuple(rung._replace(steps=math.ceil(factor * rung.steps)) for rung in self.rungs)
-        return replace(self, rungs=rungs, variance=self.variance / factor)
+        return replace(self, rungs=rungs, variance=self.variance / factor / min(factor, OPTIMISM))
 
     def climbed(self, target: Target, climbs: int, chains: int, rng: Rng) -> tuple[Points, Ints]:
-        """Make independent climbs side by side. Returns the points at their tops, and the climb that each belongs to."""
+        """Make independent climbs side by side. Returns the points at their tops, and the climb of each."""
         points = target.ordinary(climbs * chains, rng).weighted(np.full(climbs * chains, -math.log(chains)))
         owners = np.arange(len(points)) // chains
         for level, goal, tuned, steps in self.rungs:
@@ -109,7 +110,7 @@ def pilot(target: Target, points: Points, level: float, effort: Effort, rng: Rng
         variance += OPTIMISM * 2 * failing**2 * effort.chains / max(walk.crossings, 1)
         rungs.append(Rung(level, goal, replace(moves, step=step), steps))
         points, level, record = passed, goal, MEMORY * record + walk.record
-    return Ladder(tuple(rungs), points, level >= target.threshold, variance)
+    return Ladder(tuple(rungs), points, level >= target.threshold, effort.chains, variance)
 
 
 def settled(target: Target, points: Points, level: float, steps: int, rng: Rng) -> Points:
@@ -159,7 +160,7 @@ class _Walk:
         self._target, self._size, self._bounds, self._hasty = target, size, (level, goal), hasty
         self._log_unit = starts.log_mass
         self._shares, rows = starts.shares, STORED * len(starts)
-        self._store = tuple(np.empty((rows, *column.shape[1:]), column.dtype) for column in self._columns)
+        self._store: Any = tuple(np.empty((rows, *column.shape[1:]), column.dtype) for column in self._columns)
         self._weights, self._chains = np.empty(rows), np.empty(rows, np.int64)  # of each stored state
         self._stored, self._slots = 0, np.full(len(starts), -1)  # where each chain's present state is stored
 

@@ -1,8 +1,8 @@
 """Markov moves that keep the standard normal law, so that one is accepted if the run stays above its level.
 
 No one kind of move suits every event. A smooth sum wants all its terms nudged; a count wants a few drawn afresh; a path
-wants a new ending; and like regions are joined by swaps, rotations and a change of sign. So each kind is tried, and gets
-a share of the moves by what it achieves.
+wants a new ending; and like regions are joined by swaps, rotations and a change of sign. So each kind is tried, and
+gets a share of the moves by what it achieves.
 """
 
 import math
@@ -75,7 +75,7 @@ class Moves:
         return replace(self, layout=layout, reach=np.append(self.reach, layout.lengths[len(self.reach) :]))
 
     def proposed(self, z: Floats, counts: Ints, rng: Rng, step: float) -> tuple[Floats, Ints, Floats]:
-        """A move from each row, its kind, and its squared length. Coordinates that a run did not read are drawn anew."""
+        """A move from each row, its kind, and its squared length. Coordinates that were not read are drawn anew."""
         moved, kinds, jumps = z.copy(), np.empty(len(z), np.int64), np.zeros(len(z))
         _propose(moved, counts, *self._tables, step, rng, kinds, jumps)
         return moved, kinds, jumps

@@ -107,12 +107,12 @@ class Normals:
         axes = moved.axes * (not self.layout.has_cells)
         rest = (axes * (gaps - counts * moves)).sum(axis=1) / ((axes**2 * counts).sum(axis=1) + 1)
         moved = replace(moved, means=moved.means + rest[:, None] * axes * self.spreads)
-        narrowness = np.maximum(1 - moved._variances_across(x, read, weights), 0)[:, None] * axes**2
+        narrowness = np.maximum(1 - moved.variances_across(x, read, weights), 0)[:, None] * axes**2
         residuals = (squares - 2 * moved.means * sums + counts * moved.means**2) / self.spreads**2
         excess = _change(self.layout, residuals + counts * (narrowness - 1), counts, 2, self.spreads**-2.0 - 1)
         factors = np.sqrt(np.maximum(1 + excess, FASTEST_NARROWING**2))
         moved = replace(moved, spreads=np.clip(self.spreads * factors, NARROWEST, WIDEST))
-        across = SQUEEZE_SAFETY * moved._variances_across(x, read, weights)
+        across = SQUEEZE_SAFETY * moved.variances_across(x, read, weights)
         squeezes = np.sqrt(across + self.squeezes**2 * SQUEEZE_DOUBT / effective)
         return replace(moved, squeezes=np.clip(squeezes, 1 if self.layout.has_cells else NARROWEST, 1))
 
@@ -136,7 +136,8 @@ class Normals:
         squeezes = np.concatenate([self.squeezes**power for power in COPY_POWERS])
         return Normals(self.layout, np.tile(self.means, (len(COPY_POWERS), 1)), spreads, squeezes)
 
-    def _variances_across(self, x: Floats, read: Mask | None, weights: Floats) -> Floats:
+    def variances_across(self, x: Floats, read: Mask | None, weights: Floats) -> Floats:
+        """Those of weighted draws along each law's axis, in units of its spreads."""
         slopes = self.axes / self.spreads
         along = slopes @ x.T - _summed(slopes * self.means, read)
         return ((weights * along**2).sum(axis=1) + TINY) / ((weights * _summed(self.axes**2, read)).sum(axis=1) + TINY)
@@ -173,13 +174,13 @@ def _change(layout: Layout, sums: Floats, counts: Floats, variance: float, to_st
 def _shrunk(groups: Ints, sums: Floats, counts: Floats, variance: float) -> tuple[Floats, Floats]:
     """The mean of each group of coordinates, and the share of it that noise cannot explain.
 
-    An error e in a mean multiplies the variance of importance sampling by exp(|e|²), so fitting each of many coordinates
-    in full would do more harm than good. A group keeps what stands out among so many (Donoho and Johnstone, 1994), or a
+    An error e in a mean multiplies the variance of importance sampling by exp(|e|²), so fitting many coordinates in
+    full would do more harm than good. A group keeps what stands out among so many (Donoho and Johnstone, 1994), or a
     share of everything if together they exceed their noise (James and Stein, 1961).
     """
     if (size := groups.max() + 1) < len(groups):
         cells = (groups + size * np.arange(len(sums))[:, None]).ravel()
-        sums, counts = (np.bincount(cells, x.ravel()).reshape(-1, size) for x in (sums, counts))
+        sums, counts = (np.bincount(cells, x.ravel()).astype(float).reshape(-1, size) for x in (sums, counts))
     means = sums / (counts + TINY)
     scores, number = sums * means / variance + TINY, np.maximum((counts > 0).sum(axis=1, keepdims=True), 1)
     outstanding = 1 + 2 * math.log(size)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ris.adaptive.fitting import drawn_hits
 from ris.adaptive.ladder import Ladder
 from ris.adaptive.proposal import Proposal
-from ris.adaptive.search import drawn_hits
 from ris.adaptive.target import Points, Target
 from ris.core.draws import Draws
 from ris.core.logs import group_log_sum, log_total

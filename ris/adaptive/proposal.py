@@ -21,7 +21,8 @@ CONTROLS = 3  # A draw takes so many uniform variates: one chooses its law, and 
 DEFENSIVE_SHARE = 0.25  # This share of the draws goes by the root of each law's mass, so that light regions are seen.
 SHARE_DOUBT = 5.0  # The old shares count as so many effective draws in a refit.
 SHARING_STEPS = 8  # The shares take so many steps of expectation-maximisation, which are cheap.
-FLATTENING = 0.7  # Weights that too few draws carry are raised to this power, as often as it takes.
+CARRIERS = 1.5  # A law is fitted to at least so many effective draws, times the root of its draws.
+FLATTENING = 0.7  # Weights that fewer draws carry are raised to this power, as often as it takes.
 
 
 class Component(Protocol):
@@ -137,9 +138,9 @@ def defensive(masses: Floats) -> Floats:
 
 
 def _flattened(log_own: Floats, log_weights: Floats) -> Floats:
-    """Each law's weights, flattened until twice the root of its draws carry them, and scaled to that effective number."""
+    """Each law's weights, flattened until enough draws carry them, and scaled to that effective number."""
     draws = np.exp(log_own).sum(axis=1)
-    wanted, weights = np.minimum(1.5 * np.sqrt(draws), draws / 2), np.empty(log_own.shape)
+    wanted, weights = np.minimum(CARRIERS * np.sqrt(draws), draws / 2), np.empty(log_own.shape)
     laws, scaled = np.arange(len(log_own)), log_weights - log_weights.max()
     while len(laws):
         rows = log_own[laws] + scaled

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ris.adaptive.exploring import DEFAULT_WORK, FEWEST_CHAINS, TOLERABLE_ERROR, Outcome, demand_of
+from ris.adaptive.findings import Check, Demand
 from ris.adaptive.ladder import Ladder
 from ris.adaptive.plans import Plan
-from ris.adaptive.search import MOST_NUMBERS, Check, Demand
-from ris.adaptive.target import Target
+from ris.adaptive.target import MOST_NUMBERS, Target
 from ris.core.caveats import Cause, without
 from ris.core.job import DEFAULT_BUDGET, Job
 from ris.core.logs import LOG_SAFE, exp
@@ -38,7 +38,8 @@ def sampled(target: Target, outcome: Outcome, job: Job, budget: int | None) -> E
     allowed = min(job.n or math.inf, max(BUDGET_SLACK * ((budget or math.inf) - searched), 2))
     most_calls = allowed if allowed < math.inf else MOST_WORK / target.cost
     in_time = max(job.pool.seconds_left, 0) * searched / outcome.seconds * (job.pool.workers or 1)
-    plans = _plans(target, outcome, demand, affordable := min(most_calls, in_time))
+    affordable: float = min(most_calls, in_time)
+    plans = _plans(target, outcome, demand, affordable)
     plan = min(plans, key=lambda plan: max(demand.calls(plan.work), plan.calls * _fewest(plan)) + plan.work)
     is_sound = plan.work < ROUGHEST_ERROR**2 * affordable or outcome.is_common or bool(outcome.limit)
     if not is_sound:
@@ -52,7 +53,7 @@ def sampled(target: Target, outcome: Outcome, job: Job, budget: int | None) -> E
         result = replace(result, warnings=warnings, calls=searched + result.n * plan.calls)
         if plan.proposal and not plan.ladder and outcome.findings.check:  # it may have seen weights that draws have not
             result = replace(result, relative_error=max(result.relative_error, math.sqrt(plan.variance / result.n)))
-        if not (outcome.findings.is_settled or outcome.is_common):
+        if not outcome.findings.is_settled:
             result = warned(result, UNCHECKED.format(outcome.limit) if outcome.limit else UNSETTLED)
         return result if is_sound else without_interval(warned(result, UNFITTED), log_most=0.0)
 

@@ -1,7 +1,7 @@
 """Ways into an event other than the ladder: design points, which take few calls, and probes, which ignore the score."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -20,6 +20,7 @@ WIDE_DEVIATIONS = 2.0  # The spread of a wide probe puts that distance so many o
 SETTLING_STEPS = 30  # A chain from a probe takes so many steps, and more as the square of the distance.
 NEAR = 2.0  # A point belongs to a region unless it falls this far short of the region's centre, along its direction.
 PROJECTIONS = 8  # A probe that is still in a known region after leaving so many is dropped.
+NOWHERE = np.empty((0, 0))
 
 DIFFERENCES = (0.02, 0.1, 0.5)  # A gradient is taken over the first of these at which rounding does not spoil it.
 TRUE_SLOPE = 0.9  # A gradient is sound if the score rises along it by this share of what it promises.
@@ -31,13 +32,21 @@ SAME_POINT = 1.0  # Design points as close as this are one.
 MERIT_WEIGHT = 2.5  # The weight of the gap in the merit is this multiple of the least that ensures progress.
 
 
-def probed(target: Target, level: float, distance: float | None, known: Floats, chains: int, rng: Rng) -> Points:
+def probed(
+    target: Target,
+    level: float,
+    chains: int,
+    rng: Rng,
+    *,
+    distances: Sequence[float] = BLIND_DISTANCES,
+    known: Floats = NOWHERE,
+) -> Points:
     """Points above the level, mostly outside the regions with the ``known`` centres, carried in to their likely parts.
 
     One of several centres may lie between two regions and cover neither, so those also get some of the chains.
     """
     found, most = [], min(PROBES * chains, NUMBERS_AT_ONCE * 2 // target.layout.dimension + chains)
-    for tried in BLIND_DISTANCES if distance is None else (distance,):
+    for tried in distances:
         z = probes(target, most, tried, rng)
         unmoved = z[: UNMOVED * chains * (len(known) > 1)].copy()
         points = target.points(np.vstack([_away_from(known, z), unmoved]), rng, hasty=True)
@@ -101,14 +110,14 @@ def design_points(target: Target, ordinary: Floats, most_calls: float, rng: Rng)
 def descended(target: Target, z: Floats, rng: Rng, known: Floats | None = None) -> Floats | None:
     """The design point, the likeliest of the event's boundary, that gradient steps from z lead to; or None.
 
-    Each step goes to the nearest point of the tangent plane (Hasofer and Lind, 1974; Rackwitz and Fiessler, 1978), and is
-    halved until it improves a merit function (Zhang and Der Kiureghian, 1995).
+    Each step goes to the nearest point of the tangent plane (Hasofer and Lind, 1974; Rackwitz and Fiessler, 1978), and
+    is halved until it improves a merit function (Zhang and Der Kiureghian, 1995).
     """
 
     def gap(point: Floats) -> float:
         return float(target(point[None], rng)[0][0]) - target.threshold
 
-    value, aim, length, difference = gap(z), z, math.inf, None
+    value, aim, length, difference = gap(z), z, math.inf, 0.0
     for _ in range(MOST_DESCENT_STEPS):
         try:
             gradient, difference = _gradient(target, z, value + target.threshold, difference, rng)
@@ -133,13 +142,13 @@ def descended(target: Target, z: Floats, rng: Rng, known: Floats | None = None) 
     return aim if length < SAME_POINT / 2 + difference and gradient @ aim > 0 else None
 
 
-def _gradient(target: Target, z: Floats, score: float, difference: float | None, rng: Rng) -> tuple[Floats, float]:
-    """By forward differences. If their length is not given, it is chosen here: noise makes a gradient promise too much."""
+def _gradient(target: Target, z: Floats, score: float, difference: float, rng: Rng) -> tuple[Floats, float]:
+    """By forward differences. Their length is chosen here if it is 0, since noise makes a gradient overpromise."""
     rows = max(NUMBERS_AT_ONCE // len(z), 1)
-    for length in DIFFERENCES if difference is None else (difference,):
+    for length in (difference,) if difference else DIFFERENCES:
         steps = (np.eye(min(rows, len(z) - first), len(z), first) for first in range(0, len(z), rows))
         gradient = (np.concatenate([target(z + length * step, rng)[0] for step in steps]) - score) / length
-        if difference is None and 0 < (slope := float(np.linalg.norm(gradient))) < math.inf:
+        if not difference and 0 < (slope := float(np.linalg.norm(gradient))) < math.inf:
             reach = length * math.sqrt(len(z))
             ends = target(z + np.outer([0, 2 * reach], gradient / slope), rng)[0]
             if abs(math.log(max(ends[1] - ends[0], slope * 1e-9) / (2 * reach * slope))) < -math.log(TRUE_SLOPE):

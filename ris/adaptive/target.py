@@ -12,6 +12,7 @@ from ris.core.logs import log_total
 from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.steering.layout import Layout
 
+MOST_NUMBERS = 1 << 22  # No population has more coordinates in all, which bounds the memory.
 LARGEST_SCORE = 1e300  # It stands for an infinite score, so that infinity is free to mark an undefined one.
 
 
@@ -106,7 +107,7 @@ class Target(ABC):
 
     @abstractmethod
     def run(self, z: Floats, rng: Rng, hasty: bool) -> tuple[Floats, Floats, Ints]:
-        """The scores, details and counts. In haste, a run that is far longer than usual is given up, and scores -inf."""
+        """The scores, details and counts. In haste, a run far longer than usual is given up, and scores -inf."""
 
     @abstractmethod
     def refusal(self, z: Floats) -> Exception:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,9 @@ def repair(sampler: Sampler, *, seed: int | None = None) -> Sampler:
     if not callable(sampler):
         raise TypeError(f"ris.repair takes a sampler (n, rng) -> draws, not a {type(sampler).__name__}")
     seed, hooks = choose_seed(seed), Hooks(sampler)
-    kept = {name: getattr(sampler, name) for name in ("log_truth", "bias", "min_draws") if hasattr(sampler, name)}
+    kept: dict[str, Any] = {
+        name: getattr(sampler, name) for name in ("log_truth", "bias", "min_draws") if hasattr(sampler, name)
+    }
     repaired, log_lost = None, -math.inf
     try:
         with keeping(lambda: repaired), progress("Repairing", LIBRARY_DELAY) as show:

@@ -175,8 +175,8 @@ class Program:
             if error is not None:
                 errors[row] = error
         self.bypassed |= rng.has_been_bypassed
-        taken = self._placed(feed, counts + [[]] * (len(z) - len(counts)))
-        return Runs(table[:, 0, 0].copy(), table[:, 0, 1:], taken, errors)
+        placed = self._placed(feed, counts + [[]] * (len(z) - len(counts)))
+        return Runs(table[:, 0, 0].copy(), table[:, 0, 1:], placed, errors)
 
     def _fed(self, feed: Feed, rng: Rng, z: Floats, seed: int, table: Floats) -> tuple[BaseException | None, list[int]]:
         feed.start(z, seed)
