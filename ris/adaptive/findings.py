@@ -8,7 +8,7 @@ import numpy as np
 from ris.adaptive.fitting import HEAVY, Fit
 from ris.adaptive.ladder import Ladder
 from ris.adaptive.target import Points
-from ris.core.logs import effective_size, exp, log_total
+from ris.core.logs import LOG_SAFE, effective_size, exp, log_total
 from ris.core.protocols import Floats
 
 BIAS_SHARE = 0.25  # A proposal may miss a part of the event that is this share of the error asked for.
@@ -59,6 +59,13 @@ class Check:
         order = np.argsort(-self.log_weights)
         counted = order[self.shares[order].cumsum() > ignored]
         return exp(log_total(np.log(self.shares[counted]) + self.log_weights[counted]))
+
+    def error(self, n: int) -> float:
+        """The relative error of n draws. Points that weigh too much to be met in so many count as a bias."""
+        order = np.argsort(self.log_weights)
+        variances = (self.shares * np.exp(np.minimum(self.log_weights, LOG_SAFE / 2)))[order].cumsum() - 1
+        biases = 1 - self.shares[order].cumsum()
+        return math.sqrt((np.maximum(variances, 0) / n + biases**2).min())
 
 
 @dataclass(frozen=True)

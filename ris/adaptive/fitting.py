@@ -60,13 +60,9 @@ def refined(
     chains: int,
     rng: Rng,
     *,
-    log_rough: float = -math.inf,
     is_worth_improving: Callable[[float], bool] = lambda moment: moment > NEAR_IDEAL,
 ) -> Fit | None:
-    """Refit for as long as that helps. None if the draws never meet the event.
-
-    A proposal whose value stays far below the rough one, exp(log_rough), is given up early.
-    """
+    """Refit for as long as that helps. None if the draws never meet the event."""
     fit, size, divergence = None, DRAWS * chains, math.inf
     for refits_left in reversed(range(MOST_REFITS)):
         n = int(min(size * math.sqrt(len(proposal.shares)), MOST_NUMBERS / target.layout.dimension + chains))
@@ -83,8 +79,7 @@ def refined(
             return Fit(proposal, hits, moment)
         before, divergence = divergence, math.log(n) - float(special.entr(hits.shares).sum())
         is_level = fit is not None and (divergence > before - IMPROVEMENT or not is_worth_improving(moment))
-        is_hopeless = size == DRAWS**2 * chains and hits.log_mass < log_rough - math.log(HEAVY)
-        is_last = not refits_left or (is_level and (effective > WELL_SAMPLED or is_hopeless))
+        is_last = not refits_left or (is_level and (effective > WELL_SAMPLED or size == DRAWS**2 * chains))
         proposal = proposal.refitted(hits.z, hits.read, hits.log_weights, NEGLIGIBLE_SHARE * is_last)
         fit = Fit(proposal, hits, moment)
         if is_last:

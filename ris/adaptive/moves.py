@@ -1,8 +1,8 @@
 """Markov moves that keep the standard normal law, so that one is accepted if the run stays above its level.
 
 No one kind of move suits every event. A smooth sum wants all its terms nudged; a count wants a few drawn afresh; a path
-wants a new ending; and like regions are joined by swaps, rotations and a change of sign. So each kind is tried, and
-gets a share of the moves by what it achieves.
+wants a new ending; a ratio wants a new mean or scale; and like regions are joined by swaps, rotations and a change of
+sign. So each kind is tried, and gets a share of the moves by what it achieves.
 """
 
 import math
@@ -15,7 +15,7 @@ from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints, Rng
 from ris.steering.layout import Layout
 
-ALL, SCATTERED, STRETCH, ENDING, SWAP, ROTATION, ROLL, NEGATION = range(8)  # what a move touches
+ALL, SCATTERED, STRETCH, ENDING, SWAP, ROTATION, ROLL, NEGATION, MEAN, LENGTH = range(10)  # what a move touches
 TUNED, ANY, FRESH = range(3)  # its step: the tuned one, any from that up to a fresh draw, or a fresh draw
 
 # A row for each kind: what it touches, its step, and the powers of the dimension between which their number lies.
@@ -35,6 +35,8 @@ KINDS = np.array(
         (ROTATION, FRESH, 0.5, 1),
         (ROLL, FRESH, 1, 1),
         (NEGATION, FRESH, 1, 1),
+        (MEAN, ANY, 1, 1),
+        (LENGTH, ANY, 1, 1),
     ]
 )
 ACHIEVEMENTS = TRIED, ACCEPTED, CROSSED, JUMPED = range(
@@ -101,6 +103,27 @@ def _nudge(z: Floats, at: int, step: float, noise: float) -> float:
 
 
 @inline
+def _nudge_together(z: Floats, aimed: Ints, only: int, step: float, noise: float, others: float) -> float:  # noqa: PLR0917
+    """Nudge the mean of a site, or of all if ``only`` is negative; or else their length, and keep their direction.
+
+    For the length, ``others`` is the squared length of the rest of the noise.
+    """
+    count, total, squares = 0, 0.0, 0.0
+    for at in range(len(aimed)):
+        if only < 0 or aimed[at, 1] == only:
+            count, total, squares = count + 1, total + z[aimed[at, 0]], squares + z[aimed[at, 0]] ** 2
+    is_mean, kept = not others or count == 1, math.sqrt(1 - step * step)
+    shift = (kept - 1) * total / count + step * noise / math.sqrt(count) if is_mean else 0.0
+    factor = (
+        1.0 if is_mean else math.sqrt(((kept * math.sqrt(squares) + step * noise) ** 2 + step**2 * others) / squares)
+    )
+    for at in range(len(aimed)):
+        if only < 0 or aimed[at, 1] == only:
+            z[aimed[at, 0]] = factor * z[aimed[at, 0]] + shift
+    return count * shift**2 + squares * (factor - 1) ** 2
+
+
+@inline
 def _reverse(z: Floats, first: int, last: int) -> None:
     for offset in range((last - first) // 2):
         z[first + offset], z[last - 1 - offset] = z[last - 1 - offset], z[first + offset]
@@ -154,6 +177,12 @@ def _propose(  # noqa: C901, PLR0917
                 jump += _nudge(z, aimed[int(rng.random() * len(aimed)), 0], step, rng.standard_normal())
         elif touched == SWAP:
             _swap(z, aimed, rng.random(), rng.random(), rng.random() < 1 / 2)
+        elif touched in (MEAN, LENGTH):
+            only = aimed[int(rng.random() * len(aimed)), 1] if rng.random() < 1 / 2 else -1
+            others = (
+                rng.chisquare(max((len(aimed) if only < 0 else sites[only, 2]) - 1, 1)) if touched == LENGTH else 0.0
+            )
+            jump = _nudge_together(z, aimed, only, step, rng.standard_normal(), others)
         elif touched == NEGATION:
             for at in range(len(z)):
                 z[at] = -z[at]

@@ -20,8 +20,8 @@ from ris.core.protocols import Floats, Mask, Rng
 
 BLOCK_MICROSECONDS = 20_000  # A block of draws takes about so long.
 SMALLEST_BLOCK, LARGEST_BLOCK = 16, 4096  # These bound the rows of a block.
-MOST_CLIMBS = 8  # No more climbs go side by side, so that even a short run has a block for each of some workers.
-CLIMBING_SHARE = 0.25  # They take this share of a block's rows, since each row is kept in several copies.
+MOST_CLIMBS = 16  # No more climbs go side by side, so that even the shortest run has blocks to share out.
+CLIMBING_SHARE = 0.5  # They take this share of a block's rows, since each row is kept in several copies.
 UNKNOWN_RATIO = -1.0  # The ratios of misses are not worth computing, but must not look like those of crude draws.
 
 

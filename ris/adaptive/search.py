@@ -50,7 +50,7 @@ def search(target: Target, chains: int, demand: Demand, rng: Rng, fit: Fit | Non
             is_done = rounds_left <= 1 or failures >= MOST_FAILURES or not is_worth_improving(found.moment(demand))
             strays = _found_by_probes(target, fit, sample, chains, rng)
         proposal = _extended(target, fit, [strays] if is_done else [strays, sample], rng)
-        if not (new := (proposal and refine(proposal, log_rough=top.log_mass)) or fit):
+        if not (new := (proposal and refine(proposal)) or fit):
             yield replace(found, is_settled=True)
             return
         if fit and is_done and _gain(fit, new, sample) < demand.ignored:

@@ -28,6 +28,7 @@ MOST_GROWTH = 8  # and by at most this, since one large draw can exaggerate what
 DOUBT_Z = 3  # standard errors by which the variance may have been underestimated
 LEAST_MARGIN = 1.02  # the draws taken over those that seem needed, at least
 MOST_MARGIN = 2  # and at most
+FEW_DRAWS = 128  # a shorter run has costly draws, such as whole climbs of a ladder, and is extended with less margin
 
 # Choosing among schemes.
 TRIAL_BLOCKS = 2  # of first draws, on which each is tried
@@ -212,7 +213,8 @@ class Job:
         while moments.relative_error > target and moments.n < budget and not moments.capped:
             if self.pool.seconds_left <= 0:
                 break
-            size = min(max(_needed(moments, target), LEAST_GROWTH * moments.n), MOST_GROWTH * moments.n, budget)
+            needed = _needed(moments, target, MOST_MARGIN if moments.n >= FEW_DRAWS else LEAST_GROWTH)
+            size = min(max(needed, LEAST_GROWTH * moments.n), MOST_GROWTH * moments.n, budget)
             moments = draw(math.ceil(size) - moments.n)
         return moments
 
@@ -261,8 +263,8 @@ def _can_size_the_run(pilot: Moments, target: float) -> bool:
     return pilot.hits >= ENOUGH and (knows_variance or PILOT_PARTS * pilot.n >= _needed(pilot, target))
 
 
-def _needed(moments: Moments, target: float) -> float:
+def _needed(moments: Moments, target: float, most_margin: float = MOST_MARGIN) -> float:
     """Draws that reach the target even if the relative variance has been underestimated."""
     # The squared relative error of σ²/γ² has one part from σ² and one from γ².
     doubt = 1 / max(moments.effective_size_of(2, centred=True), 1) + 4 * min(moments.relative_error, 1) ** 2
-    return moments.relative_variance / target**2 * min(LEAST_MARGIN + DOUBT_Z * math.sqrt(doubt), MOST_MARGIN)
+    return moments.relative_variance / target**2 * min(LEAST_MARGIN + DOUBT_Z * math.sqrt(doubt), most_margin)

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import special
 
 from ris.core.protocols import Floats, Ints
@@ -16,6 +17,8 @@ FARTHEST = 37.5  # standard deviations: beyond it a tail probability underflows
 LAST_UNIFORM = 8.2  # standard deviations: beyond it a uniform variate is the last float below 1
 LARGEST_COUNT = 2.0**62  # what NumPy's integers can hold
 WIDEST_TABLE = 2000  # a counting law whose deviation is below this is tabulated once, and then looked up
+FEWEST_SPLINED = 2048  # So many gamma variates of one shape come from a spline, which has as many knots.
+SPLINE_REACH = 7.0  # It goes so many standard deviations out, and errs by about 1e-10.
 
 # Called with whole numbers k and the law's parameters. Returns P[X ≤ k] and P[X > k].
 Tails = Callable[..., tuple[Floats, Floats]]
@@ -62,7 +65,19 @@ def by_side(z: Floats, lower: Callable[..., Floats], upper: Callable[..., Floats
 
 def gamma(z: Floats, shape: Any) -> Floats:
     """Of scale 1. NumPy allows the shape 0, and gives 0."""
+    if z.size >= FEWEST_SPLINED and not np.ndim(shape) and (spline := _log_gamma_spline(float(shape))) is not None:
+        x, is_far = np.exp(spline(np.clip(z, -SPLINE_REACH, SPLINE_REACH))), np.abs(z) > SPLINE_REACH
+        x[is_far] = by_side(z[is_far], special.gammaincinv, special.gammainccinv, shape)
+        return x
     return np.where(np.equal(shape, 0), 0.0, by_side(z, special.gammaincinv, special.gammainccinv, shape))
+
+
+@lru_cache
+def _log_gamma_spline(shape: float) -> Any:
+    """SciPy's inverse takes a microsecond or more for each variate. None if some of the variates underflow."""
+    z = np.linspace(-SPLINE_REACH, SPLINE_REACH, FEWEST_SPLINED)
+    x = by_side(z, special.gammaincinv, special.gammainccinv, shape)
+    return scipy.interpolate.CubicSpline(z, np.log(x)) if (x > np.finfo(float).tiny).all() else None
 
 
 def poisson(z: Floats, mean: Any) -> Ints:
