@@ -39,7 +39,8 @@ def estimate(
         sampler_or_model: A function ``(n, rng)`` that returns n independent draws, as an array or as `ris.Draws`; or
             a model such as `ris.Chain`, for which a scheme is chosen and named in ``Estimate.scheme``.
         n: The number of draws. Beside ``rel_error`` it is the budget, which is otherwise 1e8 draws.
-        rel_error: The standard error to reach, over the value. It is 0.01 if ``n`` is not given either.
+        rel_error: The standard error to reach, over the value. It is 0.01 if ``n`` is not given either; a limit state
+            or a simulation on which that would take long may then stop at 0.1.
         seed: A whole number that fixes the result. By default a new one is chosen, and kept in ``Estimate.seed``.
         workers: The number of local cores to use.
         executor: Any `concurrent.futures.Executor` to draw on, such as a Dask client's.

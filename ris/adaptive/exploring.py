@@ -38,7 +38,7 @@ class Outcome:
     findings: Findings
     hits: Points | None = None  # weighted points of the event, if it was met
     design_points: tuple[Floats, ...] = ()
-    limit: str | None = None  # "budget" or "time", if that ended the search
+    limit: str | None = None  # "budget" or "time allowed", if that ended the search
     seconds: float = 0.0  # that it took
     is_common: bool = False
 
@@ -57,7 +57,7 @@ def explored(target: Target, job: Job, budget: int | None, rng: Rng) -> Outcome:
         if target.calls + rows > last_call:
             raise Spent("budget")
         if job.pool.seconds_left < reserved:
-            raise Spent("time")
+            raise Spent("time allowed")
         if job.watch:
             job.watch(target.calls, None, so_far)
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ris.adaptive.exploring import DEFAULT_WORK, FEWEST_CHAINS, TOLERABLE_ERROR, Outcome, demand_of
+from ris.adaptive.exploring import DEFAULT_WORK, FEWEST_CHAINS, Outcome, demand_of
 from ris.adaptive.findings import Check, Demand
-from ris.adaptive.fitting import Fit
+from ris.adaptive.fitting import HEAVY, Fit
 from ris.adaptive.ladder import Ladder
 from ris.adaptive.plans import Plan
 from ris.adaptive.target import MOST_NUMBERS, Target
@@ -17,12 +17,13 @@ from ris.core.job import DEFAULT_BUDGET, Job
 from ris.core.logs import LOG_SAFE, exp
 from ris.core.results import Estimate, warned, without_interval
 
-BUDGET_SLACK = 0.95  # The rest of a budget covers rows that pad a block, or that have to be run again.
+SLACK = 0.95  # The rest of a budget or of the time covers rows that pad a block, or that have to be run again.
 MOST_WORK = 1e9  # So many microseconds of counted work end a run that has no other limit.
 ROUGHEST_ERROR = 0.3  # A run that cannot expect to reach this relative error gets no interval.
 
 FEWEST_DRAWS = 2000  # A proposal has thin spots that fewer draws would not meet.
 FEWEST_CLIMBS = 32  # The spread of so many climbs gives a fair interval.
+BAREST_CLIMBS = 12  # Where a budget or the time allows no more, Student's law makes do with so many.
 FINAL_SHARE = 0.2  # Sampling takes at least this share of the search's calls, which costs little and tests it further.
 SIZE_MARGIN = 1.2  # So many times the draws that seem needed are taken, so that few runs have to be extended.
 CLIMB_VARIANCE = 0.25  # A climb is made large enough for this relative variance; a smaller one's law is too skewed.
@@ -31,38 +32,52 @@ DRAW_RATIOS = (0.03, 0.1, 0.3, 1, 3, 10, 30)  # The draws that go with a climb a
 
 UNCHECKED = "The {} was too small to look for other ways to the event."
 UNSETTLED = "Each new search found more ways to the event, so the value may be too low."
-UNFITTED = "No sampling law fitted the event, and no ladder could be climbed, so the value may be far too low."
+ROUGH = (
+    "Neither a fitted law nor splitting could give an interval within the budget or the time, so the value is only a "
+    "rough one, and may be far too low."
+)
 
 
 def sampled(target: Target, outcome: Outcome, job: Job, budget: int | None) -> Estimate:
     """The estimate, from draws that the search has not seen."""
-    searched, demand = target.calls, demand_of(job, target)
-    allowed = min(job.n or math.inf, max(BUDGET_SLACK * ((budget or math.inf) - searched), 2))
-    most_calls = allowed if allowed < math.inf else MOST_WORK / target.cost
-    in_time = max(job.pool.seconds_left, 0) * searched / outcome.seconds * (job.pool.workers or 1)
-    affordable: float = min(most_calls, in_time)
-    plans = _plans(target, outcome, demand, affordable)
-    plan = min(plans, key=lambda plan: max(demand.calls(plan.work), plan.calls * _fewest(plan)) + plan.work)
-    is_sound = plan.work < ROUGHEST_ERROR**2 * affordable or outcome.is_common or bool(outcome.limit)
-    if not is_sound:
-        most_calls = min(most_calls, DEFAULT_WORK / target.cost)
-    size = max(SIZE_MARGIN * demand.calls(plan.work) / plan.calls, _fewest(plan), FINAL_SHARE * searched / plan.calls)
+    searched, demand, found = target.calls, demand_of(job, target), outcome.findings
+    in_time = SLACK * max(job.pool.seconds_left, 0) * searched / outcome.seconds * (job.pool.workers or 1)
+    allowed = SLACK * (budget - searched) if budget else max(MOST_WORK / target.cost, job.n or 0)
+    plan, is_sound = _chosen(target, outcome, demand, min(most_calls := min(allowed, job.n or math.inf), in_time))
+    if not is_sound and job.n:  # so few calls are no use, but it is the draws that n limits, and a climb is one
+        climbs, is_sound = _chosen(target, outcome, demand, min(allowed, in_time))
+        if is_sound := is_sound and climbs.ladder is not None:
+            plan, most_calls = climbs, FEWEST_CLIMBS * climbs.calls
+    most = (most_calls if is_sound else min(most_calls, DEFAULT_WORK / target.cost)) / plan.calls
+    most = max(int(min(most, job.n or DEFAULT_BUDGET)), 2)
+    size = max(max(SIZE_MARGIN * demand.calls(plan.work), FINAL_SHARE * searched) / plan.calls, _fewest(plan))
     if job.is_default_error and not budget and plan.work / demand.error**2 > demand.usual_calls:
-        job = replace(job, rel_error=TOLERABLE_ERROR)
+        job = replace(job, rel_error=demand.tolerable)
 
     def finish(result: Estimate) -> Estimate:
-        warnings = without(result.warnings, Cause.HEAVY_TAIL)  # the check has judged the tail, and far better
-        result = replace(result, warnings=warnings, calls=searched + result.n * plan.calls)
-        if plan.proposal and not plan.ladder and outcome.findings.check:  # it may have seen weights that draws have not
-            result = replace(result, relative_error=max(result.relative_error, outcome.findings.check.error(result.n)))
-        if not outcome.findings.is_settled:
+        result = replace(result, calls=searched + result.n * plan.calls)
+        if found.check or plan.ladder:  # the check knows the weights' tail better than draws do, and climbs cap it
+            result = replace(result, warnings=without(result.warnings, Cause.HEAVY_TAIL))
+        if found.check and plan.proposal and not plan.ladder:
+            result = replace(result, relative_error=max(result.relative_error, found.check.error(max(result.n, 1))))
+        if not found.is_settled:
             result = warned(result, UNCHECKED.format(outcome.limit) if outcome.limit else UNSETTLED)
-        return result if is_sound else without_interval(warned(result, UNFITTED), log_most=0.0)
+        if is_sound:
+            return result
+        rough = replace(result, log_value=max(result.log_value, plan.log_scale), warnings=(ROUGH,))
+        return without_interval(rough, log_most=0.0)
 
-    most = max(int(min(most_calls / plan.calls, job.n or DEFAULT_BUDGET)), 2)
     # Climbs are skewed, and few. So their error e is widened to about e(1 + e), as for an interval of the logarithm.
     skew = math.sqrt(2) * min(plan.variance / min(size, most), 1) ** 0.75 if plan.ladder else 0.0
     return replace(job, n=most).run(plan, str(plan), skew, finish, size=size)
+
+
+def _chosen(target: Target, outcome: Outcome, demand: Demand, most_calls: float) -> tuple[Plan, bool]:
+    """The plan that meets the demand in the fewest calls, and whether so many calls can give it an interval."""
+    plans = _plans(target, outcome, demand, most_calls)
+    plan = min(plans, key=lambda plan: max(demand.calls(plan.work), plan.calls * _fewest(plan)) + plan.work)
+    is_fitted = plan.work < HEAVY and (outcome.is_common or plan.proposal is not None)
+    return plan, is_fitted or plan.work < ROUGHEST_ERROR**2 * most_calls
 
 
 def _fewest(plan: Plan) -> int:
@@ -81,7 +96,7 @@ def _plans(target: Target, outcome: Outcome, demand: Demand, most_calls: float) 
     if found.ladder and found.ladder.is_complete:
         climb = _climb(crude, found.ladder, most_calls)
         plans = [_beside(climb, found.fit, found.check, ratio) for ratio in DRAW_RATIOS] if found.fit else [climb]
-        yield from (plan for plan in plans if plan.calls * FEWEST_CLIMBS <= SIZE_MARGIN * most_calls)
+        yield from (plan for plan in plans if plan.calls * BAREST_CLIMBS <= most_calls)
 
 
 def _climb(crude: Plan, ladder: Ladder, most_calls: float) -> Plan:
@@ -98,6 +113,8 @@ def _beside(climb: Plan, fit: Fit, check: Check | None, ratio: float) -> Plan:
     draws, check = math.ceil(ratio * climb.calls), check or Check(np.ones(1), np.full(1, np.inf))
     is_drawn = check.log_weights <= (log_cap := math.log(draws * CLIMB_VARIANCE))
     drawn = float(check.shares[is_drawn].sum())
-    moment = max(check.shares[is_drawn] @ np.exp(check.log_weights[is_drawn]), drawn * min(fit.moment, exp(log_cap)))
+    moment = max(
+        float(check.shares[is_drawn] @ np.exp(check.log_weights[is_drawn])), drawn * min(fit.moment, exp(log_cap))
+    )
     variance, proposal = (1 - drawn) * climb.variance + moment / draws, fit.proposal.on(climb.target.layout)
     return replace(climb, variance=variance, proposal=proposal, draws=draws, log_cap=climb.log_scale + log_cap)

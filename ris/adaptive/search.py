@@ -57,7 +57,8 @@ def search(target: Target, chains: int, demand: Demand, rng: Rng, fit: Fit | Non
             rival = replace(found, fit=new, check=Check.of(new, sample.on(target.layout, rng), ladder))
             yield replace(min(found, rival, key=lambda each: each.moment(demand)), is_settled=True)
             return
-        yield (found := replace(found, fit=new))
+        first_check = Check.of(new, sample.on(target.layout, rng), ladder)  # in case there is no time for a fair one
+        yield (found := replace(found, fit=new, check=found.check or first_check))
 
 
 def _top(target: Target, ladder: Ladder, fit: Fit | None, rng: Rng) -> Points:

@@ -82,12 +82,12 @@ def repair(sampler: Sampler, *, seed: int | None = None) -> Sampler:
     }
     repaired, log_lost = None, -math.inf
     try:
-        with keeping(lambda: repaired), progress("Repairing", LIBRARY_DELAY) as show:
+        with keeping(lambda: repaired), progress("Repairing", LIBRARY_DELAY) as advance:
             pilot = _drawn(sampler, PILOT_BLOCKS, seed, 0)
             with quiet():
-                for done, fit in enumerate(_repairs(sampler, pilot, seed), 1):
-                    repaired, log_lost = replace(fit[0], **kept), fit[1]
-                    show(done, None)
+                for done, (latest, log_dropped) in enumerate(_repairs(sampler, pilot, seed), 1):
+                    repaired, log_lost = replace(latest, **kept), log_dropped
+                    advance(done, None)
     except Unsteerable as why:
         raise ValueError(f"the sampler cannot be repaired, because it cannot be steered: {why}") from None
     if log_lost > -math.inf:

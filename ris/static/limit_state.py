@@ -19,7 +19,7 @@ LEAST_BUDGET = 500  # calls; with fewer, not even the smallest search leaves dra
 class LimitState:
     """The probability that g(x) < 0, where x is a vector of random inputs.
 
-    `ris.estimate` searches for the failure regions, fits a mixture to them, and samples it afresh. Its result gives the
+    `ris.estimate` searches for the failure regions by splitting, and samples them afresh. Its result gives the
     ``calls`` of g, the failure ``regions`` and the inputs' ``importance``.
 
     Args:
@@ -40,7 +40,7 @@ class LimitState:
         (True, [3.5, 3.5])
 
     References:
-        Rackwitz and Fiessler (1978) and Au and Beck (2001), for the search.
+        Rackwitz and Fiessler (1978), Au and Beck (2001) and Dau and Chopin (2022), for the search.
     """
 
     def __init__(

@@ -13,8 +13,8 @@ LEAST_BUDGET = 2000  # runs; about half of these go on checking that the simulat
 class Simulation:
     """The probability that a run of ``simulate`` scores at least ``threshold``.
 
-    `ris.estimate` calls the simulator with a generator whose variates it chooses, learns which of them lead to high
-    scores, and weighs fresh runs accordingly. It reports the number of runs in ``Estimate.calls``, and raises a
+    `ris.estimate` calls the simulator with a generator whose variates it chooses, climbs to the threshold by splitting,
+    and weighs fresh runs accordingly. It reports the number of runs in ``Estimate.calls``, and raises a
     ValueError that gives the reason if the simulator cannot be steered.
 
     Args:
@@ -31,7 +31,7 @@ class Simulation:
         True
 
     References:
-        Rubinstein (1997), for the cross-entropy method.
+        Dau and Chopin (2022) for splitting, and Rubinstein (1997) for the cross-entropy method.
     """
 
     def __init__(

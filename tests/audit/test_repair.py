@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, ndtr
 import ris
 from ris.adaptive.normals import Normals
 from ris.adaptive.proposal import Proposal
-from ris.audit.fitting import PLAIN_SHARE, Plain
+from ris.audit.fitting import PLAIN_SHARE, Fitter, Plain
 from ris.audit.spikes import Spike
 from ris.steering.cells import Cells
 from ris.steering.layout import Layout, Room, Site
@@ -142,6 +142,16 @@ def test_a_failure_inside_a_region_is_an_error(ris_seed, fault):
 
     with warnings.catch_warnings(action="ignore"), pytest.raises(ris.SamplerError, match=f"original sampler {fault}"):
         ris.estimate(ris.repair(sampler, seed=ris_seed), n=10_000, seed=ris_seed)
+
+
+def test_ctrl_c_keeps_the_repair_so_far(ris_seed, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Fitter, "_left_over", interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        ris.repair(both_sides, seed=ris_seed)
+    assert_right(caught.value.so_far, math.log(2 * TAIL), ris_seed)
 
 
 def test_what_cannot_be_steered_is_refused():
