@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import audit, paths, prism, scaling, solving, structural
+from benchmarks import audit, paths, prism, scaling, solving, structural, subsets
 
 PARTS = {
     "paths": paths.rows,
@@ -12,6 +12,8 @@ PARTS = {
     "prism-listing": prism.listing,
     "prism-steps": prism.steps,
     "structural": structural.rows,
+    "subsets": subsets.rows,
+    "inputs": scaling.inputs,
     "cores": scaling.cores,
     "start-up": scaling.start_up,
     "cluster": scaling.cluster,

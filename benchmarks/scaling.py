@@ -118,11 +118,22 @@ def sampler_of(size: int) -> object:
     return ris.Chain(p, 0, stops[::2], stops[1::2]).under(q)
 
 
-def growth() -> Iterator[list[str]]:
-    def row(name: str, against: str, large: tuple[float, float], small: tuple[float, float]) -> list[str]:
-        cells = [f"{seconds:.2f} s, {peak:.0f} MB" for seconds, peak in (large, small)]
-        return [name, against, *cells, f"time {large[0] / small[0]:.1f}×, memory {large[1] / small[1]:.2f}×"]
+def row(name: str, against: str, large: tuple[float, float], small: tuple[float, float]) -> list[str]:
+    cells = [f"{seconds:.2f} s, {peak:.0f} MB" for seconds, peak in (large, small)]
+    return [name, against, *cells, f"time {large[0] / small[0]:.1f}×, memory {large[1] / small[1]:.2f}×"]
 
+
+def inputs() -> Iterator[list[str]]:
+    setup = (
+        "from scipy import stats; "
+        "linear = lambda d: ris.LimitState(lambda x: 5 * d**0.5 - x.sum(axis=1), [stats.norm()] * d); "
+        "ris.estimate(linear(10))"
+    )
+    figures = (measured(setup, f"ris.estimate(linear({size}))") for size in (1000, 100))
+    yield row("A linear g of 1,000 inputs", "100 inputs", *figures)
+
+
+def growth() -> Iterator[list[str]]:
     base, *more = (
         measured("ris.estimate(normal_tail, n=99999)", f"ris.estimate(normal_tail, n=10**{power})")
         for power in (7, 8, 9)

@@ -34,7 +34,7 @@ PARTS = {
     "intervals": ["ris/core/results.py", "ris/core/moments.py", "ris/core/diagnostics.py"],
     "markov": ["ris/markov/schemes/*.py"],
     "walks": ["ris/walks/schemes/*.py"],
-    "static": ["ris/static/schemes/*.py"],
+    "static": ["ris/adaptive/*.py"],
 }
 USUAL_PARTS = ["rules", "intervals", "markov", "walks"]
 TESTS = {
@@ -46,7 +46,7 @@ TESTS = {
     "intervals": ["tests/core/test_intervals.py", "tests/core/test_moments.py"],
     "markov": ["tests/markov/test_schemes.py"],
     "walks": ["tests/walks/test_schemes.py"],
-    "static": ["tests/static"],
+    "static": ["tests/static", "tests/adaptive"],
 }
 # Cosmic Ray also turns + into << or @, and == into `is`. Any test kills those, so they would only flatter the rate.
 SWAPS = {

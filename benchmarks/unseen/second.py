@@ -154,7 +154,7 @@ def cascading_outage():
     return ris.Simulation(simulate, level), probability
 
 
-def rank_sum():
+def mann_whitney():
     """The Mann-Whitney count of two null samples of 25 is at least 590; exact by the Gaussian binomial coefficient."""
     level = 590
     size = 25
@@ -330,7 +330,7 @@ EVENTS = {
         unstable_controller,
         rate_spike,
         cascading_outage,
-        rank_sum,
+        mann_whitney,
         goodness_of_fit,
         ill_conditioned_channel,
         library_screen,
