@@ -18,7 +18,7 @@ DRAWS = 4  # A refit takes so many draws for each chain of the search, times the
 WELL_SAMPLED = 50  # A refit with fewer effective draws is followed by one of twice the size.
 IMPROVEMENT = 0.1  # Refitting goes on while it lowers the Kullback-Leibler divergence by this much.
 NEAR_IDEAL = 3.0  # A proposal whose relative second moment is below this is not worth improving.
-NEGLIGIBLE_SHARE = 1e-4  # A law that carries less of the probability is dropped.
+NEGLIGIBLE_SHARE = 3e-5  # A law that carries less of the probability is dropped.
 HEAVY = 100.0  # A point is poorly covered if it weighs so many times what a typical draw in the event does.
 FIRST_SQUEEZE = 0.35  # A law at a design point starts as narrow as this across the boundary.
 

@@ -6,13 +6,12 @@ unbiased, however badly the chains mix (Botev and Kroese, 2012).
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ris.adaptive.moves import ACCEPTED, ACHIEVEMENTS, CROSSED, JUMPED, KINDS, TRIED, Moves, adapted_step
+from ris.adaptive.moves import ACCEPTED, ACHIEVEMENTS, CROSSED, EXPLORING, JUMPED, KINDS, TRIED, Moves, adapted_step
 from ris.adaptive.target import Points, Target
 from ris.core.jit import inline, kernel
 from ris.core.logs import group_log_sum
@@ -26,21 +25,11 @@ LOG_RAREST = -750.0  # No float holds a smaller probability, and no variate can 
 MEMORY = 0.6  # The record of the moves fades by this factor from one level to the next.
 STORED = 3  # So many passing states are stored for each chain, and then thinned out, which bounds the memory.
 SNAPSHOTS = 4  # So many states of each settling chain are kept, since a fit needs more points than there are chains.
-FAVOURED = 0.4  # This share of the chains start from the points that a check is looking for.
+STAGE_STEPS = 8  # So many steps lie between two of those states.
+DRIFT = 0.02  # Chains are still settling while so many steps lower their mean square by this share.
+MOST_STAGES = 60  # They are taken as they are after so many times those steps.
 
 Columns = tuple[Floats, Floats, Floats, Ints]  # z, scores, details and counts
-
-
-class Effort(NamedTuple):
-    """That of a pilot.
-
-    The points that rank highest by ``favour`` get more chains and less weight. So the climb stays a fair sample, and
-    yet keeps hold of a small part of the event that chance alone would lose.
-    """
-
-    chains: int
-    length: float = 1.0  # of the chains, over the least that serves a smooth event
-    favour: Callable[[Points], Floats] | None = None
 
 
 class Rung(NamedTuple):
@@ -88,7 +77,7 @@ class Ladder:
         return points, owners
 
 
-def pilot(target: Target, points: Points, level: float, effort: Effort, rng: Rng) -> Ladder:
+def pilot(target: Target, points: Points, level: float, chains: int, rng: Rng) -> Ladder:
     """Build a ladder from points above ``level``, up to the threshold or as far as the score leads."""
     rungs: list[Rung] = []
     record, step, variance = np.zeros((len(ACHIEVEMENTS), len(KINDS))), 1.0, 0.0
@@ -98,29 +87,33 @@ def pilot(target: Target, points: Points, level: float, effort: Effort, rng: Rng
             min(_next_level(points), target.threshold),
             Moves.tuned(points.layout, points.counts, record, step),
         )
-        chances = _favouring(points, effort.favour(points)) if effort.favour and rungs else None
-        walk, steps = _Walk(target, points.resampled(effort.chains, rng, chances), effort.chains, level, goal), 0
-        while steps < MOST_STEPS * effort.length:
+        walk, steps = _Walk(target, points.resampled(chains, rng), chains, level, goal), 0
+        while steps < MOST_STEPS:
             step, steps = walk.step(moves, step, rng), steps + 1
             failing = 1 - walk.passing / steps
-            if steps * walk.crossings >= CROSSINGS * effort.length**2 * effort.chains * failing:
+            if steps * walk.crossings >= CROSSINGS * chains * failing:
                 break
         if not len(passed := walk.passed(steps)[0]):
             break
-        variance += OPTIMISM * 2 * failing**2 * effort.chains / max(walk.crossings, 1)
+        variance += OPTIMISM * 2 * failing**2 * chains / max(walk.crossings, 1)
         rungs.append(Rung(level, goal, replace(moves, step=step), steps))
         points, level, record = passed, goal, MEMORY * record + walk.record
-    return Ladder(tuple(rungs), points, level >= target.threshold, effort.chains, variance)
+    return Ladder(tuple(rungs), points, level >= target.threshold, chains, variance)
 
 
-def settled(target: Target, points: Points, level: float, steps: int, rng: Rng) -> Points:
-    """Some late states of a chain from each point, side by side. Chains drift to the likely parts above the level."""
-    walk, step, late = _Walk(target, points, len(points), level, math.nan, hasty=True), 1 / 2, []
-    for stage in range(2 * SNAPSHOTS):
-        moves = Moves.tuned(points.layout, walk.states.counts, walk.record, step)
-        for _ in range(math.ceil(steps / SNAPSHOTS / 2)):
+def settled(target: Target, points: Points, level: float, rng: Rng, exploring: float = EXPLORING) -> Points:
+    """Some late states of a chain from each point, side by side, once the chains have stopped drifting inwards."""
+    walk, step = _Walk(target, points, len(points), level, math.nan, hasty=True), 1 / 2
+    late, size = list[Points](), math.inf
+    for stage in range(MOST_STAGES + SNAPSHOTS):
+        moves = Moves.tuned(points.layout, walk.states.counts, walk.record, step, exploring)
+        for _ in range(STAGE_STEPS):
             step = walk.step(moves, step, rng)
-        late += [Points.joined([walk.states])] * (stage >= SNAPSHOTS)
+        before, size = size, float(np.mean(walk.states.z**2))
+        if late or stage >= MOST_STAGES or (stage > 1 and size > (1 - DRIFT) * before):
+            late.append(Points.joined([walk.states]))
+        if len(late) == SNAPSHOTS:
+            break
     states = Points.joined(late)[np.arange(SNAPSHOTS * len(points)).reshape(SNAPSHOTS, -1).T.ravel()]
     return states.weighted(states.log_weights - math.log(SNAPSHOTS))
 
@@ -130,12 +123,6 @@ def _next_level(points: Points) -> float:
     order = points.scores.argsort()
     cut = float(points.scores[order[np.searchsorted(points.shares[order].cumsum()[:-1], 1 - SURVIVAL)]])
     return cut if cut > points.scores[order[0]] else math.nextafter(cut, math.inf)
-
-
-def _favouring(points: Points, ranking: Floats) -> Floats:
-    by_rank = np.empty(len(points))
-    by_rank[np.argsort(-ranking)] = 1 / np.arange(1, len(points) + 1)
-    return (1 - FAVOURED) * points.shares + FAVOURED * by_rank / by_rank.sum()
 
 
 def _resampled(points: Points, groups: Ints, size: int, rng: Rng) -> tuple[Points, Ints]:

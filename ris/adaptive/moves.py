@@ -62,13 +62,13 @@ class Moves:
     step: float = 1.0  # of Crank and Nicolson: z becomes z·√(1 - step²) + step·noise
 
     @classmethod
-    def tuned(cls, layout: Layout, counts: Ints, record: Floats, step: float) -> "Moves":
+    def tuned(cls, layout: Layout, counts: Ints, record: Floats, step: float, exploring: float = EXPLORING) -> "Moves":
         """For runs that take these numbers of variates, given a record of what each kind has achieved."""
         reach = np.clip(np.sort(counts, axis=0)[int(COVERED * len(counts))], 1, layout.lengths)
-        rates = record[[CROSSED, JUMPED]] / np.maximum(record[TRIED], 1) + np.finfo(float).tiny
-        crossings, jumps = rates / rates.sum(axis=1, keepdims=True)
-        worth = (crossings + JUMP_WORTH * jumps) ** 2
-        shares = (1 - EXPLORING - TUNING) * worth / worth.sum() + EXPLORING / len(KINDS)
+        rates = record[[CROSSED, JUMPED]] / np.maximum(record[TRIED], 1)
+        crossings, jumps = rates / (rates.sum(axis=1, keepdims=True) + np.finfo(float).tiny)
+        worth = (crossings + JUMP_WORTH * jumps) ** 2 + np.finfo(float).eps
+        shares = (1 - exploring - TUNING) * worth / worth.sum() + exploring / len(KINDS)
         shares[0] += TUNING
         return cls(layout, reach, shares, step)
 

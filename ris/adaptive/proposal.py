@@ -18,7 +18,7 @@ from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.steering.layout import Layout
 
 CONTROLS = 3  # A draw takes so many uniform variates: one chooses its law, and the law may use the others.
-DEFENSIVE_SHARE = 0.25  # This share of the draws goes by the root of each law's mass, so that light regions are seen.
+DEFENSIVE_SHARE = 0.3  # This share of the draws is spread more evenly over the laws, so that light regions are seen.
 SHARE_DOUBT = 5.0  # The old shares count as so many effective draws in a refit.
 SHARING_STEPS = 8  # The shares take so many steps of expectation-maximisation, which are cheap.
 CARRIERS = 1.5  # A law is fitted to at least so many effective draws, times the root of its draws.
@@ -105,7 +105,8 @@ class Proposal:
     def refitted(self, z: Floats, read: Mask | None, log_weights: Floats, least_mass: float = 0.0) -> "Proposal":
         """One step of cross-entropy (Rubinstein, 1997). Each law is fitted to the part of the draws that it explains.
 
-        Laws whose share of the weights is below ``least_mass`` are dropped.
+        A last step has a ``least_mass``, and drops the laws that have less of the weights. Until then each law keeps
+        enough draws to show what it is worth.
         """
         densities = self.log_densities(z, read)
         log_own = np.maximum(densities - log_sum(densities), -LOG_SAFE)
@@ -117,7 +118,9 @@ class Proposal:
             if kept[part].any()
         ]
         doubt = SHARE_DOUBT / effective_size(log_weights)
-        return Proposal(self.layout, components, defensive((masses + doubt * self.shares)[kept]))
+        return Proposal(
+            self.layout, components, defensive((masses + doubt * self.shares)[kept], 1 / 4 if least_mass else 0)
+        )
 
     def masses(self, own: Floats, log_weights: Floats) -> Floats:
         """The shares that best explain weighted draws, given the part of each draw's density that each law now has."""
@@ -132,9 +135,9 @@ class Proposal:
         return [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self.components)]).tolist())]
 
 
-def defensive(masses: Floats) -> Floats:
-    """Shares of the draws for laws that carry these masses."""
-    return (1 - DEFENSIVE_SHARE) * masses / masses.sum() + DEFENSIVE_SHARE * masses**0.5 / (masses**0.5).sum()
+def defensive(masses: Floats, power: float = 1 / 2) -> Floats:
+    """Shares of the draws for laws that carry these masses. Some go by a power of the masses below 1."""
+    return (1 - DEFENSIVE_SHARE) * masses / masses.sum() + DEFENSIVE_SHARE * masses**power / (masses**power).sum()
 
 
 def _flattened(log_own: Floats, log_weights: Floats) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from ris.adaptive.clusters import proposal_for
 from ris.adaptive.findings import Check, Demand, Findings
 from ris.adaptive.fitting import HEAVY, NEAR_IDEAL, Fit, refined
-from ris.adaptive.ladder import Effort, Ladder, pilot, settled
+from ris.adaptive.ladder import Ladder, pilot, settled
 from ris.adaptive.proposal import Proposal
 from ris.adaptive.starts import probed
 from ris.adaptive.target import Points, Target
@@ -21,8 +21,8 @@ MOST_ROUNDS = 6  # After so many, a proposal that still lacks something is left 
 MOST_FAILURES = 2  # So is one that fails so many checks in a row.
 POOR_SHARE = 0.1  # It fails if, even without this share of the event, it takes this share of the ladder's calls.
 WORTHWHILE = 2.0  # Work on a proposal goes on only if sampling would take so many times the search's calls.
-SPREADING_STEPS = 48  # The chains of a check, whose states also serve the next fit, take so many steps.
-LONGER = 2.0  # After a failed check the score may be a hard one, so a pilot's chains are so many times as long.
+JUMPING = 0.6  # A check's chains spread this share of their moves over all kinds, so that they jump between regions.
+BLIND_EFFORT = 2  # With no ladder, probes start so many times the search's chains.
 MOST_ESCAPES = 4  # A climb may be helped off so many plateaus by probes.
 
 
@@ -38,8 +38,7 @@ def search(target: Target, chains: int, demand: Demand, rng: Rng, fit: Fit | Non
     for rounds_left in reversed(range(MOST_ROUNDS)):
         fit, ladder = found.fit, found.ladder
         if ladder is None or ladder.is_complete:
-            effort = Effort(chains, LONGER if failures else 1.0, fit.proposal.weigh if fit else None)
-            ladder = pilot(target, target.ordinary(chains, rng), -math.inf, effort, rng)
+            ladder = pilot(target, target.ordinary(chains, rng), -math.inf, chains, rng)
         yield (found := replace(found, ladder=ladder))
         if not len(top := _top(target, ladder, fit, rng)):
             return
@@ -48,12 +47,13 @@ def search(target: Target, chains: int, demand: Demand, rng: Rng, fit: Fit | Non
             yield (found := replace(found, check=(check := Check.of(fit, sample, ladder))))
             failures = failures + 1 if check.moment(POOR_SHARE) > POOR_SHARE * found.ladder_work else 0
             is_done = rounds_left <= 1 or failures >= MOST_FAILURES or not is_worth_improving(found.moment(demand))
-            strays = _found_by_probes(target, fit, sample, chains, rng)
+            strays = _found_by_probes(target, fit, sample, ladder, rng)
         proposal = _extended(target, fit, [strays] if is_done else [strays, sample], rng)
         if not (new := (proposal and refine(proposal)) or fit):
             yield replace(found, is_settled=True)
             return
-        if fit and is_done and _gain(fit, new, sample) < demand.ignored:
+        least_error = math.sqrt(new.moment / (target.calls - first_call))  # sampling may well get below the demand
+        if fit and is_done and _gain(fit, new, sample) < min(demand.ignored, least_error / 2):
             rival = replace(found, fit=new, check=Check.of(new, sample.on(target.layout, rng), ladder))
             yield replace(min(found, rival, key=lambda each: each.moment(demand)), is_settled=True)
             return
@@ -69,7 +69,7 @@ def _top(target: Target, ladder: Ladder, fit: Fit | None, rng: Rng) -> Points:
         level = min(math.nextafter(ladder.top.scores.max(), math.inf), target.threshold)
         if ladder.is_complete or not len(points := probed(target, level, ladder.chains, rng)):
             break
-        ladder = pilot(target, points, level, Effort(ladder.chains), rng)
+        ladder = pilot(target, points, level, ladder.chains, rng)
     return ladder.top[ladder.top.scores >= target.threshold]
 
 
@@ -83,16 +83,25 @@ def _spread_out(target: Target, top: Points, fit: Fit | None, chains: int, rng: 
         log_weights = np.minimum(fit.proposal.weigh(top), fit.log_heavy) + top.log_weights
         chances = (chances + top.weighted(log_weights).shares) / 2
     starts = target.adapted(top.resampled(chains, rng, chances), rng)
-    return settled(target, starts, target.threshold, SPREADING_STEPS, rng)
+    return settled(target, starts, target.threshold, rng, JUMPING)
 
 
-def _found_by_probes(target: Target, fit: Fit, sample: Points, chains: int, rng: Rng) -> Points:
-    """Points of the event to which the score need not lead, and which the proposal would seldom draw."""
+def _found_by_probes(target: Target, fit: Fit, sample: Points, ladder: Ladder, rng: Rng) -> Points:
+    """Points of the event to which the score need not lead, and which the proposal would seldom draw.
+
+    Where the ladder has stalled, probes are the only check, and they get the calls that climbs would have taken.
+    """
     distance = math.sqrt(-2 * min(max(fit.hits.log_mass, sample.log_mass), -1))
     centres = fit.proposal.on(target.layout).centres
     known = centres[np.linalg.norm(centres, axis=1) > distance / 2]
-    points = probed(target, target.threshold, chains // 2, rng, distances=(distance,), known=known)
-    return points[fit.proposal.weigh(points) > fit.hits.log_mass + math.log(HEAVY * NEAR_IDEAL)]
+    chains = ladder.chains // 2 if ladder.is_complete else BLIND_EFFORT * ladder.chains
+    points = probed(target, target.threshold, chains, rng, distances=(distance,), known=known)
+    strays = points[fit.proposal.weigh(points) > fit.hits.log_mass + math.log(HEAVY * NEAR_IDEAL)]
+    if ladder.is_complete or not len(strays):
+        return strays
+    # A law that is fitted to a few points is mostly noise, so they breed, and the shorter ones most.
+    chances = strays.weighted(-(strays.z**2).sum(axis=1) / distance**2).shares
+    return settled(target, strays.resampled(chains, rng, chances), target.threshold, rng)
 
 
 def _extended(target: Target, fit: Fit | None, samples: list[Points], rng: Rng) -> Proposal | None:

@@ -17,7 +17,6 @@ UNMOVED = 10  # So many more are not moved out of the known regions.
 BLIND_DISTANCES = (3, 5, 8, 13, 21, 34)  # These are tried in turn where nothing is known of the event's probability.
 DISTANCE_RANGE = (0.7, 1.5)  # Probes go these multiples of a distance, since many far regions can outweigh a near one.
 WIDE_DEVIATIONS = 2.0  # The spread of a wide probe puts that distance so many of its deviations out.
-SETTLING_STEPS = 30  # A chain from a probe takes so many steps, and more as the square of the distance.
 NEAR = 2.0  # A point belongs to a region unless it falls this far short of the region's centre, along its direction.
 PROJECTIONS = 8  # A probe that is still in a known region after leaving so many is dropped.
 NOWHERE = np.empty((0, 0))
@@ -46,8 +45,8 @@ def probed(
     One of several centres may lie between two regions and cover neither, so those also get some of the chains.
     """
     found, most = [], min(PROBES * chains, NUMBERS_AT_ONCE * 2 // target.layout.dimension + chains)
-    for tried in distances:
-        z = probes(target, most, tried, rng)
+    for distance in distances:
+        z = probes(target, most, distance, rng)
         unmoved = z[: UNMOVED * chains * (len(known) > 1)].copy()
         points = target.points(np.vstack([_away_from(known, z), unmoved]), rng, hasty=True)
         found.append(points[points.scores >= level])
@@ -55,8 +54,8 @@ def probed(
             break
     if not len(hits := Points.joined(found)):
         return hits
-    hits = target.adapted(hits[:chains], rng, are_typical=False)
-    return settled(target, hits, level, SETTLING_STEPS + int(tried**2), rng)
+    hits = target.adapted(hits[np.sort(rng.permutation(len(hits))[:chains])], rng, are_typical=False)
+    return settled(target, hits, level, rng)
 
 
 def probes(target: Target, n: int, distance: float, rng: Rng) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ris.adaptive.ladder import Effort, pilot
+from ris.adaptive.ladder import pilot
 from ris.adaptive.plans import Plan
 from ris.core.checks import whole
 from ris.core.draws import Draws
@@ -52,7 +52,7 @@ def subset_simulation(model: LimitState, *, particles: int = 64, moves: int = 4,
     moves = whole("moves", moves)
     target, rng = Margins(model, Pool()), stream(seed, Purpose.LEARNING)
     with np.errstate(all="ignore"):
-        ladder = pilot(target, target.ordinary(PILOT_CHAINS, rng), -math.inf, Effort(PILOT_CHAINS), rng)
+        ladder = pilot(target, target.ordinary(PILOT_CHAINS, rng), -math.inf, PILOT_CHAINS, rng)
     if not ladder.is_complete:
         raise NoHitError(f"no failure was found: the pilot stalled at g = {-ladder.top.scores.max():.6g}")
     ladder = replace(ladder, rungs=tuple(rung._replace(steps=moves) for rung in ladder.rungs))

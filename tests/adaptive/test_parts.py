@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import ris
 from ris.adaptive.histograms import Histograms
-from ris.adaptive.ladder import Effort, pilot
+from ris.adaptive.ladder import pilot
 from ris.adaptive.moves import KINDS, Moves
 from ris.adaptive.normals import Normals
 from ris.adaptive.plans import Plan
@@ -70,7 +70,7 @@ def test_climbs_are_unbiased_also_after_the_rooms_have_grown(ris_seed):
         return [rng.exponential(size=rng.poisson(2)).sum() + rng.exponential() for _ in range(n)]
 
     target = Scores(ris.Simulation(simulate, 12), rng := np.random.default_rng(ris_seed))
-    ladder = pilot(target, target.ordinary(100, rng), -math.inf, Effort(100), rng)
+    ladder = pilot(target, target.ordinary(100, rng), -math.inf, 100, rng)
     assert target.program.make_room(2 * target.layout.lengths[None])
     y = np.exp(Plan(target, 0.0, math.nan, ladder=ladder, chains=16, draws=0).climbs(100, rng))
     counts = np.arange(40)
