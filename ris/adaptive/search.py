@@ -49,9 +49,11 @@ def search(target: Target, chains: int, demand: Demand, rng: Rng, fit: Fit | Non
             is_done = rounds_left <= 1 or failures >= MOST_FAILURES or not is_worth_improving(found.moment(demand))
             strays = _found_by_probes(target, fit, sample, ladder, rng)
         proposal = _extended(target, fit, [strays] if is_done else [strays, sample], rng)
-        if not (new := (proposal and refine(proposal)) or fit):
-            yield replace(found, is_settled=True)
-            return
+        if not (new := (proposal and refine(proposal)) or fit):  # no law meets this part, but there may be another
+            proposal = _extended(target, None, [_found_by_probes(target, None, sample, ladder, rng)], rng)
+            if not (proposal and (new := refine(proposal))):
+                yield replace(found, is_settled=True)
+                return
         least_error = math.sqrt(new.moment / (target.calls - first_call))  # sampling may well get below the demand
         if fit and is_done and _gain(fit, new, sample) < min(demand.ignored, least_error / 2):
             rival = replace(found, fit=new, check=Check.of(new, sample.on(target.layout, rng), ladder))
@@ -86,15 +88,17 @@ def _spread_out(target: Target, top: Points, fit: Fit | None, chains: int, rng: 
     return settled(target, starts, target.threshold, rng, JUMPING)
 
 
-def _found_by_probes(target: Target, fit: Fit, sample: Points, ladder: Ladder, rng: Rng) -> Points:
+def _found_by_probes(target: Target, fit: Fit | None, sample: Points, ladder: Ladder, rng: Rng) -> Points:
     """Points of the event to which the score need not lead, and which the proposal would seldom draw.
 
     Where the ladder has stalled, probes are the only check, and they get the calls that climbs would have taken.
     """
-    distance = math.sqrt(-2 * min(max(fit.hits.log_mass, sample.log_mass), -1))
+    distance = math.sqrt(-2 * min(max(fit.hits.log_mass if fit else -math.inf, sample.log_mass), -1))
+    chains = ladder.chains // 2 if ladder.is_complete else BLIND_EFFORT * ladder.chains
+    if fit is None:
+        return probed(target, target.threshold, chains, rng, distances=(distance,))
     centres = fit.proposal.on(target.layout).centres
     known = centres[np.linalg.norm(centres, axis=1) > distance / 2]
-    chains = ladder.chains // 2 if ladder.is_complete else BLIND_EFFORT * ladder.chains
     points = probed(target, target.threshold, chains, rng, distances=(distance,), known=known)
     strays = points[fit.proposal.weigh(points) > fit.hits.log_mass + math.log(HEAVY * NEAR_IDEAL)]
     if ladder.is_complete or not len(strays):

@@ -31,6 +31,14 @@ def test_shapes_that_no_product_of_laws_fits(ris_seed, name):
     assert_right(ris.estimate(model, rel_error=0.15, seed=ris_seed), truth)
 
 
+def test_a_cliff_beside_a_part_that_no_law_fits(ris_seed):
+    def g(x):
+        return np.where(x[:, 2] > 5.3, -1, abs(x[:, 0] ** 2 + x[:, 1] ** 2 - 2) - 1e-7)
+
+    result = ris.estimate(ris.LimitState(g, [Z] * 3), rel_error=0.06, seed=ris_seed)
+    assert_right(result, 1e-7 / math.e + Q(5.3))
+
+
 def test_a_linear_g_of_200_inputs_with_the_least_budget(ris_seed):
     model = ris.LimitState(lambda x: 5 - x.sum(axis=1) / math.sqrt(200), [Z] * 200, budget=500)
     assert_right(ris.estimate(model, seed=ris_seed), Q(5))

@@ -79,7 +79,7 @@ def test_tasks_lengthen_with_the_number_of_busy_workers(monkeypatch):
             (future := Done()).set_result((function(key, contents, first, n)[0], blocks[-1] / 8))
             return future
 
-        monkeypatch.setattr(pool, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+        monkeypatch.setattr(pool, "time", SimpleNamespace(perf_counter=lambda: clock.now, monotonic=lambda: clock.now))
         result = ris.estimate(sampler, n=2**16, seed=1, workers=2, executor=SimpleNamespace(submit=submit))
         return max(blocks), result
 
