@@ -41,7 +41,7 @@ def main():
     options, everything, first_seed = parser.parse_args(), [], secrets.randbits(32)
     if unknown := set(options.names) - {*SETS, *EVENTS}:
         parser.error(f"unknown event {unknown.pop()}; choose from {', '.join([*SETS, *EVENTS])}")
-    print(f"Seeds from {first_seed}\n\n{HEADER}\n" + "|---" * 10 + "|")
+    print(f"Seeds from {first_seed}\n\n{HEADER}")
     for name in (name for given in options.names for name in SETS.get(given, [given])):
         (model, truth), start = EVENTS[name](), time.process_time()
         seeds = range(first_seed, first_seed + options.seeds)

@@ -17,6 +17,7 @@ FARTHEST = 37.5  # standard deviations: beyond it a tail probability underflows
 LAST_UNIFORM = 8.2  # standard deviations: beyond it a uniform variate is the last float below 1
 LARGEST_COUNT = 2.0**62  # what NumPy's integers can hold
 WIDEST_TABLE = 2000  # a counting law whose deviation is below this is tabulated once, and then looked up
+FEWEST_COMPILED = 20_000  # So many uniform variates at once are worth loading a compiled loop for.
 FEWEST_SPLINED = 2048  # So many gamma variates of one shape come from a spline, which has as many knots.
 SPLINE_REACH = 7.0  # It goes so many standard deviations out, and errs by about 1e-10.
 
@@ -32,6 +33,10 @@ def tail(z: Floats) -> Floats:
 def uniform(z: Floats, dtype: Any = np.float64) -> Floats:
     """Strictly between 0 and 1."""
     least, greatest = _unit_interval(dtype)
+    if np.size(z) >= FEWEST_COMPILED:
+        from ris.steering.series import normal_cdf  # it loads numba
+
+        return (u := normal_cdf(z)).clip(least, greatest, out=u)
     return np.minimum(np.maximum(special.ndtr(z), least), greatest)
 
 

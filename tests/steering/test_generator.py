@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from ris.audit.bounds import log_floor
+from ris.steering import quantiles
 from ris.steering.cells import Cells
 from ris.steering.generator import Steered, replaying
 
@@ -130,3 +131,11 @@ def test_the_floor_is_tight_for_equal_weights_and_markovs_for_one():
     alone = log_floor(np.append(0.0, np.full(999, -np.inf)), 1e-6)
     assert np.log(1e-6 / 1000) - 4 < alone < np.log(1e-6 / 1000)
     assert log_floor(np.full(5, -np.inf), 0.1) == -np.inf
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_large_arrays_take_short_cuts_that_keep_their_digits(ris_seed, order):
+    z = np.asarray(4 * np.random.default_rng(ris_seed).standard_normal((400, 120)), order=order)[:, 10:]
+    assert quantiles.uniform(z) == pytest.approx(stats.norm.cdf(z), rel=1e-12, abs=0)
+    expected = np.where(z < 0, stats.gamma.ppf(stats.norm.cdf(z), 0.8), stats.gamma.isf(stats.norm.sf(z), 0.8))
+    assert quantiles.gamma(z, 0.8) == pytest.approx(expected, rel=1e-9, abs=0)
