@@ -26,7 +26,7 @@ MEMORY = 0.6  # The record of the moves fades by this factor from one level to t
 STORED = 3  # So many passing states are stored for each chain, and then thinned out, which bounds the memory.
 SNAPSHOTS = 4  # So many states of each settling chain are kept, since a fit needs more points than there are chains.
 STAGE_STEPS = 8  # So many steps lie between two of those states.
-DRIFT = 0.02  # Chains are still settling while so many steps lower their mean square by this share.
+DRIFT = 0.01  # Chains are still settling while so many steps lower their mean square by this share.
 MOST_STAGES = 60  # They are taken as they are after so many times those steps.
 
 Columns = tuple[Floats, Floats, Floats, Ints]  # z, scores, details and counts

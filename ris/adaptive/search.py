@@ -101,7 +101,7 @@ def _found_by_probes(target: Target, fit: Fit | None, sample: Points, ladder: La
     known = centres[np.linalg.norm(centres, axis=1) > distance / 2]
     points = probed(target, target.threshold, chains, rng, distances=(distance,), known=known)
     strays = points[fit.proposal.weigh(points) > fit.hits.log_mass + math.log(HEAVY * NEAR_IDEAL)]
-    if ladder.is_complete or not len(strays):
+    if not len(strays):
         return strays
     # A law that is fitted to a few points is mostly noise, so they breed, and the shorter ones most.
     chances = strays.weighted(-(strays.z**2).sum(axis=1) / distance**2).shares

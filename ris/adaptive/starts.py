@@ -17,6 +17,7 @@ UNMOVED = 10  # So many more are not moved out of the known regions.
 BLIND_DISTANCES = (3, 5, 8, 13, 21, 34)  # These are tried in turn where nothing is known of the event's probability.
 DISTANCE_RANGE = (0.7, 1.5)  # Probes go these multiples of a distance, since many far regions can outweigh a near one.
 WIDE_DEVIATIONS = 2.0  # The spread of a wide probe puts that distance so many of its deviations out.
+AVERAGINGS = 16  # Probes that hit are paired at random so many times, to find partners in their own region.
 NEAR = 2.0  # A point belongs to a region unless it falls this far short of the region's centre, along its direction.
 PROJECTIONS = 8  # A probe that is still in a known region after leaving so many is dropped.
 NOWHERE = np.empty((0, 0))
@@ -55,7 +56,21 @@ def probed(
     if not len(hits := Points.joined(found)):
         return hits
     hits = target.adapted(hits[np.sort(rng.permutation(len(hits))[:chains])], rng, are_typical=False)
-    return settled(target, hits, level, rng)
+    return settled(target, _averaged(target, hits, level, rng), level, rng)
+
+
+def _averaged(target: Target, points: Points, level: float, rng: Rng) -> Points:
+    """Move each point halfway to another, wherever that is shorter and keeps the level.
+
+    A wide probe lies far out along its region's boundary, from where a chain would take many hundreds of steps to come
+    in. Two probes in one region share only its direction, so their mean has half of that excess.
+    """
+    for _ in range(AVERAGINGS):
+        middles = (points.z + points.z[rng.permutation(len(points))]) / 2
+        offers = target.points(middles, rng, hasty=True)
+        is_better = (offers.scores >= level) & ((middles**2).sum(axis=1) < (points.z**2).sum(axis=1))
+        points = Points.joined([points, offers])[np.arange(len(points)) + len(points) * is_better]
+    return points
 
 
 def probes(target: Target, n: int, distance: float, rng: Rng) -> Floats:

@@ -39,6 +39,12 @@ def test_a_cliff_beside_a_part_that_no_law_fits(ris_seed):
     assert_right(result, 1e-7 / math.e + Q(5.3))
 
 
+def test_far_planes_that_the_score_hides(ris_seed):
+    normals = np.linalg.qr(np.random.default_rng(ris_seed).normal(size=(30, 3)))[0]
+    model = ris.LimitState(lambda x: ([0.1, 3, 10] * (11 - x @ normals)).min(axis=1), [Z] * 30)
+    assert_right(ris.estimate(model, rel_error=0.05, seed=ris_seed), 3 * Q(11))
+
+
 def test_a_linear_g_of_200_inputs_with_the_least_budget(ris_seed):
     model = ris.LimitState(lambda x: 5 - x.sum(axis=1) / math.sqrt(200), [Z] * 200, budget=500)
     assert_right(ris.estimate(model, seed=ris_seed), Q(5))
