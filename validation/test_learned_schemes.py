@@ -195,11 +195,15 @@ def experiment(paths, **options):
     "k", [pytest.param(5, marks=pytest.mark.full_only), pytest.param(20, marks=pytest.mark.full_only), 100]
 )
 def test_the_papers_update_at_the_papers_size(rng, k):
-    """At k = 100 it drops transitions that it did not see, and is then biased. With the floor it is not."""
+    """At k = 100 it drops transitions that it did not see, and is then biased. With the floor it is not.
+
+    Over a third of the samplers are biased, so the chance that none of 49 is lies below 1e-8.
+    """
     samplers = [experiment(100_000, floor=0)(k, rng) for _ in range(9)]
     errors = [math.sqrt(math.exp(s.log_moment(2) - 2 * s.log_moment(1)) - 1) for s in samplers]
     assert 0.007 < np.median(errors) < 0.028
-    assert k < 100 or any(sampler.bias for sampler in samplers)
+    more = (experiment(100_000, floor=0)(k, rng) for _ in range(40))
+    assert k < 100 or any(sampler.bias for some in (samplers, more) for sampler in some)
     mended = experiment(100_000)(k, rng)
     assert mended.bias is None
     assert relative_moment(mended, 2) < 1.01

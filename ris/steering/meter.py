@@ -12,7 +12,7 @@ from typing import Any
 
 from ris.steering.layout import Site
 
-LIBRARIES = {"numpy", "scipy", "numba", "pandas", *sys.stdlib_module_names}
+LIBRARIES = {"numpy", "scipy", "numba", "llvmlite", "pandas", *sys.stdlib_module_names}
 CALL_STEPS = 10  # what a call into a library counts for, beside a line's 1
 
 # Both are looked up at every call of the generator.
