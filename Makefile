@@ -17,7 +17,9 @@ SUBSET := \
 	tests/core/test_estimate.py::test_workers_change_no_bit \
 	tests/core/test_estimate.py::test_binomial_intervals \
 	tests/laws/test_laws.py::test_upper_tails_and_quantiles_of_every_kind_of_object \
-	tests/steering/test_generator.py::test_both_tails_are_accurate \
+	tests/steering/test_tails.py::test_every_scipy_family \
+	tests/steering/test_tails.py::test_scipy_still_inverts_where_we_look_for_it \
+	tests/steering/test_compiled.py::test_each_place_in_the_code_is_a_site \
 	tests/readers/test_tables.py::test_files_as_people_save_them \
 	tests/test_strategies.py::test_a_system_pastes
 

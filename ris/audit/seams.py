@@ -9,10 +9,10 @@ from scipy import special
 
 from ris.core.protocols import Floats, Rng
 from ris.steering.cells import INNER, SLIVER, TAIL_KEPT, Cells
-from ris.steering.generator import DISCRETE_METHODS, UNIFORM_METHODS
-from ris.steering.layout import Layout
+from ris.steering.layout import UNIFORM_METHODS, Layout
 from ris.steering.runner import Program
 
+DISCRETE_METHODS = ("binomial", "choice", "geometric", "integers", "poisson", "rvs")  # or perhaps so, for SciPy's
 GRID = special.ndtr(np.array([-INNER, -1.1, 0.1, 1.2, INNER]))
 FINEST = 1e-15  # on the uniform scale; a sliver narrower than this holds too few floats to be drawn faithfully
 COARSEST = 1e-4  # where no sliver can be, and as the most by which two probes may differ on one edge

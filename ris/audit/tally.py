@@ -13,6 +13,7 @@ from ris.audit.finds import Region, Weighted
 from ris.audit.search import NOTABLE, Search
 from ris.audit.witness import Witness, whereabouts
 from ris.steering.checks import SAME
+from ris.steering.generator import LENIENT
 from ris.steering.runner import NUMBERS_AT_ONCE, quiet
 
 FIRST_SHARE = 0.3  # the first draws, over the tries of the search
@@ -91,6 +92,7 @@ class Tally:
         if not abs(outcome.scores[0] - drawn.log_y[row]) <= SAME * max(abs(drawn.log_y[row]), 1):
             return
         numbers = np.concatenate([served.ravel() for served in feed.served or ()])
+        seed += LENIENT * program.is_lenient
         witness = Witness(*self._point, float(outcome.scores[0]), program.least_n, tuple(numbers.tolist()), seed)
         if program.call(witness.n, witness.rng())[0] == witness.log_y:
             nearest = law.centres[(drawn.used[row] * (z - law.centres) ** 2).sum(axis=1).argmin()]

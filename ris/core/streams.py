@@ -28,6 +28,11 @@ def choose_seed(seed: int | None) -> int:
     return secrets.randbits(48) if seed is None else whole("seed", seed, 0)
 
 
+def unsteered(rng: Rng) -> Rng:
+    """NumPy's own generator on the same bits, so that an audit does not compile the library's kernels again."""
+    return rng if type(rng) is np.random.Generator else np.random.Generator(rng.bit_generator)
+
+
 def stream(seed: int, purpose: Purpose, position: int = 0, block: int = 0) -> Rng:
     """The key is always four 32-bit words: NumPy flattens keys, so keys of varying length can collide."""
     key = (int(purpose), position, block >> 32, block & 0xFFFFFFFF)

@@ -16,7 +16,7 @@ from ris.laws.closed import by_quantiles, closed_form
 from ris.laws.continuous import Continuous, Halves
 from ris.laws.discrete import Atoms, Lattice, Runs
 from ris.laws.sources import Source, read
-from ris.laws.tails import Tails, Untrusted
+from ris.laws.tails import LostTail, Tails, Untrusted
 
 MOST_TABLES = 256  # that are remembered, each for one shape at any location and scale
 
@@ -139,7 +139,7 @@ class Law:
                 else:
                     values = function(flat)
         except Untrusted as reason:
-            raise ValueError(f"{self._role}, {self.name}, cannot be used here: {reason}") from None
+            raise LostTail(f"{self._role}, {self.name}, cannot be used here: {reason}") from None
         return values.reshape(points.shape, order=order)[()]
 
     @cached_property

@@ -22,6 +22,10 @@ class Untrusted(Exception):
     """A tail can be neither trusted nor rebuilt. `Law` adds its name to the reason."""
 
 
+class LostTail(ValueError):
+    """A law's tail is needed where it cannot be had. The message names the law."""
+
+
 def lost(sign: float, log_depth: float) -> Untrusted:
     """The refusal of a point beyond the depth to which the upper or, if the sign is negative, lower tail is known."""
     which = "upper" if sign > 0 else "lower"

@@ -8,9 +8,11 @@ import numpy as np
 from ris.adaptive.exploring import Outcome, explored
 from ris.adaptive.sampling import sampled
 from ris.adaptive.target import Points
+from ris.core.draws import SamplerError
 from ris.core.job import Job
 from ris.core.protocols import Rng
 from ris.core.results import Estimate, warned, without_interval
+from ris.laws.tails import LostTail
 from ris.static.limit_state import LimitState
 from ris.static.regions import described
 from ris.static.simulation import Simulation
@@ -40,8 +42,12 @@ TOO_LONG = (
     f"The runs take more variates than can be steered, which is {LONGEST_ROOM:,} from each call of rng in the code. "
     "The value is too low if the event needs rare values of the later ones."
 )
+SCRAMBLED = (
+    "The simulator is chaotic, or uses the last digits of its random numbers, so those can only be drawn afresh. The "
+    "value is too low if the event needs one very rare value of that kind."
+)
 UNSTEERED = (
-    "Some of the simulator's random numbers cannot be steered, such as those of rng.shuffle or of a spawned generator. "
+    "Some of the simulator's random numbers cannot be steered, such as those of a generator that it seeds itself. "
     "The value is too low if the event needs rare values of them."
 )
 
@@ -70,6 +76,15 @@ def _limit_state(model: LimitState, job: Job) -> Estimate:
 
 def _simulation(model: Simulation, job: Job) -> Estimate:
     target = Scores(model, rng := job.rng())
+    try:
+        return _simulated(target, model, job, rng)
+    except SamplerError as error:
+        if not isinstance(error.__cause__, LostTail):
+            raise
+        return job.nothing(f"There is no interval, since {error.__cause__}.", calls=target.calls, log_most=0.0)
+
+
+def _simulated(target: Scores, model: Simulation, job: Job, rng: Rng) -> Estimate:
     outcome = explored(target, job, model.budget, rng)
     if outcome.hits is None:
         reason, doubts = _spent(outcome), {}
@@ -104,6 +119,8 @@ def _doubts(target: Scores, runs: Points, rng: Rng) -> dict[str, bool]:
         doubts[UNIFORMS] = True
     if runs.shares @ (runs.counts > np.maximum(layout.lengths, LONGEST_ROOM)).any(axis=1) > OUTRUNNING:
         doubts[TOO_LONG] = True
+    if target.program.scrambles:
+        doubts[SCRAMBLED] = False
     if target.program.bypassed:
         again = target(runs.resampled(REPLAYED, rng).on(target.layout, rng).z, rng)[0]
         doubts[UNSTEERED] = bool(np.mean(again >= target.threshold) < REPEATING)

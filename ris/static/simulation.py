@@ -1,9 +1,7 @@
 """The probability that a plain simulator's score reaches a threshold."""
 
 from collections.abc import Callable
-
-import numpy as np
-from numpy.typing import ArrayLike
+from typing import Any
 
 from ris.core.checks import between, whole
 
@@ -22,6 +20,7 @@ class Simulation:
             numbers from ``rng``. The score should grow as a run comes nearer to the event.
         threshold: What the score must reach. A tie counts.
         budget: The most runs to make, checks and search included. It is at least 2,000.
+        vectorized: If False, ``simulate(rng)`` makes one run and returns its score.
 
     Example:
         >>> import ris
@@ -35,10 +34,10 @@ class Simulation:
     """
 
     def __init__(
-        self, simulate: Callable[[int, np.random.Generator], ArrayLike], threshold: float, *, budget: int | None = None
+        self, simulate: Callable[..., Any], threshold: float, *, budget: int | None = None, vectorized: bool = True
     ) -> None:
         if not callable(simulate):
             raise TypeError(f"simulate must be a function (n, rng) -> scores, not a {type(simulate).__name__}")
-        self.simulate = simulate
+        self.simulate, self.vectorized = simulate, bool(vectorized)
         self.threshold = between("threshold", threshold)
         self.budget = None if budget is None else whole("budget", budget, LEAST_BUDGET)

@@ -1,5 +1,6 @@
 """Limit states and simulations as the engine sees them."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,6 +21,8 @@ from ris.steering.checks import LEAST_ROOM, SAME, Unsteerable, new_seeds, steer
 from ris.steering.layout import Layout, Room, Site
 from ris.steering.meter import Overrun
 from ris.steering.runner import MOST_VARIATES, Program, quiet
+from ris.steering.scalars import NUMBERS
+from ris.steering.strays import described, stray
 
 ORDINARY_RUNS = 128  # So many are made first, to check the scores.
 MOST_TASKS = (
@@ -27,6 +30,8 @@ MOST_TASKS = (
 )
 HASTY_LENGTH = 10  # In haste, a run is given up once it has taken so many times the variates that have a coordinate.
 STEPS_A_VARIATE = 30  # A metered run may take so many steps for each variate, beside the usual limit.
+
+STRAY = f"it takes random numbers that are not from rng, or keeps a state between calls. {Advice.USE_RNG.rstrip('.')}"
 
 # Rough costs, in microseconds.
 COORDINATE_COST = 0.03  # That of drawing, transforming and weighing one coordinate.
@@ -81,12 +86,15 @@ class Margins(Target):
 class _Counted:
     """The simulator, which counts its runs."""
 
-    simulate: Callable[[int, Rng], Any]
+    simulate: Callable[..., Any]
+    vectorized: bool
     runs: int = 0
 
     def __call__(self, n: int, rng: Rng) -> Any:
         self.runs += n
-        return self.simulate(n, rng)
+        if self.vectorized:
+            return self.simulate(n, rng)
+        return [self.simulate(rng)] if n == 1 else [self.simulate(rng) for _ in range(n)]
 
 
 class Scores(Target):
@@ -95,9 +103,8 @@ class Scores(Target):
     tolerated = 0.01
 
     def __init__(self, model: Simulation, rng: Rng) -> None:
-        self.threshold, self._simulate = model.threshold, _Counted(model.simulate)
-        self.ordinary_scores = _ordinary_scores(self._simulate, ORDINARY_RUNS, rng)
-        program = _steered(self._simulate, rng)
+        self.threshold, self._simulate = model.threshold, _Counted(model.simulate, model.vectorized)
+        program, self.ordinary_scores = _steered(self._simulate, rng)
         limit = program.limit + STEPS_A_VARIATE * HASTY_LENGTH * program.layout.dimension
         self.program = replace(program, sampler=self._simulate, read=_read, width=1, limit=limit, is_metered=False)
 
@@ -129,7 +136,7 @@ class Scores(Target):
     def refusal(self, z: Floats) -> Exception:
         """What the simulator does on that run."""
         cause = self._error_at(z)
-        what = "gave the score NaN" if cause is None else f"raised {type(cause).__name__}: {cause}"
+        what = "gave the score NaN" if cause is None else f"raised {described(cause)}"
         if isinstance(cause, Overrun):
             what = "did not end"
         error = SamplerError(f"on runs that are about as likely as the event, or more so, simulate {what}")
@@ -139,11 +146,12 @@ class Scores(Target):
     def adapted(self, points: Points, rng: Rng, *, are_typical: bool = True) -> Points:
         """Also see that the best run scores the same alone as in a block, which a rare branch may not.
 
-        A climb that has led to endless runs is refused at once, since it would take long to measure their share.
+        A climb that has led mostly to undefined runs is refused at once: they are at least as likely as the event.
         """
         program, best = self.program, points[np.array([points.scores.argmax()])]
-        if points.shares @ (points.scores == np.inf) > 1 / 2 and isinstance(self._error_at(best.z[0]), Overrun):
-            raise self.refusal(best.z[0])
+        if points.shares @ (points.scores == np.inf) > 1 / 2:
+            if are_typical or isinstance(self._error_at(best.z[0]), Overrun):
+                raise self.refusal(best.z[0])
         if program.in_blocks and not program.unplaced and best.scores[0] < np.inf:
             scores, _, counts = self(best.z, rng)
             is_fixed = (counts <= self.layout.lengths).all() and not program.unplaced  # or else it drew numbers afresh
@@ -161,8 +169,15 @@ class Scores(Target):
 
 def _read(given: Any, table: Floats) -> None:
     """Check that the simulator has given a real number for each run, and write them into the table."""
-    scores, n = np.asarray(given), len(table)
-    if scores.dtype.kind not in "biufO" or given is None or np.ma.is_masked(given):
+    n = len(table)
+    if n == 1 and type(given) in (list, np.ndarray) and getattr(given, "ndim", 1) and len(given) == 1:
+        if type(score := given[0]) in NUMBERS:  # the checks below would take longer than a compiled run
+            table[0, 0] = score
+            return
+    if np.ma.is_masked(given):
+        raise TypeError("it must return a number for every run, but some scores are masked")
+    scores = np.asarray(given)
+    if scores.dtype.kind not in "biufO" or given is None:
         raise TypeError(f"it must return real numbers, not {'None' if given is None else scores.dtype}")
     if scores.size != n or n not in (1, *scores.shape):
         raise ValueError(f"it must return one score for each of the {n} runs, not the shape {scores.shape}")
@@ -174,24 +189,43 @@ def _scores(simulate: Callable[[int, Rng], Any], n: int, rng: Rng) -> Floats:
     return np.clip(table[:, 0], -np.finfo(float).max, np.finfo(float).max)
 
 
-def _ordinary_scores(simulate: Callable[[int, Rng], Any], n: int, rng: Rng) -> Floats:
+def _ordinary_scores(simulate: _Counted, n: int, rng: Rng) -> Floats:
     try:
         scores = _scores(simulate, n, rng)
     except Exception as error:
-        raise SamplerError(f"simulate({n}, rng) failed: {type(error).__name__}: {error}") from error
+        call = f"simulate({n}, rng)" if simulate.vectorized else "simulate(rng)"
+        raise SamplerError(f"{call} failed: {described(error)}{_other_form(simulate)}") from error
     if np.isnan(scores).any():
         raise SamplerError(f"simulate gave the score NaN on {np.isnan(scores).sum()} of {n} ordinary runs")
     return scores
 
 
-def _steered(simulate: Callable[[int, Rng], Any], rng: Rng) -> Program:
+def _other_form(counted: _Counted) -> str:
+    """Advice for a simulator that cannot take the arguments that it is given."""
+    try:
+        inspect.signature(counted.simulate).bind(*range(1 + counted.vectorized))
+    except TypeError:
+        return ". Write simulate(n, rng) for n runs, or simulate(rng) for one run with vectorized=False"
+    except ValueError:  # it has no signature
+        pass
+    return ""
+
+
+def _steered(simulate: _Counted, rng: Rng) -> tuple[Program, Floats]:
+    """The program, and some ordinary scores. Steered runs come first, since an endless one of those can be ended."""
     sampler: Any = partial(_scores, simulate)
     sampler.block_size = 2 * ORDINARY_RUNS  # of the ordinary runs that steered ones are compared with
-    try:
-        with quiet():
+    program: Program | Unsteerable
+    with quiet():
+        try:
+            program = steer(sampler, rng, may_scramble=True)
+        except Unsteerable as reason:
+            program = reason
+        if not (isinstance(program, Unsteerable) and isinstance(program.__cause__, Overrun)):
+            scores = _ordinary_scores(simulate, ORDINARY_RUNS, rng)
             if observe(sampler, int(rng.integers(2**32)), ORDINARY_RUNS, varies=False).stray:
-                raise Unsteerable("it takes random numbers that are not from rng, or keeps a state between calls")
-            return steer(sampler, rng)
-    except Unsteerable as reason:
-        advice = f"{Advice.USE_RNG} Make each run independent of the others."
-        raise SamplerError(f"The simulator cannot be steered: {reason}. {advice}") from None
+                program = Unsteerable(stray(sampler, ORDINARY_RUNS) or STRAY)
+    if isinstance(program, Program):
+        return program, scores
+    cause = program.__cause__ if isinstance(program.__cause__, Exception) else None
+    raise SamplerError(f"The simulator cannot be steered: {program}.") from cause

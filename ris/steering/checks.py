@@ -2,16 +2,19 @@
 
 import math
 from collections import Counter, defaultdict
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import rel_entr
 
 from ris.core.blocks import BLOCK_SIZE
 from ris.core.protocols import Floats, Hooks, Ints, Mask, Rng, Sampler
-from ris.steering.generator import COUNTING_METHODS, Shape, Steered
+from ris.steering.generator import Steered
 from ris.steering.layout import Layout, Room, Site
-from ris.steering.meter import caller
+from ris.steering.meter import Overrun, caller
+from ris.steering.picks import Shape
 from ris.steering.runner import Program
+from ris.steering.strays import described, stray
 
 FEW = 18  # draws, for each check that compares them one by one
 MANY = 1021  # draws, for the comparison of laws
@@ -29,21 +32,47 @@ MOST_STEERED = MANY // 4  # draws, in the comparison of laws
 FAR_MOVE, MOST_MOVED = 0.1, 3  # a nudge may move so many draws by that share of their standard deviation
 LEAST_MOVE = 100 * SAME  # in ln Y: a smooth sampler can make that much of a nudge
 
+SEED_LENGTH = 8  # a seed is made from no more variates of one site
+COUNTING_METHODS = ("binomial", "multinomial", "poisson")
+
+SCRAMBLED = "it is chaotic, or uses the last digits of its random numbers"
 OWN_GENERATOR = "it seeds a generator of its own, or keeps a state between calls"
+UNUSED = "it takes no random numbers from rng"
+BITS = "it takes its random numbers in compiled code that is not steered, or from rng.bit_generator"
 DEPENDENT = "its draws are not independent within a block"
 
 
 class Unsteerable(Exception):
-    """The message says why, as a clause about the sampler."""
+    """The message says why, as a clause about the sampler. The cause is the sampler's own exception, if it had one."""
 
 
-def steer(sampler: Sampler, rng: Rng) -> Program:
-    """Return the sampler as a function of z whose draws have been checked against its ordinary ones."""
-    program = _probed(sampler, rng)
-    z, seeds = rng.standard_normal((FEW, program.layout.dimension)), new_seeds(FEW, rng)
+def steer(sampler: Sampler, rng: Rng, *, may_scramble: bool = False) -> Program:
+    """Return the sampler as a function of z whose draws have been checked against its ordinary ones.
+
+    If seeds or compiled code stand in the way, a lenient generator may still steer the rest.
+    """
+    try:
+        return _checked(_probed(sampler, rng, is_lenient=False), rng, may_scramble)
+    except Unsteerable as refusal:
+        is_own = str(refusal) in (OWN_GENERATOR, UNUSED)
+        if is_own or isinstance(refusal.__cause__, Exception):
+            with suppress(Unsteerable):
+                return _checked(_probed(sampler, rng, is_lenient=True), rng, may_scramble)
+        if is_own and (line := stray(sampler, FEW)):
+            raise Unsteerable(line) from None
+        raise
+
+
+def _checked(program: Program, rng: Rng, may_scramble: bool) -> Program:
+    layout = program.layout
+    z, seeds = rng.standard_normal((FEW, layout.dimension)), new_seeds(FEW, rng)
     singles = program(z, seeds).scores
     if _is_scrambled(singles, program(z + NUDGE, seeds).scores):
-        raise Unsteerable(OWN_GENERATOR)
+        if _is_scrambled(singles, program(z + NUDGE * (layout.lengths <= SEED_LENGTH)[layout.owner], seeds).scores):
+            raise Unsteerable(OWN_GENERATOR)
+        if not may_scramble:
+            raise Unsteerable(SCRAMBLED)
+        program.scrambles = True
     _check_rows(program, rng)
     _choose_blocks(program, z, seeds, singles)
     if _laws_differ(program, rng):
@@ -56,29 +85,38 @@ def new_seeds(n: int, rng: Rng) -> Ints:
     return rng.integers(2**32, size=n)
 
 
-def _probed(sampler: Sampler, rng: Rng) -> Program:
+def _probed(sampler: Sampler, rng: Rng, is_lenient: bool) -> Program:
     """Watch some ordinary draws, to learn where they call the generator and what they cost."""
+    errors = []
     for least_n in LEAST_NS:
-        program, watched, steps = Program(sampler, least_n=least_n), [], []
+        program, watched, steps = Program(sampler, least_n=least_n, is_lenient=is_lenient), [], []
         for seed in new_seeds(FEW, rng).tolist():
             before, program.unplaced = program.meter.steps, {}
-            if np.isnan(program.single(np.empty(0), seed)[0].scores[0]):
+            if np.isnan((run := program.single(np.empty(0), seed, MOST_VARIATES)[0]).scores[0]):
+                errors.append(run.errors.get(0))
                 break
             watched.append(program.unplaced)
             steps.append(program.meter.steps - before)
         else:
             break
     else:
-        raise Unsteerable("it fails, or takes too long, when it is asked for a few draws at a time")
+        raise Unsteerable(_failure(errors[0])) from errors[0]
     program.layout, program.unplaced = _layout(watched), {}
     if not program.layout.rooms:
-        compiled = "it takes its random numbers in compiled code, or seeds a generator of its own"
-        raise Unsteerable(compiled if program.bypassed else "it takes no random numbers from rng")
+        raise Unsteerable(BITS if program.bypassed else UNUSED)
     if max(sum(room.length for room in rooms.values()) for rooms in watched) > MOST_VARIATES:
         raise Unsteerable(f"one draw takes more than {MOST_VARIATES:,} random numbers")
     program.usual_steps = int(np.mean(steps[1:]))  # the first draw may fill the sampler's caches
     program.limit = PATIENCE * max(steps[1:]) + LEAST_LIMIT
     return program
+
+
+def _failure(error: BaseException | None) -> str:
+    if isinstance(error, Overrun):
+        return f"a draw did not end, or takes more than {MOST_VARIATES:,} random numbers"
+    if isinstance(error, TypeError) and "steered rng" in str(error).partition("No matching definition")[2]:
+        return "a compiled function that takes rng has a fixed signature. Leave that out, and numba will find it"
+    return f"when it is asked for one draw, it {f'raises {described(error)}' if error else 'gives no finite number'}"
 
 
 def _layout(watched: list[dict[Site, Room]]) -> Layout:
@@ -130,12 +168,12 @@ def _at_levels(program: Program, n: int, levels: dict[Site, float]) -> tuple[Flo
     """The ln|Y| of n draws whose sites each keep to one z, and the variates that they took from each site."""
     counts: Counter[Site] = Counter()
 
-    def supply(method: str, shape: Shape) -> Floats:
+    def supply(method: str | Site, shape: Shape) -> Floats:
         program.meter.add(math.prod(shape) // LEAST_LIMIT)
         counts[site := caller(method)] += math.prod(shape)
         return np.full(shape, levels[site])
 
-    return program.call(n, Steered(supply, 0), patience=n), counts
+    return program.call(n, Steered(supply, 0, program.is_lenient), patience=n), counts
 
 
 def _choose_blocks(program: Program, z: Floats, seeds: Ints, singles: Floats) -> None:

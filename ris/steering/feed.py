@@ -7,13 +7,13 @@ from types import CodeType, FrameType
 
 import numpy as np
 
-from ris.core.protocols import Floats, Rng
-from ris.steering.generator import MOST_CATEGORIES, Shape
+from ris.core.protocols import Floats, Ints, Rng
 from ris.steering.layout import Layout, Site
 from ris.steering.meter import Meter, Overrun, caller
+from ris.steering.picks import MOST_CATEGORIES, Shape
 
 VARIATES_A_STEP = 32  # In an array, so many variates take about as long as a line of Python.
-REFILL = 64  # A site that has used up its coordinates gets fresh single variates so many at a time.
+REFILL = 64  # A site that takes single variates gets them so many at a time.
 
 
 class NotRows(BaseException):
@@ -23,82 +23,112 @@ class NotRows(BaseException):
 class Feed:
     """Serves one call of the user's code after another. Sites that the layout lacks are numbered after its own.
 
-    A loop that takes single variates would spend most of its time here. So each place that does so gets a queue of
-    plain floats, which the generator finds by the address of the calling instruction.
+    ``z`` has a matrix for each call, with a row for each of its runs. The call's seed serves the variates that have no
+    coordinate. A loop that takes single variates would spend most of its time here. So each place that does so gets a
+    queue of plain floats, which the generator finds by the address of the calling instruction. Compiled code reads z
+    for itself, and leaves its counts in ``compiled``.
     """
 
-    def __init__(self, layout: Layout, meter: Meter, most: float, rows_last: bool = False) -> None:
+    def __init__(self, layout: Layout, meter: Meter, most: float, z: Floats, seeds: list[int]) -> None:
+        self.layout, self.z, self.call, self.rows_last = layout, z, 0, False
         self.numbers = {site: number for number, site in enumerate(layout.rooms)}
         self.periods: dict[Site, int] = {}
         self.served: list[Floats] | None = None  # if a list, it gets all the standard normals in order
         self.queues: dict[int, Iterator[float]] = {}
+        self.compiled: dict[Site, Ints] = {}  # for each call
         self._parts = [*layout.slices.values()]
         self._queued: dict[int, tuple[int, CodeType]] = {}  # holding the code keeps its address from being reused
-        self._meter, self._most, self._rows_last = meter, most, rows_last
-
-    def start(self, z: Floats, seed: int) -> None:
-        """Begin a call, which makes a run for each row. The seed serves the variates that have no coordinate."""
-        self._z, self._seed, self._taken = z, seed, [0] * len(self._parts)
+        self._known: dict[int, tuple[int, Site]] = {}  # likewise by address, which is much quicker than a hash
+        self._meter, self._most, self.seeds, self._rows = meter, most, seeds, z.shape[1]
+        self._taken: dict[tuple[int, int], int] = {}  # by call and site
         self._fresh: dict[int, Rng] = {}
-        if self._queued:
-            row = z[0].tolist()
-            for address, (number, _) in self._queued.items():
-                self._taken[number] = len(values := row[self._parts[number]])
-                self.queues[address] = iter(values)
 
-    def counts(self) -> list[int]:
-        """End the call, and give the variates that each run took from each site."""
-        for address, (number, _) in self._queued.items():
-            self._taken[number] -= length_hint(self.queues[address])
-        return self._taken
+    @property
+    def is_direct(self) -> bool:
+        """Whether variates may be read without a call of the feed."""
+        return self.served is None and self.z.shape[1] == 1
 
-    def __call__(self, method: str, shape: Shape) -> Floats:
+    def start(self, call: int) -> None:
+        """Begin a call."""
+        if self.queues:
+            self._return_queues()
+        self.call, self._fresh = call, {}
+
+    def counts(self) -> Ints:
+        """For each call, the variates that each of its runs took from each site."""
+        self._return_queues()
+        compiled = {self._number(site): taken for site, taken in self.compiled.items() if taken.any()}
+        table = np.zeros((len(self.z), len(self.numbers)), np.int64)
+        if self._taken:
+            table[*np.array([*self._taken]).T] = [*self._taken.values()]
+        for number, taken in compiled.items():
+            table[:, number] += taken
+        return table
+
+    def __call__(self, method: str | Site, shape: Shape) -> Floats:
         """Standard normals of the given shape, for the site that asks."""
-        site, rows = caller(method, not shape), len(self._z)
+        site, rows = caller(method, not shape), self._rows
         each, left_over = divmod(math.prod(shape), rows)
         if left_over:
             raise NotRows
         if each > VARIATES_A_STEP:
             self._meter.add(each // VARIATES_A_STEP)
-        if site not in self.periods:
-            self.periods[site] = _period(shape, rows)
-        z = self._take(self._number(site), each)
-        z = z.reshape(shape) if rows == 1 or not each else _arranged(z, shape, self._rows_last)
+        if (known := self._known.get(id(site))) is None:
+            self.periods.setdefault(site, _period(shape, rows))
+            known = self._known[id(site)] = self._number(site), site
+        z = self._take(known[0], each)
+        z = z.reshape(shape) if rows == 1 or not each else _arranged(z, shape, self.rows_last)
         if self.served is not None:
             self.served.append(z)
         return z
 
     def single(self, method: str, frame: FrameType) -> float | None:
         """One standard normal for a frame whose queue is empty; or None if it has to come by the ordinary way."""
-        site, address = caller(method, True), id(frame.f_code) + frame.f_lasti
-        is_direct = (site.file, site.instruction) == (frame.f_code.co_filename, ~frame.f_lasti)
-        if not is_direct or self.served is not None or len(self._z) > 1:
-            return None
-        if address not in self._queued:
-            if site in self.periods:  # some other call has this site
+        if (address := id(frame.f_code) + frame.f_lasti) not in self._queued:
+            site = caller(method, True)
+            is_callers = (site.file, site.instruction) == (frame.f_code.co_filename, ~frame.f_lasti)
+            if not (is_callers and self.is_direct) or site in self.periods:  # some other call may have this site
                 return None
             self.periods[site], self._queued[address] = 1, (self._number(site), frame.f_code)
-        self.queues[address] = iter(self._take(self._queued[address][0], REFILL)[0].tolist())
-        return next(self.queues[address])
+        number = self._queued[address][0]
+        part, first = self._parts[number], self._taken.get(key := (self.call, number), 0)
+        if (start := part.start + first) < part.stop:
+            values = self.z[self.call, 0, start : min(start + REFILL, part.stop)].tolist()
+        else:
+            values = self.beyond(number, first, REFILL)[0].tolist()
+        self._taken[key] = first + len(values)
+        self.queues[address] = queue = iter(values)
+        return next(queue)
+
+    def beyond(self, site: int | Site, taken: int, count: int) -> Floats:
+        """So many fresh standard normals for each run, at a site that has used up its coordinates."""
+        if taken + count > self._most:
+            raise Overrun
+        number = site if isinstance(site, int) else self._number(site)
+        if number not in self._fresh:
+            self._fresh[number] = np.random.default_rng([self.seeds[self.call], 1, number])
+        return self._fresh[number].standard_normal((self.z.shape[1], count))
+
+    def _return_queues(self) -> None:
+        for address, queue in self.queues.items():
+            self._taken[self.call, self._queued[address][0]] -= length_hint(queue)
+        self.queues.clear()
 
     def _number(self, site: Site) -> int:
         if (number := self.numbers.get(site)) is None:
             number = self.numbers[site] = len(self._parts)
             self._parts.append(slice(0, 0))
-            self._taken.append(0)
         return number
 
     def _take(self, number: int, count: int) -> Floats:
-        part, first = self._parts[number], self._taken[number]
-        if first + count > self._most:
-            raise Overrun
-        self._taken[number] = first + max(count, 0)
-        z = self._z[:, part.start + first : min(part.start + first + count, part.stop)]
-        if z.shape[1] >= count:
-            return z
-        if number not in self._fresh:
-            self._fresh[number] = np.random.default_rng([self._seed, 1, number])
-        return np.concatenate([z, self._fresh[number].standard_normal((len(z), count - z.shape[1]))], axis=1)
+        part, first = self._parts[number], self._taken.get(key := (self.call, number), 0)
+        if (start := part.start + first) + count <= part.stop:
+            z = self.z[self.call, :, start : start + count]
+        else:
+            z = self.z[self.call, :, start : part.stop]
+            z = np.concatenate([z, self.beyond(number, first + z.shape[1], count - z.shape[1])], axis=1)
+        self._taken[key] = first + count
+        return z
 
 
 def _period(shape: Shape, rows: int) -> int:

@@ -1,7 +1,7 @@
 """A NumPy generator whose variates are functions of standard normals that we supply.
 
-Given independent standard normals, each method has the law of NumPy's own. A method that is not listed here draws as
-usual, from the bit generator. That hides its variates from a search, but leaves every estimate right.
+Given independent standard normals, each method has the law of NumPy's own. Each call is first made on a generator that
+is used for nothing else. So NumPy itself checks the arguments, and decides the shape and type of the result.
 """
 
 # The methods have NumPy's names, parameters and meanings, and its documentation.
@@ -10,302 +10,235 @@ usual, from the bit generator. That hides its variates from a search, but leaves
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
-from scipy import special
 
-from ris.core.protocols import Floats, Ints
-from ris.steering import quantiles
-from ris.steering.quantiles import by_side
+from ris.core.protocols import Floats
+from ris.steering import arrays, picks
+from ris.steering.inversion import inverting
+from ris.steering.layout import UNIFORM_METHODS, Site
+from ris.steering.picks import Shape
+from ris.steering.variates import VARIATES
 
-Shape = tuple[int, ...]
-Supply = Callable[[str, Shape], Floats]  # from a method's name and a shape, to standard normals of that shape
+Supply = Callable[[str | Site, Shape], Floats]  # from a method's name or its site, and a shape, to standard normals
 
-NUMBERS, INTEGERS = (float, int), (int, np.integer)  # built once, since every call tests for them
-SHORT_SEED, LONG_SEED = 2.0**32, 2.0**63  # integers of such ranges are seeds, which no search can steer
-MOST_CATEGORIES = 64  # that get a coordinate each in `choice`
-UNIFORM_METHODS = ("random", "uniform")  # their variates stop growing at `quantiles.LAST_UNIFORM`
-DISCRETE_METHODS = ("binomial", "choice", "geometric", "integers", "poisson", "rvs")  # or perhaps so, for SciPy's
-COUNTING_METHODS = ("binomial", "multinomial", "poisson")
-
-
-def _steered(law: Callable[..., Any]) -> Callable[..., Any]:
-    """Turn ``law(z, *parameters)`` into the generator's method ``(*parameters, size=None)`` of the same name."""
-    count, name = law.__code__.co_argcount - 1, law.__name__
-
-    def method(self: "Steered", *parameters: Any, size: Any = None, **named: Any) -> Any:
-        if len(parameters) > count:
-            parameters, size = parameters[:count], parameters[count]
-        given = [value if isinstance(value, NUMBERS) else np.asarray(value) for value in parameters]
-        if named:
-            named = {key: np.asarray(value) for key, value in named.items()}
-        return _plain(law(self.supply(name, _shape(size, *given, *named.values())), *given, **named))
-
-    return method
-
-
-def _shape(size: Any, *parameters: Any) -> Shape:
-    if size is None:
-        shapes = [np.shape(parameter) for parameter in parameters if not isinstance(parameter, NUMBERS)]
-        return np.broadcast_shapes(*shapes) if shapes else ()
-    return (int(size),) if isinstance(size, INTEGERS) or not np.iterable(size) else tuple(map(int, size))
-
-
-def _plain(x: Any) -> Any:
-    """NumPy returns a single variate as a Python number."""
-    return x if x.ndim else x.item()
-
-
-def _delivered(x: Any, dtype: Any, out: Any) -> Any:
-    if out is None:
-        return _plain(x.astype(dtype))
-    out[...] = x
-    return out
+NUMPY = np.random.default_rng(0)  # Its numbers are never used.
+NOTHING = np.dtype([])  # An array of this type takes no memory.
+MOST_CALLS = 64  # So many calls of each method are remembered, once they have been checked.
+SHORT_SEED, LONG_SEED = 2.0**32, 2.0**63  # A lenient generator takes integers of such ranges for seeds.
+LENIENT = 2**32  # It is added to the seed of a replay on such a generator.
 
 
 class Steered(np.random.Generator):
-    """A generator that takes its variates from ``supply``, and all else from ``seed``."""
+    """A generator that takes its variates from ``supply``.
 
-    # mypy: disable-error-code="override, misc, arg-type, operator"
+    Code that asks for its bit generator gets one of ``seed``, and is not steered. If it is *lenient*, neither is
+    compiled code, nor are integers that may be seeds. That lets the rest of a sampler be steered where those cannot.
+    """
 
-    def __init__(self, supply: Supply, seed: int) -> None:
-        super().__init__(np.random.PCG64(seed))
-        self.supply, self._unused = supply, self.bit_generator.state
+    # mypy: disable-error-code="override"
+
+    def __init__(self, supply: Supply, seed: Any, is_lenient: bool = False) -> None:
+        super().__init__(bits := np.random.PCG64(seed))
+        self.supply, self.is_lenient, self._bits, self._unused = supply, is_lenient, bits, bits.state
+        self._is_exposed = False
+
+    @property
+    def bit_generator(self) -> np.random.BitGenerator:
+        self._is_exposed = True
+        return self._bits
 
     @property
     def has_been_bypassed(self) -> bool:
-        bits: Any = self.bit_generator
-        return bits.state != self._unused or bits.seed_seq.n_children_spawned > 0
+        return self._is_exposed or self._bits.state != self._unused
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """numba asks for this when the generator is passed to compiled code."""
+        from ris.steering.compiled import type_of  # it loads numba
+
+        return type_of(self)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a copy of rng cannot be steered: keep the variates that are needed twice, or use rng.spawn")
 
     def spawn(self, n_children: int) -> list[Any]:
-        return [np.random.Generator(bits) for bits in self.bit_generator.spawn(n_children)]
-
-    def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        return _delivered(self.supply("standard_normal", _shape(size, 0 if out is None else out)), dtype, out)
-
-    def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        shape = _shape(size, 0 if out is None else out)
-        if inverting := _scipy_inversion():
-            return self._inverted_by(*inverting, shape)
-        return _delivered(quantiles.uniform(self.supply("random", shape), dtype), dtype, out)
-
-    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        shape = _shape(size, low, high)
-        if inverting := _scipy_inversion():
-            return self._inverted_by(*inverting, shape)
-        return _plain(low + np.subtract(high, low) * quantiles.uniform(self.supply("uniform", shape)))
-
-    def standard_exponential(
-        self, size: Any = None, dtype: Any = np.float64, method: str = "zig", out: Any = None
-    ) -> Any:
-        z = self.supply("standard_exponential", _shape(size, 0 if out is None else out))
-        return _delivered(quantiles.exponential(z), dtype, out)
-
-    def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        z = self.supply("standard_gamma", _shape(size, shape, 0 if out is None else out))
-        return _delivered(quantiles.gamma(z, shape), dtype, out)
+        """No variate is served twice, so this generator is as independent of itself as a child would be."""
+        return [self for _ in NUMPY.spawn(min(n_children, 0)) or range(n_children)]
 
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
     ) -> Any:
-        first, last = (0, low) if high is None else (low, high)
-        span = np.asarray(last, float) - np.asarray(first, float) + endpoint
-        if not np.all((span > 0) & (span < LONG_SEED) & (span != SHORT_SEED)):
-            return super().integers(low, high, size, dtype, endpoint)
-        u = quantiles.uniform(self.supply("integers", _shape(size, span)))
-        return np.asarray(first + (u * span).astype(np.int64)).astype(dtype)[()]
+        like = NUMPY.integers(low, high, size, dtype, endpoint)
+        if not np.size(like):
+            return like
+        first, end = (np.asarray(each) if np.ndim(each) else each for each in ((0, low) if high is None else (low, high)))
+        if self.is_lenient:
+            span = np.asarray(end, float) - np.asarray(first, float) + endpoint
+            if ((span >= LONG_SEED) | (span == SHORT_SEED)).any():
+                return super().integers(low, high, size, dtype, endpoint)
+        with np.errstate(over="ignore"):
+            picked = picks.integers(partial(self.supply, "integers"), np.shape(like), first, end, endpoint)
+        return _as(like, picked.astype(np.result_type(like)))
+
+    def bytes(self, length: Any) -> bytes:
+        return self.integers(256, size=len(NUMPY.bytes(length)), dtype=np.uint8).tobytes()
 
     def choice(
         self, a: Any, size: Any = None, replace: bool = True, p: Any = None, axis: int = 0, shuffle: bool = True
     ) -> Any:
-        """With ``p``, each category has a coordinate of its own, so that a rare one in the middle lies in a tail."""
-        if p is None:
-            return super().choice(a, size, replace, None, axis, shuffle)  # which calls `integers`
-        shape, weights = _shape(size), np.asarray(p, float)
-        if not abs(weights.sum() - 1) < math.sqrt(np.finfo(np.float32).eps) or weights.min() < 0:
-            raise ValueError("the probabilities are not a law")
-        rarest_first = np.argsort(weights, kind="stable")
-        if not replace:
-            with np.errstate(divide="ignore"):
-                keys = np.log(weights) + quantiles.gumbel(self.supply("choice", weights.shape))
-            chosen = np.argsort(-keys)[: math.prod(shape)].reshape(shape)
-        elif len(weights) <= MOST_CATEGORIES:
-            # Each category in turn is taken, with its share of what is left, if its coordinate is high enough.
-            shares = weights[rarest_first] / weights[rarest_first][::-1].cumsum()[::-1]
-            z = self.supply("choice", (*shape, len(weights)))[..., rarest_first]
-            chosen = rarest_first[(z >= -special.ndtri(shares)).argmax(axis=-1)]
-        else:
-            u = quantiles.uniform(self.supply("choice", shape))
-            chosen = rarest_first[
-                np.searchsorted(weights[rarest_first].cumsum(), u * weights.sum()).clip(max=len(p) - 1)
-            ]
-        return _plain(chosen) if np.ndim(a) == 0 else np.take(a, chosen, axis)
+        like, items = NUMPY.choice(a, size, replace, p, axis, shuffle), np.asarray(a)
+        count, shape = items.shape[axis] if items.ndim else int(items), () if size is None else _shape(size)
+        if not math.prod(shape):
+            return like
+        normals = partial(self.supply, "choice")
+        with np.errstate(divide="ignore", over="ignore"):
+            if p is not None:
+                chosen = picks.weighted(normals, shape, np.asarray(p, float), replace)
+            elif replace:
+                chosen = picks.integers(partial(self.supply, "integers"), shape, 0, count).astype(np.int64)
+            else:
+                chosen = picks.subset(normals, count, math.prod(shape), shuffle).reshape(shape)
+        if not items.ndim:
+            return _as(like, chosen)
+        return items.take(int(chosen), axis) if size is None else _as(like, items.take(np.atleast_1d(chosen), axis))
 
-    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Ints:
-        weights = np.asarray(pvals, float)
-        z = self.supply("multinomial", (*_shape(size, n, weights[..., 0]), weights.shape[-1]))
-        counts, left = np.empty(z.shape, np.int64), n
-        later = np.flip(np.flip(weights, -1).cumsum(-1), -1) + np.maximum(1 - weights.sum(-1, keepdims=True), 0).round(
-            9
-        )
-        for i in range(z.shape[-1] - 1):
-            share = weights[..., i] / np.maximum(later[..., i], np.finfo(float).tiny)
-            counts[..., i] = quantiles.binomial(z[..., i], np.asarray(left), share)
-            left = left - counts[..., i]
-        counts[..., -1] = left
-        return counts
+    def permutation(self, x: Any, axis: int = 0) -> Any:
+        """Here and below each item has a key, so that a small move of z changes few places, whatever the items are."""
+        if type(x) is not np.ndarray or axis or not x.ndim:
+            like = NUMPY.permutation(x, axis)
+            x, axis = (np.asarray(x), axis) if np.ndim(x) else (np.arange(len(like)), 0)
+        return x.take(self.supply("permutation", (x.shape[axis],)).argsort(), axis)
 
-    def dirichlet(self, alpha: Any, size: Any = None) -> Floats:
-        x = quantiles.gamma(self.supply("dirichlet", (*_shape(size), len(alpha))), np.asarray(alpha, float))
-        return x / x.sum(axis=-1, keepdims=True)
+    def permuted(self, x: Any, *, axis: int | None = None, out: Any = None) -> Any:
+        items = np.array(x)
+        like = NUMPY.permuted(x, axis=axis, out=out)
+        order = self.supply("permuted", (items.size,) if axis is None else items.shape).argsort(axis)
+        like[...] = np.take_along_axis(items, order, axis).reshape(like.shape)
+        return like
 
-    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        mean = quantiles.gamma(self.supply("negative_binomial", _shape(size, n, p)), n) * np.subtract(1, p) / p
-        return _plain(quantiles.poisson(self.supply("negative_binomial", mean.shape), mean))
+    def shuffle(self, x: Any, axis: int = 0) -> None:
+        is_array = isinstance(x, np.ndarray)
+        items = x.copy() if is_array or type(x) is list else [x[at] for at in range(len(x))]
+        NUMPY.shuffle(x, axis)
+        order = self.supply("shuffle", (x.shape[axis] if is_array else len(x),)).argsort()
+        if is_array:
+            x[...] = items.take(order, axis)
+        elif type(x) is list:
+            x[:] = map(items.__getitem__, order.tolist())
+        elif len(items) > 1:
+            for at, source in enumerate(order.tolist()):
+                x[at] = items[source]
 
-    def wald(self, mean: Any, scale: Any, size: Any = None) -> Any:
-        """One of the two roots of a χ² variate (Michael, Schucany and Haas, 1976)."""
-        half = np.divide(mean, scale) * self.supply("wald", _shape(size, mean, scale)) ** 2 / 2
-        ratio = 1 + half + np.sqrt(half * (half + 2))
-        larger = special.ndtr(-self.supply("wald", np.shape(half))) * (1 + ratio) < 1
-        return _plain(np.where(larger, ratio, 1 / ratio) * mean)
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        return self._vectors("multinomial", NUMPY.multinomial(n, pvals, size), n, pvals)
 
-    def _inverted_by(self, law: Any, lower: str, upper: str, shape: Shape) -> Any:
-        """Uniforms for a SciPy law that is about to invert them.
+    def multivariate_hypergeometric(self, colors: Any, nsample: Any, size: Any = None, method: Any = "marginals") -> Any:
+        like = NUMPY.multivariate_hypergeometric(colors, nsample, size, method)
+        return self._vectors("multivariate_hypergeometric", like, colors, nsample)
 
-        No float tells 1 - 1e-30 from 1. So, far out, the law's next inversion alone is sent to its upper tail.
-        """
-        z = self.supply("rvs", shape)
-        if np.any(z > quantiles.LAST_UNIFORM / 2):
+    def dirichlet(self, alpha: Any, size: Any = None) -> Any:
+        return self._vectors("dirichlet", NUMPY.dirichlet(alpha, size), alpha)
 
-            def invert(u: Floats, *parameters: Any, **named: Any) -> Floats:
-                delattr(law, lower)
-                plain = getattr(law, lower)(u, *parameters, **named)
-                far = getattr(law, upper)(quantiles.tail(z), *parameters, **named)
-                return np.where((z > 0) & np.isfinite(far), far, plain)
-
-            setattr(law, lower, invert)
-        return _plain(quantiles.uniform(z))
-
-    @_steered
-    def normal(z: Floats, loc: Any = 0.0, scale: Any = 1.0) -> Any:
-        return loc + scale * z
-
-    @_steered
-    def lognormal(z: Floats, mean: Any = 0.0, sigma: Any = 1.0) -> Any:
-        return np.exp(mean + sigma * z)
-
-    @_steered
-    def exponential(z: Floats, scale: Any = 1.0) -> Any:
-        return scale * quantiles.exponential(z)
-
-    @_steered
-    def gamma(z: Floats, shape: Any, scale: Any = 1.0) -> Any:
-        return scale * quantiles.gamma(z, shape)
-
-    @_steered
-    def chisquare(z: Floats, df: Any) -> Any:
-        return 2 * quantiles.gamma(z, df / 2)
-
-    @_steered
-    def beta(z: Floats, a: Any, b: Any) -> Any:
-        return by_side(z, special.betaincinv, special.betainccinv, a, b)
-
-    @_steered
-    def f(z: Floats, dfnum: Any, dfden: Any) -> Any:
-        near = np.where(z > 0, dfden, dfnum) / 2
-        share = special.betaincinv(near, (dfnum + dfden) / 2 - near, quantiles.tail(z))
-        return dfden / dfnum * np.where(z > 0, (1 - share) / share, share / (1 - share))
-
-    @_steered
-    def standard_t(z: Floats, df: Any) -> Any:
-        share = special.betaincinv(df / 2, 0.5, 2 * quantiles.tail(z))
-        return np.sign(z) * np.sqrt(df * (1 - share) / share)
-
-    @_steered
-    def standard_cauchy(z: Floats) -> Any:
-        return np.sign(z) / np.tan(np.pi * quantiles.tail(z))
-
-    @_steered
-    def laplace(z: Floats, loc: Any = 0.0, scale: Any = 1.0) -> Any:
-        return loc + scale * np.sign(z) * (quantiles.exponential(np.abs(z)) - math.log(2))
-
-    @_steered
-    def logistic(z: Floats, loc: Any = 0.0, scale: Any = 1.0) -> Any:
-        return loc + scale * (special.log_ndtr(z) - special.log_ndtr(-z))
-
-    @_steered
-    def gumbel(z: Floats, loc: Any = 0.0, scale: Any = 1.0) -> Any:
-        return loc + scale * quantiles.gumbel(z)
-
-    @_steered
-    def pareto(z: Floats, a: Any) -> Any:
-        return np.expm1(quantiles.exponential(z) / a)
-
-    @_steered
-    def weibull(z: Floats, a: Any) -> Any:
-        return quantiles.exponential(z) ** (1 / a)
-
-    @_steered
-    def rayleigh(z: Floats, scale: Any = 1.0) -> Any:
-        return scale * np.sqrt(2 * quantiles.exponential(z))
-
-    @_steered
-    def power(z: Floats, a: Any) -> Any:
-        return np.exp(special.log_ndtr(z) / a)
-
-    @_steered
-    def triangular(z: Floats, left: Any, mode: Any, right: Any) -> Any:
-        below, above = (right - left) * special.ndtr(z), (right - left) * special.ndtr(-z)
-        rising = below < mode - left
-        return np.where(rising, left + np.sqrt(below * (mode - left)), right - np.sqrt(above * (right - mode)))
-
-    @_steered
-    def geometric(z: Floats, p: Any) -> Any:
-        with np.errstate(divide="ignore"):
-            trials = np.ceil(quantiles.exponential(z) / -np.log1p(-p))
-        return np.clip(trials, 1, quantiles.LARGEST_COUNT).astype(np.int64)
-
-    @_steered
-    def poisson(z: Floats, lam: Any = 1.0) -> Any:
-        return quantiles.poisson(z, lam)
-
-    @_steered
-    def binomial(z: Floats, n: Any, p: Any) -> Any:
-        return quantiles.binomial(z, n, p)
-
-    @_steered
-    def zipf(z: Floats, a: Any) -> Any:
-        return quantiles.zipf(z, a)
+    def _vectors(self, method: str, like: Any, *parameters: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return getattr(picks, method)(partial(self.supply, method), like.shape, *parameters) if like.size else like
 
 
-# SciPy's two routines that sample by inversion, each with the law's inverses of its lower and its upper tail.
-_INVERSIONS = {
-    "rv_generic._rvs": ("_ppf", "_isf"),
-    "UnivariateDistribution._sample_inverse_transform": ("_icdf_dispatch", "_iccdf_dispatch"),
-}
+def _shape(size: Any) -> Shape:
+    return np.empty(size, NOTHING).shape
 
 
-def _scipy_inversion() -> tuple[Any, str, str] | None:
-    """The continuous SciPy law that called the generator in order to invert the result, and its two inverses."""
-    caller: Any = inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
-    if caller.f_code.co_name in UNIFORM_METHODS:  # a subclass has passed the call on
-        caller = caller.f_back
-    if (inverses := _INVERSIONS.get(caller.f_code.co_qualname)) is None:
-        return None
-    law = caller.f_locals["self"]
-    return (law, *inverses) if hasattr(law, "pdf") and all(hasattr(law, name) for name in inverses) else None
+def _fits(part: Shape, whole: Shape) -> bool:
+    """Whether the one broadcasts to the other."""
+    return len(part) <= len(whole) and all(a in (1, b) for a, b in zip(part[::-1], whole[::-1], strict=False))
+
+
+def _as(like: Any, x: Any) -> Any:
+    """x with the type and shape of NumPy's own result."""
+    return np.asarray(x, order="C").reshape(like.shape) if isinstance(like, np.ndarray) else type(like)(x)
+
+
+class _Call(NamedTuple):
+    """A call that NumPy has let pass."""
+
+    parameters: list[Any]
+    shape: Shape
+    like: Any  # NumPy's result, or an array of its shape and type
+    dtype: Any  # None, unless the call has options beyond the size
+
+
+def _method(name: str) -> Callable[..., Any]:
+    """The generator's method ``(*parameters, size, *options)`` for one of `VARIATES`."""
+    (law, normals, defaults), own = VARIATES[name], getattr(NUMPY, name)
+    count, keywords = len(defaults), {*defaults, "size"}
+
+    @lru_cache(MOST_CALLS, typed=True)
+    def checked(*given: Any, **named: Any) -> _Call:
+        values = defaults | dict(zip((*defaults, "size"), given, strict=False)) | named
+        size, is_plain = values.pop("size", None), len(values) == count and len(given) <= count + 1
+        like = None
+        if size is not None and is_plain and len(given) + len(named) <= count + 1:
+            # NumPy need not draw the whole array in order to check the parameters.
+            one = own(*given[:count], **{key: value for key, value in named.items() if key != "size" or given[count:]})
+            if _fits(np.shape(one), shape := _shape(size)):
+                like = np.broadcast_to(np.zeros((), np.result_type(one)), shape)
+        like = own(*given, **named) if like is None else like
+        dtype = None if is_plain else named.get("dtype", given[count + 1] if given[count + 1 :] else float)
+        return _Call([np.asarray(values[key], float)[()] for key in defaults], np.shape(like), like, dtype)
+
+    def method(self: Steered, *given: Any, **named: Any) -> Any:
+        is_key = len(given) <= count + 1 and named.keys() <= keywords
+        try:
+            parameters, shape, like, dtype = (checked if is_key else checked.__wrapped__)(*given, **named)
+        except TypeError:  # an array is no key
+            parameters, shape, like, dtype = checked.__wrapped__(*given, **named)
+        invert = inverting(_asker()) if name in UNIFORM_METHODS else None
+        z = [self.supply("rvs" if invert else name, shape)]
+        while len(z) < normals:
+            z.append(self.supply(name, shape))
+        with np.errstate(all="ignore"):
+            x = law(arrays, *z, *parameters)
+        if invert:
+            invert(z[0])
+        return _as(like, x) if dtype is None else _with_options(like, x, name, dtype)
+
+    return method
+
+
+def _with_options(like: Any, x: Floats, name: str, dtype: Any) -> Any:
+    """The variates in the precision that was asked for, and in the user's own array if NumPy has written there."""
+    x = np.asarray(x).astype(dtype)
+    if name == "random":
+        x = x.clip(np.finfo(dtype).tiny, 1 - np.finfo(dtype).epsneg)
+    if not isinstance(like, np.ndarray):
+        return float(x)
+    like[...] = x
+    return like
+
+
+def _asker() -> Any:
+    """The frame that has called the generator."""
+    frame: Any = inspect.currentframe()
+    while frame.f_globals.get("__package__") == __package__:
+        frame = frame.f_back
+    return frame
+
+
+for _name in VARIATES:
+    setattr(Steered, _name, _method(_name))
 
 
 def replaying(z: Sequence[float], seed: int) -> Steered:
     """A generator that uses the given standard normals in order, and fresh ones after them."""
-    left, fresh = np.array(z, float), np.random.default_rng([seed, 1])
+    left, fresh = np.array(z, float), np.random.default_rng([seed % LENIENT, 1])
 
-    def supply(method: str, shape: Shape) -> Floats:
+    def supply(method: str | Site, shape: Shape) -> Floats:
         nonlocal left
         count = math.prod(shape)
         taken, left = left[:count], left[count:]
         return np.concatenate([taken, fresh.standard_normal(count - len(taken))]).reshape(shape)
 
-    return Steered(supply, seed)
+    return Steered(supply, seed % LENIENT, is_lenient=seed // LENIENT == 1)

@@ -13,9 +13,9 @@ import numpy as np
 
 from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.steering.cells import Cells
-from ris.steering.generator import UNIFORM_METHODS
-from ris.steering.quantiles import FARTHEST, LAST_UNIFORM
+from ris.steering.singles import FARTHEST, LAST_UNIFORM
 
+UNIFORM_METHODS = ("random", "uniform")  # Their variates stop growing at `LAST_UNIFORM`.
 STRETCHES = 3  # Each division of a site's coordinates cuts the stretches of the last into so many.
 
 
@@ -30,7 +30,7 @@ class Site:
     method: str
     file: str = field(compare=False)
     line: int
-    instruction: int  # tells apart two calls on one line; negative where a single variate is asked for
+    instruction: int  # tells apart two calls on one line; odd and negative for a single variate, even if compiled
 
 
 class Room(NamedTuple):

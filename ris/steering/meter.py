@@ -4,19 +4,21 @@ Extreme random numbers can make a sound sampler loop for ever, and the loop need
 stop it at a different place on each run. So we count the lines of the user's code that run, as a debugger would.
 """
 
-import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
 from ris.steering.layout import Site
 
 LIBRARIES = {"numpy", "scipy", "numba", "llvmlite", "pandas", *sys.stdlib_module_names}
+OURS = (f"{__package__}.", "ris.laws.", "namedtuple_")  # The modules that begin so count as libraries too.
+TAPE = f"{__package__}.tape"  # Compiled code calls this module, which counts its own steps.
 CALL_STEPS = 10  # what a call into a library counts for, beside a line's 1
 
 # Both are looked up at every call of the generator.
-_is_users: dict[str, bool] = {}  # by file
+_verdicts: dict[str, bool] = {}  # by file
 _sites: dict[tuple[str, str, int, int], Site] = {}
 
 
@@ -24,34 +26,53 @@ class Overrun(BaseException):
     """The sampler took more steps than it was allowed. Its own ``except Exception`` does not catch this."""
 
 
-def caller(method: str, is_single: bool = False) -> Site:
-    """The nearest place in the user's code that led to this call."""
-    frame: Any = inspect.currentframe()
-    while frame.f_back and (_is_users.get(frame.f_code.co_filename) is False or not _judged(frame)):
+def caller(method: str | Site, is_single: bool = False) -> Site:
+    """The nearest place in the user's code that led to this call. Compiled code gives its own."""
+    if isinstance(method, Site):
+        return method
+    frame: Any = sys._getframe(2)  # noqa: SLF001
+    while not (_verdicts.get((code := frame.f_code).co_filename, True) and is_users(frame)) and frame.f_back:
         frame = frame.f_back
     instruction = ~frame.f_lasti if is_single else frame.f_lasti
-    key = method, frame.f_code.co_filename, frame.f_code.co_firstlineno, instruction
-    if key not in _sites:
-        _sites[key] = Site(method, frame.f_code.co_filename, frame.f_lineno, instruction)
-    return _sites[key]
+    if (site := _sites.get(key := (method, code.co_filename, code.co_firstlineno, instruction))) is None:
+        site = _sites[key] = Site(method, code.co_filename, frame.f_lineno, instruction)
+    return site
 
 
-def _judged(frame: FrameType) -> bool:
+def is_users(frame: FrameType) -> bool:
     """Is this the sampler's own code, and not a library's?"""
     file = frame.f_code.co_filename
-    if (verdict := _is_users.get(file)) is None:
+    if (verdict := _verdicts.get(file)) is None:
         module = str(frame.f_globals.get("__name__"))
-        verdict = module.partition(".")[0] not in LIBRARIES and not module.startswith(
-            (f"{__package__}.", "namedtuple_")
-        )
+        verdict = module.partition(".")[0] not in LIBRARIES and not module.startswith(OURS)
         if not file.startswith("<"):  # code from many places shares a name like <string>
-            _is_users[file] = verdict
+            _verdicts[file] = verdict
     return verdict
 
 
 def is_metered() -> bool:
     """Whether this thread is running under a meter."""
     return isinstance(getattr(sys.gettrace(), "__self__", None), Meter)
+
+
+def count_step() -> None:
+    """Add a step to this thread's meter, if it has one."""
+    if is_metered():
+        sys.gettrace().__self__.add(1)  # type: ignore[union-attr]
+
+
+@contextmanager
+def paused() -> Iterator[None]:
+    """Stop this thread's meter for work that is not the sampler's, and that is done only once."""
+    if not is_metered():
+        yield
+        return
+    trace = sys.gettrace()
+    sys.settrace(None)
+    try:
+        yield
+    finally:
+        sys.settrace(trace)
 
 
 class Meter:
@@ -81,10 +102,10 @@ class Meter:
             raise Overrun
 
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
-        if _is_users.get(frame.f_code.co_filename, True) and _judged(frame):
+        if _verdicts.get(frame.f_code.co_filename, True) and is_users(frame):
             return self._on_line
-        if frame.f_back and _is_users.get(frame.f_back.f_code.co_filename, True) and _judged(frame.f_back):
-            self.steps += CALL_STEPS
+        if frame.f_back and _verdicts.get(frame.f_back.f_code.co_filename, True) and is_users(frame.f_back):
+            self.steps += CALL_STEPS * (frame.f_globals.get("__name__") != TAPE)
         return None
 
     def _on_line(self, frame: FrameType, event: str, argument: Any) -> Any:

@@ -17,6 +17,7 @@ from ris.core.alarms import until
 from ris.core.draws import Draws
 from ris.core.protocols import Floats, Ints, Mask, Rng, Sampler
 from ris.steering.feed import Feed, NotRows
+from ris.steering.inversion import restore
 from ris.steering.layout import Layout, Room, Site
 from ris.steering.meter import Meter, Overrun, is_metered
 from ris.steering.scalars import Scalars
@@ -85,6 +86,8 @@ class Program:
     is_metered: bool = True  # if not, calls run at full speed until one turns out to be endless
     allowance: float = math.inf  # once the meter has passed it, no more rows are run
     stops_at_failure: bool = False  # if so, neither are those after one that fails
+    is_lenient: bool = False  # see `Steered`
+    scrambles: bool = False  # does the least move of z change a run as much as a fresh start would?
     bypassed: bool = False  # do some random numbers come straight from the bit generator?
     meter: Meter = field(default_factory=Meter)
     unplaced: dict[Site, Room] = field(default_factory=dict)  # sites that the layout lacks, and the most they took
@@ -100,31 +103,31 @@ class Program:
             starts = range(0, len(z) or 1, size)
             return _joined([self._rows(z[at : at + size], seeds[at : at + size], most) for at in starts])
 
-    def single(self, z: Floats, seed: int) -> tuple[Runs, Feed]:
+    def single(self, z: Floats, seed: int, most: float = MOST_VARIATES) -> tuple[Runs, Feed]:
         """Run one z by itself, and keep what it was served."""
-        feed = Feed(self.layout, self.meter, MOST_VARIATES)
+        feed = self._feed(z[None], [seed], most)
         feed.served = []
-        return self._singles(feed, z[None], [seed]), feed
+        return self._singles(feed), feed
 
     def block(self, z: Floats, seed: int, most: float = MOST_VARIATES) -> Runs | None:
         """Run all rows in one call, or return None if that call breaks."""
         rows = self._distinct(count(max(len(z), FEWEST_ROWS)))
-        feed = Feed(self.layout, self.meter, min(most, LONGEST_ROOM + self.layout.dimension), self.rows_last)
-        table = np.empty((rows, self.width))
         padded = self.layout.unfolded(z if rows == len(z) else z[np.arange(rows) % len(z)])
-        error, counts = self._fed(feed, rng := Scalars(feed, seed), padded, seed, table)
+        feed = Feed(self.layout, self.meter, min(most, LONGEST_ROOM + self.layout.dimension), padded[None], [seed])
+        feed.rows_last, table = self.rows_last, np.empty((rows, self.width))
+        error = self._attempt(rng := Scalars(feed, seed, self.is_lenient), table, self.limit, is_metered())
         self.bypassed |= rng.has_been_bypassed
         if isinstance(error, NotRows):
             self.in_blocks = False
         if error is not None:
             return None
-        taken = self._placed(feed, [counts]).repeat(len(z), axis=0)
+        taken = self._placed(feed).repeat(len(z), axis=0)
         return Runs(table[: len(z), 0].copy(), table[: len(z), 1:], taken, {})
 
     def call(self, n: int, rng: Rng, patience: int = 1) -> Floats:
         """The scores of n runs on any generator. A call that breaks gives NaN."""
         table = np.empty((n, self.width))
-        self._attempt(rng, table, patience * self.limit)
+        self._attempt(rng, table, patience * self.limit, is_metered())
         return table[:, 0]
 
     def block_size(self, most: int) -> int:
@@ -148,7 +151,7 @@ class Program:
         if self.in_blocks and len(z) >= FEWEST_ROWS:
             if runs := self._watched(partial(self.block, z, int(seeds[0]), most)):
                 return runs
-        return self._watched(lambda: self._singles(Feed(self.layout, self.meter, most), z, seeds.tolist()))
+        return self._watched(lambda: self._singles(self._feed(z, seeds.tolist(), most)))
 
     def _watched(self, run: Callable[[], Any]) -> Any:
         """Metering is ten times slower than running, so a clock says when it is needed. The meter alone decides."""
@@ -164,34 +167,40 @@ class Program:
             self.is_metered, self._benefit_of_doubt, self._patience = False, 0, 2 * self._patience
         return runs
 
-    def _singles(self, feed: Feed, z: Floats, seeds: list[int]) -> Runs:
-        table, counts, errors = np.full((len(z), self.least_n, self.width), np.nan), [], {}
-        rng, copies = Scalars(feed, 0), np.repeat(self.layout.unfolded(z)[:, None], self.least_n, axis=1)
-        for row, seed in enumerate(seeds):
+    def _feed(self, z: Floats, seeds: list[int], most: float) -> Feed:
+        """For a call on each row."""
+        rows = self.layout.unfolded(z)[:, None]
+        return Feed(self.layout, self.meter, most, rows.repeat(self.least_n, axis=1) if self.least_n > 1 else rows, seeds)
+
+    def _singles(self, feed: Feed) -> Runs:
+        table, errors = np.full((len(feed.z), self.least_n, self.width), np.nan), {}
+        rng, is_nested = Scalars(feed, 0, self.is_lenient), is_metered()
+        for row, own in enumerate(table):
             if self.meter.steps >= self.allowance or (self.stops_at_failure and row and np.isnan(table[row - 1, 0, 0])):
                 break
-            error, taken = self._fed(feed, Scalars(feed, seed) if self.bypassed else rng, copies[row], seed, table[row])
-            counts.append(taken)
-            if error is not None:
+            feed.start(row)
+            if self.bypassed:
+                rng = Scalars(feed, feed.seeds[row], self.is_lenient)
+            if (error := self._attempt(rng, own, self.limit, is_nested)) is not None:
                 errors[row] = error
         self.bypassed |= rng.has_been_bypassed
-        placed = self._placed(feed, counts + [[]] * (len(z) - len(counts)))
-        return Runs(table[:, 0, 0].copy(), table[:, 0, 1:], placed, errors)
+        return Runs(table[:, 0, 0].copy(), table[:, 0, 1:], self._placed(feed), errors)
 
-    def _fed(self, feed: Feed, rng: Rng, z: Floats, seed: int, table: Floats) -> tuple[BaseException | None, list[int]]:
-        feed.start(z, seed)
-        return self._attempt(rng, table, self.limit), feed.counts()
+    def _attempt(self, rng: Rng, table: Floats, limit: int, is_nested: bool) -> BaseException | None:
+        """Make a run for each row of the table. Returns what went wrong, if anything did.
 
-    def _attempt(self, rng: Rng, table: Floats, limit: int) -> BaseException | None:
-        """Make a run for each row of the table. Returns what went wrong, if anything did."""
-        is_nested = is_metered()  # asked now, since Python drops a trace function that raises
+        Whether it is under another meter is asked beforehand, since Python drops a trace function that raises.
+        """
         try:
             if self.is_metered:
                 self.read(self.meter.run(limit + self._benefit_of_doubt, self.sampler, len(table), rng), table)
             else:
                 self._due = time.monotonic() + self._patience
                 self.read(self.sampler(len(table), rng), table)
-        except (Exception, SystemExit, Overrun, NotRows) as error:
+        except BaseException as error:
+            restore(error)
+            if not isinstance(error, Exception | SystemExit | Overrun | NotRows):
+                raise
             if isinstance(error, Overrun):
                 self._benefit_of_doubt = 0
                 if is_nested:  # the outer meter must stop its own call too
@@ -200,13 +209,12 @@ class Program:
             return error
         return None
 
-    def _placed(self, feed: Feed, counts: list[list[int]]) -> Ints:
+    def _placed(self, feed: Feed) -> Ints:
         """The counts of the layout's sites. Other sites are noted."""
-        known, sites = len(self.layout.rooms), len(feed.numbers)
-        table = np.array([row + [0] * (sites - len(row)) for row in counts], np.int64).reshape(len(counts), sites)
+        known, table = len(self.layout.rooms), feed.counts()
         for site, column in zip([*feed.numbers][known:], table.T[known:], strict=True):
             if most := int(column.max()):
-                self.unplaced[site] = Room(max(most, self.unplaced.get(site, Room(0)).length), feed.periods[site])
+                self.unplaced[site] = Room(max(most, self.unplaced.get(site, Room(0)).length), feed.periods.get(site, 1))
         return np.ascontiguousarray(table[:, :known])
 
     def _distinct(self, sizes: Iterable[int]) -> int:

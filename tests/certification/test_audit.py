@@ -2,7 +2,6 @@ import inspect
 import math
 import sys
 
-import numba
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -119,9 +118,8 @@ def bounded(uniforms):
     return lambda e: lambda n, rng: 2 * e * uniforms(n, rng)
 
 
-@numba.njit
-def compiled(n, rng):
-    return rng.random(n)
+def from_the_bits(n, rng):
+    return np.random.Generator(rng.bit_generator).random(n)
 
 
 def antithetic(n, rng):
@@ -137,10 +135,9 @@ def normalised(n, rng):
 @pytest.mark.parametrize(
     ("uniforms", "why"),
     [
-        (compiled, "compiled code"),
+        (from_the_bits, "bit_generator"),
         (lambda n, rng: np.random.default_rng(rng.integers(2**32)).random(n), "generator of its own"),
         (lambda n, rng: np.random.default_rng(int(rng.random() * 1e9)).random(n), "generator of its own"),
-        (lambda n, rng: rng.spawn(1)[0].random(n), "generator of its own"),
         (antithetic, "not independent"),
         (normalised, "not independent"),
         (lambda n, rng: rng.permutation(np.arange(n) + rng.random()) / n, "not independent"),
@@ -252,7 +249,7 @@ def test_an_estimate_warns_of_what_it_never_drew(ris_seed, left, warning):
 
 
 def test_an_estimate_says_when_it_was_not_audited(ris_seed):
-    assert "not audited" in ris.estimate(compiled, n=5000, seed=ris_seed, audit=True).warnings[0]
+    assert "not audited" in ris.estimate(from_the_bits, n=5000, seed=ris_seed, audit=True).warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,7 @@ def test_the_same_bits_for_any_workers(ris_seed):
         lambda n, rng: np.random.default_rng(rng.integers(2**32)).normal(size=n),
         lambda n, rng: stats.norm.rvs(size=n) + rng.normal(size=n),
         lambda n, rng: rng.normal() + rng.normal(size=n),
-        lambda n, rng: rng.vonmises(0, 1, n),
+        lambda n, rng: np.random.Generator(rng.bit_generator).normal(size=n),
     ],
 )
 def test_a_simulator_that_cannot_be_steered(ris_seed, simulate):
@@ -139,7 +139,10 @@ def test_a_simulator_that_cannot_be_steered(ris_seed, simulate):
 
 
 def test_numbers_that_bypass_the_steering_are_reported(ris_seed):
-    result = estimate(lambda n, rng: rng.normal(size=n) + rng.vonmises(0, 1, n) / 100, 4, ris_seed, 12_000)
+    def simulate(n, rng):
+        return rng.normal(size=n) + np.random.default_rng(rng.integers(2**32)).random(n) / 100
+
+    result = estimate(simulate, 4, ris_seed, 12_000)
     assert any("cannot be steered" in warning for warning in result.warnings)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints, Mask, Rng
+from ris.core.streams import unsteered
 from ris.markov.chains.data import ChainData
 
 ROOM = 1 << 22  # steps held at once, and so the cap on one path
@@ -36,7 +37,7 @@ def trace(chain: ChainData, log_q: Floats, starts: Ints, rng: Rng) -> Iterator[S
     path, edge, log_l = np.empty(ROOM, np.int64), np.empty(ROOM, np.int64), np.empty(ROOM)
     done = 0
     while done < len(starts):
-        count, used = _trace(*law, starts[done:], rng, path, edge, log_l)
+        count, used = _trace(*law, starts[done:], unsteered(rng), path, edge, log_l)
         if not count:
             raise Endless(f"a path did not end within {ROOM:,} steps")
         yield Steps(done, count, path[:used], edge[:used], log_l[:used])

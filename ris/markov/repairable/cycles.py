@@ -11,6 +11,7 @@ import numpy as np
 
 from ris.core.draws import Draws
 from ris.core.protocols import Rng
+from ris.core.streams import unsteered
 from ris.markov.repairable import cuts, kernel
 from ris.markov.repairable.components import SystemData
 from ris.markov.repairable.system import Measure
@@ -50,7 +51,7 @@ class Cycles:
         log_y, log_l, work = np.full(n, -np.inf), np.zeros(n), np.zeros(n)
         has_rule = bool(self._system.down)
         with compiled_rule(self._system) as rule:
-            done = kernel.cycles(self._parts, rule, has_rule, self._guide, *self._settings, rng, log_y, log_l, work)
+            done = kernel.cycles(self._parts, rule, has_rule, self._guide, *self._settings, unsteered(rng), log_y, log_l, work)
         return Draws(log_y, log_l, work, capped=n - done)
 
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from ris.core.draws import Draws
 from ris.core.job import Candidate
 from ris.core.protocols import Floats, Rng, Sampler, equip
+from ris.core.streams import unsteered
 from ris.markov.chains.data import ChainData
 from ris.markov.models.timed import TimedChain
 from ris.markov.repairable import cuts, kernel
@@ -87,7 +88,7 @@ def _sampler(system: SystemData, layout: kernel.Guide, table: Floats, times: Flo
     def sample(n: int, rng: Rng, cap: int) -> Draws:
         log_y, work = np.full(n, -np.inf), np.zeros(n)
         with compiled_rule(system) as rule:
-            done = kernel.missions(parts, rule, bool(system.down), guide, table, log_times, cap, rng, log_y, work)
+            done = kernel.missions(parts, rule, bool(system.down), guide, table, log_times, cap, unsteered(rng), log_y, work)
         return Draws(log_y, work=work, capped=n - done)
 
     sampler = probed(sample, 1 + len(guide.cut) / MEMBERS_IN_A_STEP)

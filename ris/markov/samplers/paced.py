@@ -7,6 +7,7 @@ import numpy as np
 
 from ris.core.draws import Draws
 from ris.core.protocols import Rng, Sampler, equip
+from ris.core.streams import unsteered
 from ris.markov.chains.data import ChainData
 from ris.markov.kernels.excursions import STEP_CAP
 from ris.markov.kernels.paced import paced_paths
@@ -30,7 +31,7 @@ def paced(chain: ChainData, horizon: float) -> Sampler | None:
 
     def sample(n: int, rng: Rng, cap: int = STEP_CAP) -> Draws:
         log_y, work = np.full(n, -np.inf), np.zeros(n)
-        done = paced_paths(*model, cap, rng, log_y, work)
+        done = paced_paths(*model, cap, unsteered(rng), log_y, work)
         return Draws(log_y, work=work, capped=n - done)
 
     return probed(sample)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ris.core.draws import Draws
 from ris.core.protocols import Rng
+from ris.core.streams import unsteered
 from ris.markov.chains.data import ChainData
 from ris.markov.kernels.excursions import timed_paths
 from ris.markov.solvers.horizons import TRIAL_UPDATES, log_hit_by
@@ -41,7 +42,7 @@ class LastExcursion:
         if graph.target[graph.start]:
             return Draws(np.zeros(n))
         log_y, work = np.full(n, -np.inf), np.zeros(n)
-        done = timed_paths(*self._edges, rate, graph.target, graph.start, self._horizon, rng, log_y, work)
+        done = timed_paths(*self._edges, rate, graph.target, graph.start, self._horizon, unsteered(rng), log_y, work)
         return Draws(log_y, work=work, capped=n - done)
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ris.core.protocols import Floats, Rng
+from ris.core.streams import unsteered
 from ris.core.threads import interruptibly
 from ris.prism.compiler.question import Question
 from ris.prism.interpreter import machine as ops
@@ -65,7 +66,7 @@ class Paths:
         limits = np.array([min(effort.longest, LONGEST_PATH), effort.steps, LONGEST_PATH])
         machine = self.program.machine._replace(seen=self.seen)
         arguments = machine, registers, self.guide([route]), gates, starts, records, gate is None, limits
-        outcome, kept, paths, spent = interruptibly(walker.climb, *arguments, rng)
+        outcome, kept, paths, spent = interruptibly(walker.climb, *arguments, unsteered(rng))
         self.program.check(outcome, registers)
         self.steps += spent
         records = records[:kept]

@@ -13,6 +13,7 @@ import numpy as np
 
 from ris.core.draws import Draws
 from ris.core.protocols import Floats, NoHitError, Rng
+from ris.core.streams import unsteered
 from ris.prism.compiler.question import Question
 from ris.prism.interpreter import machine as ops
 from ris.prism.interpreter import walker
@@ -75,7 +76,7 @@ class Splitting:
         program, registers = self._paths.program, self._paths.at_start.copy()
         log_y, work = np.full(n, -np.inf), np.zeros(n)
         limits = np.array([LONGEST_PATH, OVERRUN * max(n * self.steps, BLOCK_STEPS), SINKING])
-        outcome, done = walker.split(program.machine, registers, self._guide, *self._tables, limits, log_y, work, rng)
+        outcome, done = walker.split(program.machine, registers, self._guide, *self._tables, limits, log_y, work, unsteered(rng))
         program.check(outcome, registers)
         return Draws(log_y, work=work, capped=n - done)
 

@@ -12,6 +12,7 @@ import numpy as np
 from ris.core.checks import between
 from ris.core.draws import Draws
 from ris.core.protocols import Rng, Sampler, equip
+from ris.core.streams import unsteered
 from ris.walks.models.ruin import Ruin, check_unsettled
 from ris.walks.schemes.big_jump_kernel import kernel_arrays, walk_paths
 from ris.walks.schemes.big_jump_tables import Tables
@@ -63,7 +64,7 @@ def blanchet_glynn(model: Ruin, k: float = 2, delta: float = 0.9, shift: float |
     def sample(n: int, rng: Rng) -> Draws:
         log_y = np.full(n, -np.inf)
         work = np.zeros(n)
-        ended = walk_paths(*arrays, tables.unit, shift, model.reserve, rng, log_y, work)
+        ended = walk_paths(*arrays, tables.unit, shift, model.reserve, unsteered(rng), log_y, work)
         return Draws(log_y, work=work, capped=n - ended)
 
     steps = (shift + model.reserve) / -model.step.drift  # the order of a path's length

@@ -1,0 +1,313 @@
+"""Teaches numba the steered generator.
+
+numba compiles a function again for each type of argument. So the user's unchanged code, with its compiled helpers, is
+compiled once more with the methods below, which read their standard normals from a `Tape`.
+"""
+
+# mypy: disable-error-code="misc, no-untyped-def, no-untyped-call, untyped-decorator"
+
+import ctypes
+import inspect
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import typeof, types
+from numba.core import cgutils, errors, event
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    intrinsic,
+    lower_cast,
+    models,
+    overload,
+    overload_method,
+    register_jitable,
+    register_model,
+    typeof_impl,
+    unbox,
+)
+from scipy.special import cython_special
+
+from ris.steering import singles, variates
+from ris.steering.feed import Feed
+from ris.steering.generator import NUMPY, Steered
+from ris.steering.layout import Site
+from ris.steering.meter import paused
+from ris.steering.picks import WORD
+from ris.steering.tape import CHUNK, COUNTS, HEADER, LENGTH, ROW, SITE_WORDS, SITES, SPARE, START, TAPE, Tape
+from ris.steering.variates import ARRAYS_ONLY, HELPERS, VARIATES
+
+OPTIONS = {"error_model": "numpy"}
+INTEGER, DOUBLE = ir.IntType(64), ir.DoubleType()
+SIGNATURE_ENDS = {"random": "dtype", "standard_normal": "dtype", "standard_gamma": "dtype"}
+SIGNATURE_ENDS |= {"standard_exponential": "dtype, method"}
+DEFAULTS = {"dtype": "np.float64", "method": "'zig'"}
+METHODS = (VARIATES.keys() - ARRAYS_ONLY) | {"integers", "permutation", "shuffle"}
+
+
+class GeneratorType(types.Type):
+    """The generator. Its value is the address of its tape's header."""
+
+
+class CallType(types.Type):
+    """The generator at one call of a method. Its value also has the number of the site."""
+
+    def __init__(self, method: str) -> None:
+        super().__init__(f"rng.{method}")
+        self.method = method
+
+
+GENERATOR = GeneratorType("steered rng")
+
+
+def type_of(rng: Steered) -> Any:
+    """Also gives the generator its tape."""
+    if rng.is_lenient:
+        return typeof(NUMPY)
+    if "tape" not in vars(rng):  # a feed may serve several generators, and must count for them all
+        owner = rng.supply if isinstance(rng.supply, Feed) else rng
+        vars(rng)["tape"] = vars(owner).setdefault("tape", Tape(rng.supply))
+    return GENERATOR
+
+
+typeof_impl.register(Steered)(lambda rng, context: type_of(rng))
+
+
+@register_model(GeneratorType)
+@register_model(CallType)
+class _Model(models.StructModel):
+    def __init__(self, manager, kind):
+        super().__init__(manager, kind, [("header", types.int64), ("site", types.int64)])
+
+
+def _call(context, builder, function, *arguments):
+    """Call a Python function that lives for ever.
+
+    Its address also keeps the code out of numba's cache on disk, as it must: sites are numbered anew in each process.
+    """
+    address = context.add_dynamic_addr(builder, id(function), info=function.__name__)
+    return context.get_python_api(builder).call_function_objargs(address, arguments)
+
+
+def _address_of(rng: Any) -> int:
+    return rng.tape.address()
+
+
+@unbox(GeneratorType)
+def _unbox(kind, value, c):
+    rng = cgutils.create_struct_proxy(kind)(c.context, c.builder)
+    address = _call(c.context, c.builder, _address_of, value)
+    with cgutils.if_likely(c.builder, cgutils.is_not_null(c.builder, address)):
+        rng.header = c.pyapi.long_as_longlong(address)
+        c.pyapi.decref(address)
+    return NativeValue(rng._getvalue(), is_error=cgutils.is_null(c.builder, address))  # noqa: SLF001
+
+
+@infer_getattr
+class _Methods(AttributeTemplate):
+    key = GeneratorType
+
+    def generic_resolve(self, kind, name):
+        if name not in METHODS:
+            raise errors.TypingError(f"rng.{name} cannot be steered in compiled code")
+        return self.context.resolve_getattr(CallType(name), name)
+
+
+@lower_cast(GeneratorType, CallType)
+def _at_site(context, builder, source, kind, value):
+    """numba makes this cast once for each place in the code that names a method."""
+    place = errors.loc_info.get("loc")
+    file, line = getattr(place, "filename", "compiled code"), getattr(place, "line", 0)
+    earlier = vars(builder).setdefault("calls_of_rng", Counter())
+    earlier[line] += 1
+    site = Site(kind.method, file, line, -2 * earlier[line])
+    number = SITES.index(site) if site in SITES else len(SITES)
+    SITES[number : number + 1] = [site]
+    return builder.insert_value(value, INTEGER(number), 1)
+
+
+@intrinsic
+def _normal(typing, call):
+    """The next standard normal of the call's site."""
+
+    def generate(context, builder, signature, arguments):
+        def at(address, index, kind=INTEGER):
+            return builder.gep(builder.inttoptr(address, kind.as_pointer()), [index])
+
+        header, site = (builder.extract_value(arguments[0], member) for member in range(2))
+        row, counts, tape, chunk = (builder.load(at(header, INTEGER(word))) for word in (ROW, COUNTS, TAPE, CHUNK))
+        words = builder.ptrtoint(at(header, builder.add(INTEGER(len(HEADER)), builder.mul(site, INTEGER(SITE_WORDS)))), INTEGER)
+        start, length = (builder.load(at(words, INTEGER(word))) for word in (START, LENGTH))
+        taken, z = builder.load(at(counts, site)), cgutils.alloca_once(builder, DOUBLE)
+        with builder.if_else(builder.icmp_signed("<", taken, length), likely=True) as (within, beyond):
+            with within:
+                builder.store(builder.load(at(row, builder.add(start, taken), DOUBLE)), z)
+            with beyond:
+                place = builder.srem(builder.sub(taken, length), chunk)
+                with builder.if_then(cgutils.is_null(builder, place)):
+                    _refill(context, builder, tape, site)
+                builder.store(builder.load(at(words, builder.add(INTEGER(SPARE), place), DOUBLE)), z)
+        builder.store(builder.add(taken, INTEGER(1)), at(counts, site))
+        return builder.load(z)
+
+    return types.float64(call), generate
+
+
+def _refill(context, builder, tape, site):
+    """Call `Tape.refill`. What it raises goes up through the compiled code, which is how an endless run is ended."""
+    python = context.get_python_api(builder)
+    lock = python.gil_ensure()
+    number = python.long_from_longlong(site)
+    result = _call(context, builder, Tape.refill, builder.inttoptr(tape, python.pyobj), number)
+    python.decref(number)
+    python.decref(result)
+    python.gil_release(lock)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+        context.call_conv.return_exc(builder)
+
+
+class _Unmetered(event.Listener):
+    """The compiler is not the sampler, and would be slow under the meter."""
+
+    def __init__(self) -> None:
+        self._pauses: list[Any] = []
+
+    def on_start(self, event):
+        self._pauses.append(pause := paused())
+        pause.__enter__()
+
+    def on_end(self, event):
+        if self._pauses:
+            self._pauses.pop().__exit__(None, None, None)
+
+
+def _teach_special(function: Any) -> None:
+    """Let compiled code call the version for doubles of one of SciPy's special functions."""
+    name_of, address_of = (getattr(ctypes.PyDLL(None), f"PyCapsule_Get{what}") for what in ("Name", "Pointer"))
+    name_of.restype, address_of.restype = ctypes.c_char_p, ctypes.c_void_p
+    for key, capsule in cython_special.__pyx_capi__.items():
+        signature = name_of(ctypes.py_object(capsule))
+        *parameters, _ = signature.decode().partition("(")[2].split(", ")
+        if key.removeprefix("__pyx_fuse_").lstrip("_01") == function.__name__ and set(parameters) == {"double"}:
+            prototype = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * len(parameters), ctypes.c_int)
+            pointer = prototype(address_of(ctypes.py_object(capsule), signature))
+    overload(function, jit_options=OPTIONS)(lambda *x: lambda *x: pointer(*(x + (0,))))  # noqa: RUF005
+
+
+def _teach_variate(name: str) -> None:
+    """numba reads a method's parameters from its source, so that is written out for each law."""
+    law, normals, parameters = VARIATES[name]
+    options = SIGNATURE_ENDS.get(name, "").replace(",", "").split()
+    named = [key if default is inspect.Parameter.empty else f"{key}={default}" for key, default in parameters.items()]
+    signature = ", ".join(["rng", *named, "size=None", *(f"{key}={DEFAULTS[key]}" for key in options)])
+    variate = f"law(singles, {', '.join(['_normal(rng)'] * normals + [f'float({key})' for key in parameters])})"
+    kind = "np.int64" if name in variates.COUNTS else "np.float64"
+    if "dtype" in options:
+        kind, variate = "dtype", f"_below_one({variate}, dtype)" if name == "random" else f"dtype({variate})"
+    source = f"""
+def method({signature}):
+    def single({signature}):
+        return {variate}
+
+    def several({signature}):
+        x = np.empty(size, {kind})
+        flat = x.reshape(-1)
+        for at in range(len(flat)):
+            flat[at] = {variate}
+        return x
+
+    return single if _is_none(size) else several
+"""
+    exec(source, names := globals() | {"law": law})
+    overload_method(CallType, name, jit_options=OPTIONS)(names["method"])
+
+
+def _is_none(size: Any) -> bool:
+    return size is None or isinstance(size, types.NoneType) or getattr(size, "value", 0) is None
+
+
+@register_jitable(**OPTIONS)
+def _below_one(u, dtype):
+    return dtype(min(max(u, np.finfo(dtype).tiny), 1.0 - np.float64(np.finfo(dtype).epsneg)))
+
+
+@register_jitable(**OPTIONS)
+def _integer(rng, low, high, endpoint):
+    """As `ris.steering.picks.integers`."""
+    word, first = np.uint64(WORD), np.uint64(low)
+    most = np.uint64(high) - first - np.uint64(not endpoint)
+    u = singles.uniform(_normal(rng)) * (most + 1.0)
+    if most < word:
+        return first + np.uint64(u)
+    start = min(np.uint64(u / WORD), most // word) * word
+    return first + start + np.uint64(singles.uniform(_normal(rng)) * min(most - start + 1.0, WORD))
+
+
+@overload_method(CallType, "integers", jit_options=OPTIONS)
+def _integers(rng, low, high, size=None, dtype=np.int64, endpoint=False):  # noqa: PLR0917
+    def single(rng, low, high, size=None, dtype=np.int64, endpoint=False):  # noqa: PLR0917
+        if low > high or (low == high and not endpoint):
+            raise ValueError("low is greater than high in given interval")
+        return dtype(_integer(rng, low, high, endpoint))
+
+    def several(rng, low, high, size=None, dtype=np.int64, endpoint=False):  # noqa: PLR0917
+        x = np.empty(size, dtype)
+        flat = x.reshape(-1)
+        for at in range(len(flat)):
+            flat[at] = rng.integers(low, high, None, dtype, endpoint)
+        return x
+
+    return single if _is_none(size) else several
+
+
+@overload_method(CallType, "shuffle", jit_options=OPTIONS)
+def _shuffle(rng, x, axis=0):
+    def shuffle(rng, x, axis=0):
+        items = x if axis == 0 and x.ndim == 1 else np.swapaxes(x, 0, axis)
+        keys, before = np.empty(len(items)), items.copy()
+        for at in range(len(keys)):
+            keys[at] = _normal(rng)
+        for at, source in enumerate(keys.argsort()):
+            _put(items, at, before[source])
+
+    return shuffle
+
+
+def _put(items, at, item):
+    """``items[at] = item``. For a row, numba would take seconds to compile its message about unequal shapes."""
+
+
+@overload(_put)
+def _put_item(items, at, item):
+    def put_number(items, at, item):
+        items[at] = item
+
+    def put_row(items, at, item):
+        for place in np.ndindex(item.shape):
+            items[at][place] = item[place]
+
+    return put_number if items.ndim == 1 else put_row
+
+
+@overload_method(CallType, "permutation", jit_options=OPTIONS)
+def _permutation(rng, x, axis=0):
+    items_of = register_jitable((lambda x: np.arange(x)) if isinstance(x, types.Integer) else lambda x: x.copy())
+
+    def permutation(rng, x, axis=0):
+        items = items_of(x)
+        rng.shuffle(items, axis)
+        return items
+
+    return permutation
+
+
+for _function in (*singles.FUNCTIONS, *HELPERS, *(variate.law for variate in VARIATES.values())):
+    register_jitable(**OPTIONS)(_function)
+for _function in singles.SPECIAL:
+    _teach_special(_function)
+for _name in VARIATES.keys() - ARRAYS_ONLY:
+    _teach_variate(_name)
+event.register("numba:compiler_lock", _Unmetered())
