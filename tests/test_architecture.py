@@ -77,7 +77,8 @@ def test_imports_form_no_circle():
 
 
 def test_no_private_name_leaves_its_file():
-    assert {module: names for module, tree in TREES.items() if (names := borrowed(tree))} == {}
+    """One file reads SciPy's, and tests/steering/test_tails.py fails if those change."""
+    assert [module for module, tree in TREES.items() if borrowed(tree)] == ["ris.steering.inversion"]
 
 
 def test_the_checks_see_what_is_hidden():

@@ -49,6 +49,7 @@ SMALLEST_STEP = 1e-15  # A smaller one would be lost to rounding.
 EXPLORING = 0.2  # This share of the moves is spread over all kinds, since a rung may need what the last did not.
 TUNING = 0.1  # This share always goes to the tuned step, so that its acceptance is known.
 JUMP_WORTH = 0.3  # Distance moved counts this much beside crossings of the next level, which are what lowers variance.
+AHEAD = 32  # So many coordinates beyond those that a run has read are drawn anew. Later ones would seldom be reached.
 COVERED = 0.9  # Moves are aimed at as many of a site's variates as this share of the runs take at most.
 
 
@@ -77,7 +78,7 @@ class Moves:
         return replace(self, layout=layout, reach=np.append(self.reach, layout.lengths[len(self.reach) :]))
 
     def proposed(self, z: Floats, counts: Ints, rng: Rng, step: float) -> tuple[Floats, Ints, Floats]:
-        """A move from each row, its kind, and its squared length. Coordinates that were not read are drawn anew."""
+        """A move from each row, its kind, and its squared length. The next unread coordinates are drawn anew."""
         moved, kinds, jumps = z.copy(), np.empty(len(z), np.int64), np.zeros(len(z))
         _propose(moved, counts, *self._tables, step, rng, kinds, jumps)
         return moved, kinds, jumps
@@ -170,7 +171,9 @@ def _propose(  # noqa: C901, PLR0917
             step = min(tuned * math.exp(STEP_SPREAD * rng.standard_normal()), 1.0)
         power = KINDS[kind, 2] + (KINDS[kind, 3] - KINDS[kind, 2]) * rng.random()
         for site in range(len(sites)):
-            for at in range(sites[site, 0] + counts[row, site], sites[site, 0] + sites[site, 1]):
+            for at in range(
+                sites[site, 0] + counts[row, site], sites[site, 0] + min(counts[row, site] + AHEAD, sites[site, 1])
+            ):
                 z[at] = rng.standard_normal()
         if touched == SCATTERED:
             for _ in range(int(len(aimed) ** power)):

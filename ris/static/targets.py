@@ -36,7 +36,7 @@ STRAY = f"it takes random numbers that are not from rng, or keeps a state betwee
 # Rough costs, in microseconds.
 COORDINATE_COST = 0.03  # That of drawing, transforming and weighing one coordinate.
 STEP_COST = 0.15  # That of a step of a run that is made alone.
-CALL_COST = 10.0  # That of starting such a run.
+CALL_COST = 6.0  # That of starting such a run.
 ROW_COST = 0.6  # That of a row in a block, whatever its length.
 COSTLY_CALL = 30.0  # That of a g which takes one row at a time, at the least.
 
@@ -96,6 +96,12 @@ class _Counted:
             return self.simulate(n, rng)
         return [self.simulate(rng)] if n == 1 else [self.simulate(rng) for _ in range(n)]
 
+    def drive(self, rng: Rng, scores: Floats) -> bool:
+        from ris.steering.driver import drive  # it loads numba
+
+        self.runs += len(scores)
+        return drive(self.simulate, self.vectorized, rng, scores)
+
 
 class Scores(Target):
     """A simulation. Its coordinates grow in number as longer runs and new branches come to light."""
@@ -107,6 +113,8 @@ class Scores(Target):
         program, self.ordinary_scores = _steered(self._simulate, rng)
         limit = program.limit + STEPS_A_VARIATE * HASTY_LENGTH * program.layout.dimension
         self.program = replace(program, sampler=self._simulate, read=_read, width=1, limit=limit, is_metered=False)
+        if hasattr(model.simulate, "nopython_signatures") and program.least_n == 1:
+            self.program.drive = self._simulate.drive
 
     @property
     def calls(self) -> int:  # type: ignore[override]
@@ -170,7 +178,7 @@ class Scores(Target):
 def _read(given: Any, table: Floats) -> None:
     """Check that the simulator has given a real number for each run, and write them into the table."""
     n = len(table)
-    if n == 1 and type(given) in (list, np.ndarray) and getattr(given, "ndim", 1) and len(given) == 1:
+    if n == 1 and ((type(given) is list and len(given) == 1) or (type(given) is np.ndarray and given.shape == (1,))):
         if type(score := given[0]) in NUMBERS:  # the checks below would take longer than a compiled run
             table[0, 0] = score
             return

@@ -10,9 +10,8 @@ from scipy.special import rel_entr
 from ris.core.blocks import BLOCK_SIZE
 from ris.core.protocols import Floats, Hooks, Ints, Mask, Rng, Sampler
 from ris.steering.generator import Steered
-from ris.steering.layout import Layout, Room, Site
+from ris.steering.layout import Layout, Room, Shape, Site
 from ris.steering.meter import Overrun, caller
-from ris.steering.picks import Shape
 from ris.steering.runner import Program
 from ris.steering.strays import described, stray
 

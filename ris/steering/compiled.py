@@ -33,7 +33,6 @@ from scipy.special import cython_special
 
 from ris.steering import singles, variates
 from ris.steering.feed import Feed
-from ris.steering.generator import NUMPY, Steered
 from ris.steering.layout import Site
 from ris.steering.meter import paused
 from ris.steering.picks import WORD
@@ -63,17 +62,16 @@ class CallType(types.Type):
 GENERATOR = GeneratorType("steered rng")
 
 
-def type_of(rng: Steered) -> Any:
-    """Also gives the generator its tape."""
+def type_of(rng: Any) -> Any:
+    """That of a steered generator, which is also given its tape."""
+    if type(rng) not in typeof_impl.registry:
+        typeof_impl.register(type(rng), lambda rng, context: type_of(rng))
     if rng.is_lenient:
-        return typeof(NUMPY)
+        return typeof(np.random.default_rng(0))
     if "tape" not in vars(rng):  # a feed may serve several generators, and must count for them all
         owner = rng.supply if isinstance(rng.supply, Feed) else rng
-        vars(rng)["tape"] = vars(owner).setdefault("tape", Tape(rng.supply))
+        vars(rng)["tape"] = vars(owner)["tape"] = vars(owner).get("tape") or Tape(rng.supply)
     return GENERATOR
-
-
-typeof_impl.register(Steered)(lambda rng, context: type_of(rng))
 
 
 @register_model(GeneratorType)
@@ -98,12 +96,13 @@ def _address_of(rng: Any) -> int:
 
 @unbox(GeneratorType)
 def _unbox(kind, value, c):
-    rng = cgutils.create_struct_proxy(kind)(c.context, c.builder)
+    header = cgutils.alloca_once(c.builder, INTEGER)
     address = _call(c.context, c.builder, _address_of, value)
     with cgutils.if_likely(c.builder, cgutils.is_not_null(c.builder, address)):
-        rng.header = c.pyapi.long_as_longlong(address)
+        c.builder.store(c.pyapi.long_as_longlong(address), header)
         c.pyapi.decref(address)
-    return NativeValue(rng._getvalue(), is_error=cgutils.is_null(c.builder, address))  # noqa: SLF001
+    rng = cgutils.make_anonymous_struct(c.builder, [c.builder.load(header), INTEGER(0)])
+    return NativeValue(rng, is_error=cgutils.is_null(c.builder, address))
 
 
 @infer_getattr
@@ -119,7 +118,7 @@ class _Methods(AttributeTemplate):
 @lower_cast(GeneratorType, CallType)
 def _at_site(context, builder, source, kind, value):
     """numba makes this cast once for each place in the code that names a method."""
-    place = errors.loc_info.get("loc")
+    place = getattr(errors, "loc_info", {}).get("loc")
     file, line = getattr(place, "filename", "compiled code"), getattr(place, "line", 0)
     earlier = vars(builder).setdefault("calls_of_rng", Counter())
     earlier[line] += 1
@@ -139,7 +138,9 @@ def _normal(typing, call):
 
         header, site = (builder.extract_value(arguments[0], member) for member in range(2))
         row, counts, tape, chunk = (builder.load(at(header, INTEGER(word))) for word in (ROW, COUNTS, TAPE, CHUNK))
-        words = builder.ptrtoint(at(header, builder.add(INTEGER(len(HEADER)), builder.mul(site, INTEGER(SITE_WORDS)))), INTEGER)
+        words = builder.ptrtoint(
+            at(header, builder.add(INTEGER(len(HEADER)), builder.mul(site, INTEGER(SITE_WORDS)))), INTEGER
+        )
         start, length = (builder.load(at(words, INTEGER(word))) for word in (START, LENGTH))
         taken, z = builder.load(at(counts, site)), cgutils.alloca_once(builder, DOUBLE)
         with builder.if_else(builder.icmp_signed("<", taken, length), likely=True) as (within, beyond):

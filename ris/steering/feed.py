@@ -8,9 +8,9 @@ from types import CodeType, FrameType
 import numpy as np
 
 from ris.core.protocols import Floats, Ints, Rng
-from ris.steering.layout import Layout, Site
+from ris.steering.layout import Layout, Shape, Site
 from ris.steering.meter import Meter, Overrun, caller
-from ris.steering.picks import MOST_CATEGORIES, Shape
+from ris.steering.picks import MOST_CATEGORIES
 
 VARIATES_A_STEP = 32  # In an array, so many variates take about as long as a line of Python.
 REFILL = 64  # A site that takes single variates gets them so many at a time.

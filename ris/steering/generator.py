@@ -18,11 +18,8 @@ import numpy as np
 from ris.core.protocols import Floats
 from ris.steering import arrays, picks
 from ris.steering.inversion import inverting
-from ris.steering.layout import UNIFORM_METHODS, Site
-from ris.steering.picks import Shape
+from ris.steering.layout import UNIFORM_METHODS, Shape, Site, Supply
 from ris.steering.variates import VARIATES
-
-Supply = Callable[[str | Site, Shape], Floats]  # from a method's name or its site, and a shape, to standard normals
 
 NUMPY = np.random.default_rng(0)  # Its numbers are never used.
 NOTHING = np.dtype([])  # An array of this type takes no memory.
@@ -74,7 +71,9 @@ class Steered(np.random.Generator):
         like = NUMPY.integers(low, high, size, dtype, endpoint)
         if not np.size(like):
             return like
-        first, end = (np.asarray(each) if np.ndim(each) else each for each in ((0, low) if high is None else (low, high)))
+        first, end = (
+            np.asarray(each) if np.ndim(each) else each for each in ((0, low) if high is None else (low, high))
+        )
         if self.is_lenient:
             span = np.asarray(end, float) - np.asarray(first, float) + endpoint
             if ((span >= LONG_SEED) | (span == SHORT_SEED)).any():
@@ -121,7 +120,7 @@ class Steered(np.random.Generator):
 
     def shuffle(self, x: Any, axis: int = 0) -> None:
         is_array = isinstance(x, np.ndarray)
-        items = x.copy() if is_array or type(x) is list else [x[at] for at in range(len(x))]
+        items: Any = x.copy() if is_array or type(x) is list else [x[at] for at in range(len(x))]
         NUMPY.shuffle(x, axis)
         order = self.supply("shuffle", (x.shape[axis] if is_array else len(x),)).argsort()
         if is_array:
@@ -135,7 +134,9 @@ class Steered(np.random.Generator):
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
         return self._vectors("multinomial", NUMPY.multinomial(n, pvals, size), n, pvals)
 
-    def multivariate_hypergeometric(self, colors: Any, nsample: Any, size: Any = None, method: Any = "marginals") -> Any:
+    def multivariate_hypergeometric(
+        self, colors: Any, nsample: Any, size: Any = None, method: Any = "marginals"
+    ) -> Any:
         like = NUMPY.multivariate_hypergeometric(colors, nsample, size, method)
         return self._vectors("multivariate_hypergeometric", like, colors, nsample)
 

@@ -33,6 +33,10 @@ class Site:
     instruction: int  # tells apart two calls on one line; odd and negative for a single variate, even if compiled
 
 
+Shape = tuple[int, ...]
+Supply = Callable[[str | Site, Shape], Floats]  # from a method's name or its site, and a shape, to standard normals
+
+
 class Room(NamedTuple):
     """A site's coordinates. With ``period`` above 1 they come in tuples of that size, as the steps of a 2-D walk do."""
 

@@ -12,8 +12,8 @@ from scipy import special
 
 from ris.core.protocols import Floats, Ints
 from ris.steering import arrays, variates
+from ris.steering.layout import Shape
 
-Shape = tuple[int, ...]
 Normals = Callable[[Shape], Floats]
 
 WORD = 2**32  # One normal picks evenly among so many integers. A wider range takes a second for its low digits.
@@ -37,7 +37,9 @@ def integers(normals: Normals, shape: Shape, first: Any, end: Any, endpoint: boo
 def _wrapped(whole: Any) -> Any:
     if np.ndim(whole) or isinstance(whole, np.ndarray):
         whole = np.asarray(whole)
-        return np.asarray(whole if whole.dtype.kind in "iub" else np.frompyfunc(int, 1, 1)(whole) % 2**64).astype(np.uint64)
+        return np.asarray(whole if whole.dtype.kind in "iub" else np.frompyfunc(int, 1, 1)(whole) % 2**64).astype(
+            np.uint64
+        )
     return np.uint64(int(whole) % 2**64)
 
 

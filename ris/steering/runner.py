@@ -76,6 +76,7 @@ class Program:
 
     sampler: Sampler
     read: Callable[[Any, Floats], None] = logarithms  # writes a call's scores, and then its details, into a table
+    drive: Callable[[Rng, Floats], bool] | None = None  # makes all the calls of a feed at once, or says that it cannot
     width: int = 3  # of that table
     layout: Layout = field(default_factory=lambda: Layout({}))
     least_n: int = 1  # some samplers cannot make a single draw
@@ -151,6 +152,10 @@ class Program:
         if self.in_blocks and len(z) >= FEWEST_ROWS:
             if runs := self._watched(partial(self.block, z, int(seeds[0]), most)):
                 return runs
+        if self.drive and len(z) >= FEWEST_ROWS and not self.bypassed:
+            feed, table = self._feed(z, seeds.tolist(), most), np.empty((len(z), 1))
+            if self.drive(Scalars(feed, 0, False), table[:, 0]):
+                return Runs(table[:, 0], table[:, 1:], self._placed(feed), {})
         return self._watched(lambda: self._singles(self._feed(z, seeds.tolist(), most)))
 
     def _watched(self, run: Callable[[], Any]) -> Any:
@@ -170,7 +175,9 @@ class Program:
     def _feed(self, z: Floats, seeds: list[int], most: float) -> Feed:
         """For a call on each row."""
         rows = self.layout.unfolded(z)[:, None]
-        return Feed(self.layout, self.meter, most, rows.repeat(self.least_n, axis=1) if self.least_n > 1 else rows, seeds)
+        return Feed(
+            self.layout, self.meter, most, rows.repeat(self.least_n, axis=1) if self.least_n > 1 else rows, seeds
+        )
 
     def _singles(self, feed: Feed) -> Runs:
         table, errors = np.full((len(feed.z), self.least_n, self.width), np.nan), {}
@@ -214,7 +221,9 @@ class Program:
         known, table = len(self.layout.rooms), feed.counts()
         for site, column in zip([*feed.numbers][known:], table.T[known:], strict=True):
             if most := int(column.max()):
-                self.unplaced[site] = Room(max(most, self.unplaced.get(site, Room(0)).length), feed.periods.get(site, 1))
+                self.unplaced[site] = Room(
+                    max(most, self.unplaced.get(site, Room(0)).length), feed.periods.get(site, 1)
+                )
         return np.ascontiguousarray(table[:, :known])
 
     def _distinct(self, sizes: Iterable[int]) -> int:

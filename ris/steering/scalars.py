@@ -1,15 +1,15 @@
 """Short cuts for single variates. NumPy's arrays would cost ten times what such a variate does."""
 
 # The methods have NumPy's names, parameters and meanings, and its documentation.
-# ruff: noqa: D102, PLR0917
+# ruff: noqa: D102
 
 import math
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import count
-from types import SimpleNamespace
 from sys import _getframe
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np

@@ -3,8 +3,6 @@
 Each function does what its namesake in `ris.steering.arrays` does.
 """
 
-# ruff: noqa: D103
-
 import sys
 from math import ceil, copysign, erfc, exp, expm1, log, log1p, sqrt, tan
 from typing import Any

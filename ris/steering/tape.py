@@ -6,9 +6,9 @@ fresh ones at a time. Where there is no feed to read, it calls back for each.
 
 import numpy as np
 
+from ris.core.protocols import Ints
 from ris.steering.feed import Feed
-from ris.steering.generator import Supply
-from ris.steering.layout import Site
+from ris.steering.layout import Site, Supply
 from ris.steering.meter import count_step
 
 # The words of the header: the addresses of the run's z, of its counts and of the tape, and the size of a refill.
@@ -24,38 +24,50 @@ class Tape:
     """Serves the compiled code that one generator is passed to."""
 
     def __init__(self, supply: Supply) -> None:
-        self._supply, self._sites = supply, -1
-        self._feed = supply if isinstance(supply, Feed) and supply.is_direct else None
+        self._supply, self._feed = supply, supply if isinstance(supply, Feed) and supply.is_direct else None
         self._z = np.ascontiguousarray(self._feed.z, float) if self._feed else np.empty((1, 0))
         self._counts = np.zeros((len(self._z), 0), np.int64)
+        self._spare = np.empty((0, REFILL))
+        self._lay_out()
 
     def address(self) -> int:
         """That of the header, made ready for the present run. It is asked for at each call of compiled code."""
-        if self._sites != len(SITES):
+        if len(self._spare) != len(SITES):
             self._lay_out()
         call, header = self._feed.call if self._feed else 0, self._header
-        header[ROW], header[COUNTS] = self._first_row + call * self._row_bytes, self._first_counts + 8 * call * self._sites
+        header[ROW] = self._first_row + call * self._row_step
+        header[COUNTS] = self._first_counts + call * self._counts_step
         return self._address
+
+    def steps(self) -> tuple[Ints, Ints]:
+        """The header, and what its two addresses grow by from one run to the next."""
+        self.address()
+        return np.asarray(self._header), np.array([self._row_step, self._counts_step])
 
     def refill(self, number: int) -> None:
         """Give a site fresh standard normals."""
         count_step()
-        if self._feed:
-            self._spare[number] = self._feed.beyond(SITES[number], self._counts[self._feed.call, number], REFILL)
-        else:
+        if not self._feed:
             self._spare[number, 0] = self._supply(SITES[number], ())
+            return
+        if (call := (self._header[COUNTS] - self._first_counts) // self._counts_step) != self._feed.call:
+            self._feed.start(call)
+        self._spare[number] = self._feed.beyond(SITES[number], self._counts[call, number], REFILL)
 
     def _lay_out(self) -> None:
-        self._sites = len(SITES)
-        self._counts = np.pad(self._counts, ((0, 0), (0, self._sites - self._counts.shape[1])))
-        words = np.zeros(len(HEADER) + self._sites * SITE_WORDS, np.int64)
-        sites = words[len(HEADER) :].reshape(self._sites, SITE_WORDS)
-        if self._sites and len(earlier := getattr(self, "_spare", ())):
-            sites[: len(earlier), SPARE:] = np.asarray(earlier).view(np.int64)
-        words[[TAPE, CHUNK]], self._spare = (id(self), REFILL if self._feed else 1), sites[:, SPARE:].view(float)
-        for number, site in enumerate(SITES if self._feed else ()):
-            assert self._feed
-            part, self._feed.compiled[site] = self._feed.layout.slices.get(site, slice(0, 0)), self._counts[:, number]
-            sites[number, [START, LENGTH]] = part.start, part.stop - part.start
-        self._header, self._address, self._row_bytes = words.data, words.ctypes.data, self._z[0].nbytes
-        self._first_row, self._first_counts = self._z.ctypes.data, self._counts.ctypes.data
+        """Make room for all the sites. What has been counted and drawn so far is kept."""
+        counts, words = (
+            np.zeros((len(self._z), len(SITES)), np.int64),
+            np.zeros(len(HEADER) + len(SITES) * SITE_WORDS, np.int64),
+        )
+        sites, known = words[len(HEADER) :].reshape(len(SITES), SITE_WORDS), len(self._spare)
+        spare = sites[:, SPARE:].view(float)
+        counts[:, :known], spare[:known] = self._counts, self._spare
+        words[TAPE], words[CHUNK] = id(self), REFILL if self._feed else 1
+        if feed := self._feed:
+            for number, site in enumerate(SITES):
+                part, feed.compiled[site] = feed.layout.slices.get(site, slice(0, 0)), counts[:, number]
+                sites[number, START], sites[number, LENGTH] = part.start, part.stop - part.start
+        self._counts, self._spare, self._header, self._address = counts, spare, words.data, words.ctypes.data
+        self._first_row, self._row_step = self._z.ctypes.data, self._z[0].nbytes
+        self._first_counts, self._counts_step = counts.ctypes.data, counts[0].nbytes

@@ -155,7 +155,7 @@ def test_ctrl_c_keeps_the_repair_so_far(ris_seed, monkeypatch):
 
 
 def test_what_cannot_be_steered_is_refused():
-    with pytest.raises(ValueError, match=r"cannot be steered: it .* generator of its own"):
+    with pytest.raises(ValueError, match=r"cannot be steered: at line .* generator of its own"):
         ris.repair(lambda n, rng: np.random.default_rng(rng.integers(2**32)).random(n))
     with pytest.raises(TypeError, match="takes a sampler"):
         ris.repair(ris.SumTail(stats.norm(), 3, 9))

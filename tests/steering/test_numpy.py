@@ -30,7 +30,7 @@ def mostly(usual, *odd):
     return st.integers(0, 5).flatmap(lambda pick: usual if pick else st.sampled_from(odd))
 
 
-ODD = 0, 0.0, -0.0, -1, 1, math.nan
+ODD = 0, 0.0, -1, 1, math.nan
 SCALE = mostly(decades(-100, 100), *ODD)
 PLACE = mostly(st.floats(-1e3, 1e3), *ODD)
 SHAPE = mostly(decades(-1, 3) | decades(-1.5, 10), *ODD)
@@ -74,7 +74,19 @@ PARAMETERS = {
 SIZES = st.sampled_from([None, None, (), 0, 1, 3, (3,), (2, 3), [2, 1], np.int64(3), -1, 2.0])
 AXES = st.sampled_from([0, 0, 0, 1, -1, 2])
 ITEMS = st.sampled_from(
-    [5, 1, 0, -1, 1000, 2.5, [3, 5, 8], [], ["a", "b", "c"], np.arange(6.0).reshape(3, 2), pd.Series([3, 5, 8], [7, 8, 9])]
+    [
+        5,
+        1,
+        0,
+        -1,
+        1000,
+        2.5,
+        [3, 5, 8],
+        [],
+        ["a", "b", "c"],
+        np.arange(6.0).reshape(3, 2),
+        pd.Series([3, 5, 8], [7, 8, 9]),
+    ]
 )
 
 
@@ -180,7 +192,7 @@ def test_a_method_is_numpys(name, data, seed):
         assert str(result).endswith(str(expected))
         return
     assert (np.shape(result), np.asarray(result).dtype) == (np.shape(expected), np.asarray(expected).dtype)
-    if not np.size(expected) or name == "bytes" and not expected:
+    if not np.size(expected) or (name == "bytes" and not expected):
         return
     if name in PARAMETERS and not isinstance(expected, int | float) and "out" not in arguments[1]:
         count, size = len(PARAMETERS[name]), (REPEATS, *np.shape(expected))

@@ -51,7 +51,9 @@ class Cycles:
         log_y, log_l, work = np.full(n, -np.inf), np.zeros(n), np.zeros(n)
         has_rule = bool(self._system.down)
         with compiled_rule(self._system) as rule:
-            done = kernel.cycles(self._parts, rule, has_rule, self._guide, *self._settings, unsteered(rng), log_y, log_l, work)
+            done = kernel.cycles(
+                self._parts, rule, has_rule, self._guide, *self._settings, unsteered(rng), log_y, log_l, work
+            )
         return Draws(log_y, log_l, work, capped=n - done)
 
 

@@ -88,7 +88,9 @@ def _sampler(system: SystemData, layout: kernel.Guide, table: Floats, times: Flo
     def sample(n: int, rng: Rng, cap: int) -> Draws:
         log_y, work = np.full(n, -np.inf), np.zeros(n)
         with compiled_rule(system) as rule:
-            done = kernel.missions(parts, rule, bool(system.down), guide, table, log_times, cap, unsteered(rng), log_y, work)
+            done = kernel.missions(
+                parts, rule, bool(system.down), guide, table, log_times, cap, unsteered(rng), log_y, work
+            )
         return Draws(log_y, work=work, capped=n - done)
 
     sampler = probed(sample, 1 + len(guide.cut) / MEMBERS_IN_A_STEP)

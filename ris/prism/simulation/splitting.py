@@ -76,7 +76,9 @@ class Splitting:
         program, registers = self._paths.program, self._paths.at_start.copy()
         log_y, work = np.full(n, -np.inf), np.zeros(n)
         limits = np.array([LONGEST_PATH, OVERRUN * max(n * self.steps, BLOCK_STEPS), SINKING])
-        outcome, done = walker.split(program.machine, registers, self._guide, *self._tables, limits, log_y, work, unsteered(rng))
+        outcome, done = walker.split(
+            program.machine, registers, self._guide, *self._tables, limits, log_y, work, unsteered(rng)
+        )
         program.check(outcome, registers)
         return Draws(log_y, work=work, capped=n - done)
 
