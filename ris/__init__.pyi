@@ -21,6 +21,7 @@ from .prism.schemes import splitting as splitting
 from .readers.query import read_model as read_model
 from .static.limit_state import LimitState as LimitState
 from .static.simulation import Simulation as Simulation
+from .tails.request import tail as tail
 from .walks.models.ruin import Ruin as Ruin
 from .walks.models.sums import SumTail as SumTail
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 from ris.core.alarms import until
@@ -11,13 +12,8 @@ from ris.core.conduct import with_conduct
 from ris.core.job import Job
 from ris.core.pool import Pool
 from ris.core.progress import CUT_SHORT, LIBRARY_DELAY, keeping, progress
-from ris.core.results import Estimate, Exact, warned
-
-OVERTIME = 1.0  # Seconds past the deadline in which a run may end by itself, before it is stopped wherever it is.
-
-
-class _OutOfTime(BaseException):
-    """A sampler's own ``except Exception`` does not catch this."""
+from ris.core.results import Estimate, Exact
+from ris.core.watching import watched
 
 
 def estimate(
@@ -70,28 +66,7 @@ def estimate(
         from ris.audit.review import review  # it loads SciPy
 
         job = replace(job, review=review)
-    return watched(sampler_or_model, job)
-
-
-def watched(subject: Any, job: Job) -> Estimate:
-    """Carry out a request with a progress bar. Ctrl-C raises, with the estimate until then as its ``so_far``."""
-    so_far: Callable[[], Estimate] | None = None
-    with keeping(lambda: so_far and warned(so_far(), CUT_SHORT)), progress("Sampling", LIBRARY_DELAY) as show:
-
-        def watch(done: int, total: int | None, result: Callable[[], Estimate] | None) -> None:
-            nonlocal so_far
-            so_far = result
-            show(done, total)
-
-        job = replace(job, watch=watch)
-        if job.pool.deadline == math.inf:
-            return answer(subject, job)
-        try:
-            return until(lambda: job.pool.deadline + OVERTIME, _OutOfTime, lambda: answer(subject, job))
-        except _OutOfTime:
-            if so_far is None:
-                return job.nothing("The time ended before there was a draw to go by, so there is no interval.")
-            return warned(so_far(), "The time ended: this is what was known so far.")
+    return watched(job, partial(answer, sampler_or_model))
 
 
 def exact(model: Any) -> Exact:

@@ -25,7 +25,7 @@ LLOYD_STEPS = 4  # Clusters need be only rough, as their laws are refitted.
 def proposal_for(points: Points) -> Proposal:
     """The points count alike, whatever their weights, so that a light region gets a law too."""
     histograms = Histograms.normal(points.layout).refitted(points.z, points.read, np.ones((1, len(points))))
-    return Proposal.even(points.layout, _covering(points), histograms)
+    return Proposal.even(points.layout, covering(points), histograms)
 
 
 def _clusters(points: Points, count: int) -> Floats:
@@ -49,7 +49,7 @@ def _clustered(points: Points, count: int) -> Normals:
     return laws.refitted(points.z, points.read, members).refitted(points.z, points.read, members)
 
 
-def _covering(points: Points) -> Normals:
+def covering(points: Points) -> Normals:
     """A law for each cluster. Clustering often merges two regions, and their points then have a low density."""
     laws = _clustered(points, _cluster_count(points))
     for _ in range(COVERINGS):

@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +32,8 @@ DESCENT_SHARE = 0.25  # A second design point is looked for if that seems to fit
 DEFAULT_WORK = 1e7  # If no error was asked for, so many microseconds of counted work are enough,
 TOLERABLE_ERROR = 0.1  # provided that they reach this relative error.
 
+UNFINISHED = "The search had not ended, so there is no interval."
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -46,12 +50,30 @@ class Outcome:
 def explored(target: Target, job: Job, budget: int | None, rng: Rng) -> Outcome:
     """Search for as long as that is allowed."""
     start, allowed, outcome = time.monotonic(), budget or math.inf, Outcome(Findings())
-    last_call = target.calls + SEARCH_SHARE * (allowed - target.calls)
-    reserved = (1 - SEARCH_SHARE) * job.pool.seconds_left
 
     def so_far() -> Estimate:
-        rough = job.nothing("The search had not ended, so there is no interval.", calls=target.calls, log_most=0.0)
+        rough = job.nothing(UNFINISHED, calls=target.calls, log_most=0.0)
         return replace(rough, log_value=hits.log_mass if (hits := outcome.findings.hits) else -math.inf)
+
+    try:
+        with searching(target, job, allowed, so_far) as last_call:
+            for latest in _stages(target, demand_of(job, target), allowed, last_call, rng):
+                outcome = latest
+    except Spent as spent:
+        outcome = replace(outcome, limit=str(spent))
+    if hits := outcome.findings.hits:
+        outcome = replace(outcome, hits=target.defined(hits, hits.log_mass) or None)
+    return replace(outcome, seconds=time.monotonic() - start)
+
+
+@contextmanager
+def searching(target: Target, job: Job, budget: float, so_far: Callable[[], Any]) -> Iterator[float]:
+    """Within it, calls of the target show progress, and raise `Spent` once a search has had its share.
+
+    Gives the number of the last call that the budget allows.
+    """
+    last_call = target.calls + SEARCH_SHARE * (budget - target.calls)
+    reserved = (1 - SEARCH_SHARE) * job.pool.seconds_left
 
     def before_call(rows: int) -> None:
         if target.calls + rows > last_call:
@@ -64,20 +86,14 @@ def explored(target: Target, job: Job, budget: int | None, rng: Rng) -> Outcome:
     target.before_call = before_call
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            for latest in _stages(target, demand_of(job, target), allowed, last_call, rng):
-                outcome = latest
-    except Spent as spent:
-        outcome = replace(outcome, limit=str(spent))
+            yield last_call
     finally:
         target.before_call = None
-    if hits := outcome.findings.hits:
-        outcome = replace(outcome, hits=target.defined(hits, hits.log_mass) or None)
-    return replace(outcome, seconds=time.monotonic() - start)
 
 
 def _stages(target: Target, demand: Demand, budget: float, last_call: float, rng: Rng) -> Iterator[Outcome]:
     """Ordinary runs, then design points, and then the ladder."""
-    chains = _chains(target, budget)
+    chains = chains_for(target, budget)
     crude = target.ordinary(chains + (chains == target.layout.dimension), rng)  # a square would hide a transposed g
     seen = target.defined(crude[crude.scores >= target.threshold], -math.inf)
     if exp(seen.log_mass) > COMMON + 1 / math.sqrt(chains):
@@ -99,7 +115,7 @@ def demand_of(job: Job, target: Target) -> Demand:
     return Demand(error, TOLERABLE_ERROR, DEFAULT_WORK / target.cost) if job.is_default_error else Demand(error, error)
 
 
-def _chains(target: Target, budget: float) -> int:
+def chains_for(target: Target, budget: float) -> int:
     dimension = target.layout.dimension
     wanted = CHAINS + (CHEAP_CHAINS + dimension / 2) * min(CHEAP / target.cost, 1)
     return int(max(min(wanted, MOST_NUMBERS / dimension / 4, budget / CALLS_A_CHAIN), FEWEST_CHAINS))

@@ -50,7 +50,12 @@ class Check:
         shares, log_weights = sample.shares, fit.proposal.weigh(sample) - fit.hits.log_mass
         doubt = DISAGREEMENT * math.sqrt(ladder.variance / ladder.chains + 1 / effective_size(fit.hits.log_weights))
         shortfall = sample.log_mass - doubt - fit.hits.log_mass
-        if not ladder.is_complete or shortfall <= 0:
+        return cls.short_by(shortfall if ladder.is_complete else 0.0, shares, log_weights)
+
+    @classmethod
+    def short_by(cls, shortfall: float, shares: Floats, log_weights: Floats) -> "Check":
+        """The check of a proposal whose value is surely too low by this much in the logarithm."""
+        if shortfall <= 0:
             return cls(shares, log_weights)
         return cls(np.append(shares * math.exp(-shortfall), -math.expm1(-shortfall)), np.append(log_weights, np.inf))
 

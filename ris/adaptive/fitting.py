@@ -61,13 +61,14 @@ def refined(
     rng: Rng,
     *,
     is_worth_improving: Callable[[float], bool] = lambda moment: moment > NEAR_IDEAL,
+    aimed: Callable[[Points], Points] = lambda hits: hits,
 ) -> Fit | None:
-    """Refit for as long as that helps. None if the draws never meet the event."""
+    """Refit for as long as that helps. None if the draws never meet the event. ``aimed`` may weigh the hits anew."""
     fit, size, divergence = None, DRAWS * chains, math.inf
     for refits_left in reversed(range(MOST_REFITS)):
         n = int(min(size * math.sqrt(len(proposal.shares)), MOST_NUMBERS / target.layout.dimension + chains))
         try:
-            hits = drawn_hits(target, proposal, n := target.block_size(n), rng)
+            hits = aimed(drawn_hits(target, proposal, n := target.block_size(n), rng))
         except Spent:
             if fit is None:
                 raise

@@ -6,6 +6,8 @@ unbiased, however badly the chains mix (Botev and Kroese, 2012).
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -63,8 +65,13 @@ class Ladder:
 
     def climbed(self, target: Target, climbs: int, chains: int, rng: Rng) -> tuple[Points, Ints]:
         """Make independent climbs side by side. Returns the points at their tops, and the climb of each."""
+        return deque(self.populations(target, climbs, chains, rng), maxlen=1)[0]
+
+    def populations(self, target: Target, climbs: int, chains: int, rng: Rng) -> Iterator[tuple[Points, Ints]]:
+        """The same for the ordinary runs, and then for those that reach the goal of each rung."""
         points = target.ordinary(climbs * chains, rng).weighted(np.full(climbs * chains, -math.log(chains)))
         owners = np.arange(len(points)) // chains
+        yield points, owners
         for level, goal, tuned, steps in self.rungs:
             if not len(points):
                 break
@@ -73,13 +80,18 @@ class Ladder:
             for _ in range(steps):
                 walk.step(moves, moves.step, rng)
             points, groups = walk.passed(steps)
-            owners = alive[groups]
-        return points, owners
+            yield points, (owners := alive[groups])
 
 
 def pilot(target: Target, points: Points, level: float, chains: int, rng: Rng) -> Ladder:
     """Build a ladder from points above ``level``, up to the threshold or as far as the score leads."""
+    return deque(growing(target, points, level, chains, rng), maxlen=1)[0]
+
+
+def growing(target: Target, points: Points, level: float, chains: int, rng: Rng) -> Iterator[Ladder]:
+    """That ladder before its first rung, and after each."""
     rungs: list[Rung] = []
+    yield Ladder((), points, level >= target.threshold, chains, 0.0)
     record, step, variance = np.zeros((len(ACHIEVEMENTS), len(KINDS))), 1.0, 0.0
     while level < target.threshold and points.log_mass > LOG_RAREST:
         points = target.adapted(points, rng)
@@ -98,7 +110,7 @@ def pilot(target: Target, points: Points, level: float, chains: int, rng: Rng) -
         variance += OPTIMISM * 2 * failing**2 * chains / max(walk.crossings, 1)
         rungs.append(Rung(level, goal, replace(moves, step=step), steps))
         points, level, record = passed, goal, MEMORY * record + walk.record
-    return Ladder(tuple(rungs), points, level >= target.threshold, chains, variance)
+        yield Ladder(tuple(rungs), points, level >= target.threshold, chains, variance)
 
 
 def settled(target: Target, points: Points, level: float, rng: Rng, exploring: float = EXPLORING) -> Points:

@@ -51,10 +51,11 @@ class Plan:
     @property
     def block_size(self) -> int:
         """The draws in a block."""
-        return int(np.clip(CLIMBING_SHARE * self._rows / self.chains, 1, MOST_CLIMBS)) if self.ladder else self._rows
+        return int(np.clip(CLIMBING_SHARE * self.rows / self.chains, 1, MOST_CLIMBS)) if self.ladder else self.rows
 
     @property
-    def _rows(self) -> int:
+    def rows(self) -> int:
+        """The runs that are made at once."""
         rows = np.clip(BLOCK_MICROSECONDS / self.target.cost, SMALLEST_BLOCK, LARGEST_BLOCK)
         return self.target.block_size(int(rows))
 
@@ -90,9 +91,9 @@ class Plan:
 
     def _capped(self, rng: Rng) -> Iterator[float]:
         """ln of the proposal's part of one draw, in pieces."""
-        for done in range(0, self.draws, self._rows):
+        for done in range(0, self.draws, self.rows):
             assert self.proposal
-            hits = self._defined(drawn_hits(self.target, self.proposal, n := min(self._rows, self.draws - done), rng))
+            hits = self._defined(drawn_hits(self.target, self.proposal, n := min(self.rows, self.draws - done), rng))
             yield hits[hits.log_weights + math.log(n) <= self.log_cap].log_mass + math.log(n / self.draws)
 
     def _defined(self, hits: Points) -> Points:

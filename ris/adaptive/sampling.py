@@ -41,16 +41,15 @@ ROUGH = (
 def sampled(target: Target, outcome: Outcome, job: Job, budget: int | None) -> Estimate:
     """The estimate, from draws that the search has not seen."""
     searched, demand, found = target.calls, demand_of(job, target), outcome.findings
-    in_time = SLACK * max(job.pool.seconds_left, 0) * searched / outcome.seconds * (job.pool.workers or 1)
-    allowed = SLACK * (budget - searched) if budget else max(MOST_WORK / target.cost, job.n or 0)
-    plan, is_sound = _chosen(target, outcome, demand, min(most_calls := min(allowed, job.n or math.inf), in_time))
+    allowed, in_time = calls_left(target, job, budget, outcome.seconds)
+    plan, is_sound = chosen(target, outcome, demand, min(most_calls := min(allowed, job.n or math.inf), in_time))
     if not is_sound and job.n:  # so few calls are no use, but it is the draws that n limits, and a climb is one
-        climbs, is_sound = _chosen(target, outcome, demand, min(allowed, in_time))
+        climbs, is_sound = chosen(target, outcome, demand, min(allowed, in_time))
         if is_sound := is_sound and climbs.ladder is not None:
             plan, most_calls = climbs, FEWEST_CLIMBS * climbs.calls
     most = (most_calls if is_sound else min(most_calls, DEFAULT_WORK / target.cost)) / plan.calls
     most = max(int(min(most, job.n or DEFAULT_BUDGET)), 2)
-    size = max(max(SIZE_MARGIN * demand.calls(plan.work), FINAL_SHARE * searched) / plan.calls, _fewest(plan))
+    size = max(max(SIZE_MARGIN * demand.calls(plan.work), FINAL_SHARE * searched) / plan.calls, fewest(plan))
     if job.is_default_error and not budget and plan.work / demand.error**2 > demand.usual_calls:
         job = replace(job, rel_error=demand.tolerable)
 
@@ -72,15 +71,21 @@ def sampled(target: Target, outcome: Outcome, job: Job, budget: int | None) -> E
     return replace(job, n=most).run(plan, str(plan), skew, finish, size=size)
 
 
-def _chosen(target: Target, outcome: Outcome, demand: Demand, most_calls: float) -> tuple[Plan, bool]:
+def calls_left(target: Target, job: Job, budget: int | None, seconds: float) -> tuple[float, float]:
+    """Those that the budget allows, and those that the time allows, after a search that took so many seconds."""
+    in_time = SLACK * max(job.pool.seconds_left, 0) * target.calls / seconds * (job.pool.workers or 1)
+    return SLACK * (budget - target.calls) if budget else max(MOST_WORK / target.cost, job.n or 0), in_time
+
+
+def chosen(target: Target, outcome: Outcome, demand: Demand, most_calls: float) -> tuple[Plan, bool]:
     """The plan that meets the demand in the fewest calls, and whether so many calls can give it an interval."""
     plans = _plans(target, outcome, demand, most_calls)
-    plan = min(plans, key=lambda plan: max(demand.calls(plan.work), plan.calls * _fewest(plan)) + plan.work)
+    plan = min(plans, key=lambda plan: max(demand.calls(plan.work), plan.calls * fewest(plan)) + plan.work)
     is_fitted = plan.work < HEAVY and (outcome.is_common or plan.proposal is not None)
     return plan, is_fitted or plan.work < ROUGHEST_ERROR**2 * most_calls
 
 
-def _fewest(plan: Plan) -> int:
+def fewest(plan: Plan) -> int:
     return FEWEST_CLIMBS if plan.ladder else FEWEST_DRAWS
 
 

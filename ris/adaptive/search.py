@@ -42,15 +42,15 @@ def search(target: Target, chains: int, demand: Demand, rng: Rng, fit: Fit | Non
         yield (found := replace(found, ladder=ladder))
         if not len(top := _top(target, ladder, fit, rng)):
             return
-        sample, strays, is_done = _spread_out(target, top, fit, chains, rng), top[:0], False
+        sample, strays, is_done = spread_out(target, top, fit, chains, rng), top[:0], False
         if fit:
             yield (found := replace(found, check=(check := Check.of(fit, sample, ladder))))
             failures = failures + 1 if check.moment(POOR_SHARE) > POOR_SHARE * found.ladder_work else 0
             is_done = rounds_left <= 1 or failures >= MOST_FAILURES or not is_worth_improving(found.moment(demand))
-            strays = _found_by_probes(target, fit, sample, ladder, rng)
+            strays = found_by_probes(target, fit, sample, ladder, rng)
         proposal = _extended(target, fit, [strays] if is_done else [strays, sample], rng)
         if not (new := (proposal and refine(proposal)) or fit):  # no law meets this part, but there may be another
-            proposal = _extended(target, None, [_found_by_probes(target, None, sample, ladder, rng)], rng)
+            proposal = _extended(target, None, [found_by_probes(target, None, sample, ladder, rng)], rng)
             if not (proposal and (new := refine(proposal))):
                 yield replace(found, is_settled=True)
                 return
@@ -72,10 +72,10 @@ def _top(target: Target, ladder: Ladder, fit: Fit | None, rng: Rng) -> Points:
         if ladder.is_complete or not len(points := probed(target, level, ladder.chains, rng)):
             break
         ladder = pilot(target, points, level, ladder.chains, rng)
-    return ladder.top[ladder.top.scores >= target.threshold]
+    return ladder.top[ladder.top.scores >= target.threshold].on(target.layout, rng)
 
 
-def _spread_out(target: Target, top: Points, fit: Fit | None, chains: int, rng: Rng) -> Points:
+def spread_out(target: Target, top: Points, fit: Fit | None, chains: int, rng: Rng) -> Points:
     """A fair sample of the event, in which the points that weigh most as draws have more and lighter descendants.
 
     Chains part the points that have a common ancestor, and some jump to like regions that the climb has lost.
@@ -88,7 +88,7 @@ def _spread_out(target: Target, top: Points, fit: Fit | None, chains: int, rng: 
     return settled(target, starts, target.threshold, rng, JUMPING)
 
 
-def _found_by_probes(target: Target, fit: Fit | None, sample: Points, ladder: Ladder, rng: Rng) -> Points:
+def found_by_probes(target: Target, fit: Fit | None, sample: Points, ladder: Ladder, rng: Rng) -> Points:
     """Points of the event to which the score need not lead, and which the proposal would seldom draw.
 
     Where the ladder has stalled, probes are the only check, and they get the calls that climbs would have taken.

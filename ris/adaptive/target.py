@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -126,6 +127,15 @@ class Target(ABC):
         if self.before_call:
             self.before_call(len(z))
         return self.run(z, rng, hasty)
+
+    @contextmanager
+    def aimed_at(self, level: float) -> Iterator[None]:
+        """Take another level for the threshold, for a while."""
+        before, self.threshold = self.threshold, level
+        try:
+            yield
+        finally:
+            self.threshold = before
 
     def points(self, z: Floats, rng: Rng, hasty: bool = False) -> Points:
         """The runs of these rows, with equal weights."""

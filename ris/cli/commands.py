@@ -12,6 +12,8 @@ from ris.core import job
 from ris.core.caveats import Cause, has
 from ris.core.cluster import connected
 from ris.core.diagnostics import ENOUGH
+from functools import partial
+from ris.core.watching import watched
 from ris.core.pool import Pool
 from ris.core.progress import CUT_SHORT, progress
 from ris.core.results import Estimate, from_moments, warned
@@ -58,7 +60,7 @@ def estimate(options: Namespace) -> int:
         model = subject.model()
         chosen = sampler(model, name, request.seed, options.importance) if name else model
         try:
-            result = estimating.watched(chosen, replace(request, pool=replace(request.pool, executor=executor)))
+            result = watched(replace(request, pool=replace(request.pool, executor=executor)), partial(estimating.answer, chosen))
         except KeyboardInterrupt as interrupt:
             if (so_far := vars(interrupt).get("so_far")) is None:
                 raise

@@ -92,7 +92,7 @@ class Tree:
 
     def total(self) -> Moments:
         """The moments of all the blocks."""
-        return reduce(Moments.merge, (moments for _, moments in self.parts))
+        return reduce(lambda first, later: first.merge(later), (moments for _, moments in self.parts))
 
 
 def run_blocks(source: Source, first: int, n: int) -> Tree:

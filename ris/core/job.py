@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ris.core.blocks import Run, SamplerSource
 from ris.core.caveats import Cause, Caveat
@@ -38,7 +39,7 @@ QUICK_VARIANCE = 100  # a sound scheme of at most this relative variance is take
 DISAGREEMENT_Z = 5  # standard errors by which a trial must exceed the answer to cast doubt on it
 
 # Called with the draws done, the draws asked if that is known, and a way to get the estimate so far where there is one.
-Watch = Callable[[int, int | None, Callable[[], Estimate] | None], None]
+Watch = Callable[[int, int | None, Callable[[], Any] | None], None]
 # Called with a sampler, its draws and a stream of its own. Returns warnings.
 Review = Callable[[Sampler, Moments, Rng], list[str]]
 

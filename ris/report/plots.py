@@ -75,7 +75,7 @@ def figure(certificate: Record) -> Figure:
     found = panels(certificate)
     columns = min(len(found), 3)
     rows = math.ceil(len(found) / columns)
-    with _styled():
+    with styled():
         result = Figure((SIZE[0] * columns, SIZE[1] * rows), layout="constrained")
         for place, (title, draw) in enumerate(found, 1):
             draw(result.add_subplot(rows, columns, place, title=printable(title)))
@@ -84,7 +84,7 @@ def figure(certificate: Record) -> Figure:
 
 def svg(panel: Panel) -> bytes:
     """One panel as an image for the page."""
-    with _styled():
+    with styled():
         result, image = Figure(SIZE), io.BytesIO()
         panel[1](result.add_axes((0.17, 0.16, 0.8, 0.74), title=printable(panel[0])))
         result.savefig(image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
@@ -92,7 +92,8 @@ def svg(panel: Panel) -> bytes:
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
+def styled() -> Iterator[None]:
+    """The look of all the library's plots."""
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser has more fonts than matplotlib
         yield

@@ -89,11 +89,11 @@ def _simulated(target: Scores, model: Simulation, job: Job, rng: Rng) -> Estimat
     if outcome.hits is None:
         reason, doubts = _spent(outcome), {}
         if not reason:
-            score, doubts = (best := _best(outcome)).scores[0], _doubts(target, best, rng)
+            score, doubts = (best := _best(outcome)).scores[0], doubts_about(target, best, rng)
             is_flat = (target.ordinary_scores == score).all()
             reason = NO_DIRECTION.format(score) if is_flat else STALLED.format(model.threshold, score)
         return job.nothing(f"{reason} No upper bound follows.", *doubts, calls=target.calls, log_most=0.0)
-    doubts = {} if outcome.is_common else _doubts(target, outcome.hits, rng)
+    doubts = {} if outcome.is_common else doubts_about(target, outcome.hits, rng)
     result = warned(sampled(target, outcome, job, model.budget), *doubts)
     return without_interval(result, log_most=0.0) if any(doubts.values()) else result
 
@@ -109,7 +109,7 @@ def _best(outcome: Outcome) -> Points:
     return top[np.array([top.scores.argmax()])]
 
 
-def _doubts(target: Scores, runs: Points, rng: Rng) -> dict[str, bool]:
+def doubts_about(target: Scores, runs: Points, rng: Rng) -> dict[str, bool]:
     """Warnings about what steering cannot reach on runs like these, each with whether it leaves no interval."""
     layout, doubts = runs.layout, {}
     if (

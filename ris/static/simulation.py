@@ -17,7 +17,8 @@ class Simulation:
 
     Args:
         simulate: A function ``(n, rng)`` that returns a score for each of n independent runs, and takes all its random
-            numbers from ``rng``. The score should grow as a run comes nearer to the event.
+            numbers from ``rng``. The score should grow as a run comes nearer to the event. It may also return
+            ``(scores, details)``, where the details have a row for each run and are for `ris.tail`.
         threshold: What the score must reach. A tie counts.
         budget: The most runs to make, checks and search included. It is at least 2,000.
         vectorized: If False, ``simulate(rng)`` makes one run and returns its score.

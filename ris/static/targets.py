@@ -20,7 +20,7 @@ from ris.static.simulation import Simulation
 from ris.steering.checks import LEAST_ROOM, SAME, Unsteerable, new_seeds, steer
 from ris.steering.layout import Layout, Room, Site
 from ris.steering.meter import Overrun
-from ris.steering.runner import MOST_VARIATES, Program, quiet
+from ris.steering.runner import FEWEST_ROWS, MOST_VARIATES, Program, quiet
 from ris.steering.scalars import NUMBERS
 from ris.steering.strays import described, stray
 
@@ -94,7 +94,8 @@ class _Counted:
         self.runs += n
         if self.vectorized:
             return self.simulate(n, rng)
-        return [self.simulate(rng)] if n == 1 else [self.simulate(rng) for _ in range(n)]
+        runs = [self.simulate(rng)] if n == 1 else [self.simulate(rng) for _ in range(n)]
+        return tuple(map(list, zip(*runs, strict=True))) if type(runs[0]) is tuple and len(runs[0]) > 1 else runs
 
     def drive(self, rng: Rng, scores: Floats) -> bool:
         from ris.steering.driver import drive  # it loads numba
@@ -167,6 +168,17 @@ class Scores(Target):
         program.make_room(points.counts if are_typical else points.counts[:0])
         return points.on(self.layout, rng)
 
+    def keep_details(self, rng: Rng) -> tuple[int, ...] | None:
+        """Let later runs carry the simulator's details. Returns the shape of a run's, or None if there are none."""
+        try:
+            given = self._simulate(FEWEST_ROWS, rng)
+            shape = _details(given[1], FEWEST_ROWS).shape[1:] if _has_details(given) else None
+        except Exception as error:
+            raise SamplerError(f"simulate failed: {described(error)}") from error
+        if shape is not None:
+            self.program.width, self.program.drive = 1 + math.prod(shape), None
+        return shape
+
     def block_size(self, most: int) -> int:
         """A prime, if runs are made in blocks."""
         return self.program.block_size(most)
@@ -176,8 +188,15 @@ class Scores(Target):
 
 
 def _read(given: Any, table: Floats) -> None:
-    """Check that the simulator has given a real number for each run, and write them into the table."""
+    """Check that the simulator has given a real number for each run, and write them into the table.
+
+    Its details follow, if the table has room for them.
+    """
     n = len(table)
+    if _has_details(given):
+        given, details = given
+        if table.shape[1] > 1:
+            table[:, 1:] = _details(details, n).reshape(n, -1)
     if n == 1 and ((type(given) is list and len(given) == 1) or (type(given) is np.ndarray and given.shape == (1,))):
         if type(score := given[0]) in NUMBERS:  # the checks below would take longer than a compiled run
             table[0, 0] = score
@@ -190,6 +209,18 @@ def _read(given: Any, table: Floats) -> None:
     if scores.size != n or n not in (1, *scores.shape):
         raise ValueError(f"it must return one score for each of the {n} runs, not the shape {scores.shape}")
     table[:, 0] = scores.reshape(n)
+
+
+def _has_details(given: Any) -> bool:
+    """Whether this is a pair of scores and details, and not the scores of two runs."""
+    return type(given) is tuple and len(given) == len(("scores", "details")) and not np.isscalar(given[0])
+
+
+def _details(given: Any, n: int) -> Floats:
+    details = np.asarray(given, float)
+    if details.shape[:1] != (n,):
+        raise ValueError(f"its details must have a row for each of the {n} runs, not the shape {details.shape}")
+    return details
 
 
 def _scores(simulate: Callable[[int, Rng], Any], n: int, rng: Rng) -> Floats:

@@ -49,7 +49,7 @@ class Scalars(Steered):
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         if size is out is None and dtype is np.float64 and (z := self._one("standard_normal")) is not None:
             return z
-        return super().standard_normal(size, dtype, out)
+        return super().standard_normal(size, *_options(dtype, out))
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         if size is None and type(loc) in NUMBERS and type(scale) in NUMBERS and scale > 0:
@@ -65,7 +65,7 @@ class Scalars(Steered):
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         if size is out is None and dtype is np.float64 and (z := self._one("random")) is not None:
             return uniform(z)
-        return super().random(size, dtype, out)
+        return super().random(size, *_options(dtype, out))
 
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
@@ -75,6 +75,11 @@ class Scalars(Steered):
             if -WORD // 2 < first < end < WORD // 2 and (z := self._one("integers")) is not None:
                 return np.int64(first + int(uniform(z) * (end - first)))
         return super().integers(low, high, size, dtype, endpoint)
+
+
+def _options(dtype: Any, out: Any) -> tuple[Any, ...]:
+    """None where they are the defaults, since a call without any is checked more quickly."""
+    return () if dtype is np.float64 and out is None else (dtype, out)
 
 
 def _method(name: str) -> Callable[..., Any]:

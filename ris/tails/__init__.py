@@ -1,0 +1,1 @@
+"""The whole tail of a score from one run: probabilities, quantiles, means and causes."""
