@@ -45,7 +45,9 @@ def cauchy():
 
 
 def pareto():
-    return Known(lambda n, rng: 1 + rng.pareto(1.5, n), 1e-8, lambda x: x**-1.5, lambda p: p ** (-2 / 3), lambda x: 3 * x)
+    return Known(
+        lambda n, rng: 1 + rng.pareto(1.5, n), 1e-8, lambda x: x**-1.5, lambda p: p ** (-2 / 3), lambda x: 3 * x
+    )
 
 
 def weighted_normals(down_to=1e-12):
@@ -182,7 +184,9 @@ def coverage(names, seeds):
                 for table in (counts, overall):
                     table[kind][covers(answer, truth) and np.isfinite(answer.interval()).all()] += 1
         seconds = (time.process_time() - start) / seeds
-        print(f"| {name} | {seeds} | {warned} | {np.median(calls):,.0f} | {seconds:.1f} | {shown(counts)} |", flush=True)
+        print(
+            f"| {name} | {seeds} | {warned} | {np.median(calls):,.0f} | {seconds:.1f} | {shown(counts)} |", flush=True
+        )
     print(f"| All | {seeds * len(names)} | | | | {shown(overall)} |")
 
 

@@ -1,17 +1,13 @@
 """`estimate` and `exact`: from a sampler or a model to a number."""
 
-import math
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
-from ris.core.alarms import until
 from ris.core.conduct import with_conduct
 from ris.core.job import Job
 from ris.core.pool import Pool
-from ris.core.progress import CUT_SHORT, LIBRARY_DELAY, keeping, progress
 from ris.core.results import Estimate, Exact
 from ris.core.watching import watched
 

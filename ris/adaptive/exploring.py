@@ -116,6 +116,7 @@ def demand_of(job: Job, target: Target) -> Demand:
 
 
 def chains_for(target: Target, budget: float) -> int:
+    """The number of chains of a search."""
     dimension = target.layout.dimension
     wanted = CHAINS + (CHEAP_CHAINS + dimension / 2) * min(CHEAP / target.cost, 1)
     return int(max(min(wanted, MOST_NUMBERS / dimension / 4, budget / CALLS_A_CHAIN), FEWEST_CHAINS))

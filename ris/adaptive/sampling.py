@@ -86,6 +86,7 @@ def chosen(target: Target, outcome: Outcome, demand: Demand, most_calls: float) 
 
 
 def fewest(plan: Plan) -> int:
+    """The least number of its draws that gives a fair interval."""
     return FEWEST_CLIMBS if plan.ladder else FEWEST_DRAWS
 
 

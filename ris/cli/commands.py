@@ -3,6 +3,7 @@
 import shlex
 from argparse import Namespace
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ris import estimating
@@ -12,13 +13,12 @@ from ris.core import job
 from ris.core.caveats import Cause, has
 from ris.core.cluster import connected
 from ris.core.diagnostics import ENOUGH
-from functools import partial
-from ris.core.watching import watched
 from ris.core.pool import Pool
 from ris.core.progress import CUT_SHORT, progress
 from ris.core.results import Estimate, from_moments, warned
 from ris.core.streams import choose_seed
 from ris.core.text import label, wrapped
+from ris.core.watching import watched
 from ris.report.gate import UNCHECKED
 
 if TYPE_CHECKING:
@@ -60,7 +60,9 @@ def estimate(options: Namespace) -> int:
         model = subject.model()
         chosen = sampler(model, name, request.seed, options.importance) if name else model
         try:
-            result = watched(replace(request, pool=replace(request.pool, executor=executor)), partial(estimating.answer, chosen))
+            result = watched(
+                replace(request, pool=replace(request.pool, executor=executor)), partial(estimating.answer, chosen)
+            )
         except KeyboardInterrupt as interrupt:
             if (so_far := vars(interrupt).get("so_far")) is None:
                 raise

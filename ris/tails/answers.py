@@ -95,7 +95,7 @@ class Cases(np.ndarray):
 
     distinct: int | None = None
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:  # type: ignore[override]
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         """What is computed from the cases is a plain array."""
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 

@@ -47,7 +47,7 @@ class Curve:
     def mean(self, runs: Runs, values: Floats) -> tuple[Floats, Floats, Floats]:
         """The mean of each column over some of the runs, each group's part in its error, and one run's typical part."""
         shares = np.exp(runs.log_weights - log_sum(runs.log_weights))
-        means = values[0] + shares @ (values - values[0])
+        means = values[-1] + shares @ (values - values[-1])  # exact if they are all alike
         parts = shares[:, None] * (values - means)
         units = np.abs(parts).max(axis=0) + np.finfo(float).tiny  # since their squares may be beyond the floats
         scaled = np.abs(parts / units)
@@ -73,7 +73,10 @@ class Curve:
     @cached_property
     def _own(self) -> list[tuple[Floats, Floats]]:
         masks = (self.runs.groups == group for group in range(len(self.sizes)))
-        return [(self._falling[own], np.logaddexp.accumulate(np.append(-np.inf, self.runs.log_weights[own]))) for own in masks]
+        return [
+            (self._falling[own], np.logaddexp.accumulate(np.append(-np.inf, self.runs.log_weights[own])))
+            for own in masks
+        ]
 
     @cached_property
     def _whole(self) -> tuple[float, Floats]:

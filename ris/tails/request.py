@@ -27,11 +27,12 @@ from ris.static.simulation import Simulation
 from ris.static.targets import Margins, Scores
 from ris.tails.curve import Curve
 from ris.tails.result import LEAST_DOWN_TO, Basis, Tail
-from ris.tails.store import Drawing, Store
+from ris.tails.store import Drawing, Store, least_error
 from ris.tails.strata import Climb
 from ris.tails.survey import Survey, surveyed
 
 MARGIN = 1.5  # So many times the draws that seem needed are taken, since the worst of many errors has to be small.
+TOO_FINE = "A tail of this length is held to a relative error of {:.2g} at best. `ris.estimate` can go further."
 
 
 def tail(
@@ -128,11 +129,15 @@ class _Work:
 
     def rough(self, *warnings: str) -> Tail:
         """The tail as the first climb has it, with no intervals."""
-        return self._result(self._pilots_store(), self.target.calls, "one climb", warnings or (UNFINISHED,), has_stalled=True)
+        return self._result(
+            self._pilots_store(), self.target.calls, "one climb", warnings or (UNFINISHED,), has_stalled=True
+        )
 
     def sampled(self, survey: Survey, limit: str | None, seconds: float) -> Tail:
         """The tail from fresh draws."""
         target, job, sample = self.target, self.job, self.climb.sample
+        if (least := least_error(survey.strata)) > self.demand.error:
+            self.demand, self.doubts[TOO_FINE.format(least)] = Demand(least, least), False
         most_calls = min(calls_left(target, job, self.budget, seconds))
         outcome = Outcome(survey.findings, sample[sample.scores >= self.end])
         has_plan = survey.findings.fit or survey.findings.ladder
@@ -146,12 +151,18 @@ class _Work:
             warnings += (UNCHECKED.format(limit) if limit else UNSETTLED,)
 
         def so_far() -> Tail:
-            calls, checks = searched + run.moments.n * plan.calls, survey.checks if plan.proposal and not plan.ladder else ()
+            calls, checks = (
+                searched + run.moments.n * plan.calls,
+                survey.checks if plan.proposal and not plan.ladder else (),
+            )
             basis = {"has_intervals": not any(self.doubts.values()), "shape": shape, "checks": checks}
             return self._result(run.moments, calls, str(plan), warnings, **basis)
 
-        job.pool.watch = job.watch and (lambda _, done, total: job.watch and job.watch(done, total, so_far))
-        return self._to_error(run, plan, so_far, max(int(calls_left(target, job, self.budget, seconds)[0] / plan.calls), 2))
+        watch = job.watch
+        job.pool.watch = watch and (lambda _, done, total: watch(done, total, so_far))
+        return self._to_error(
+            run, plan, so_far, max(int(calls_left(target, job, self.budget, seconds)[0] / plan.calls), 2)
+        )
 
     def _to_error(self, run: Run, plan: Plan, so_far: Any, most: int) -> Tail:
         pool, asked = self.job.pool, self.demand.error

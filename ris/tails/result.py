@@ -136,7 +136,9 @@ class Tail:
         rows = [["probability", "score", "95% interval", "mean beyond", "95% interval"]]
         for p in [10.0**-decade for decade in range(step, decades + 1, step) if 10.0**-decade > 2 * self.down_to]:
             rows.append(self._row(p))
-        facts = f"Probabilities within {100 * self.relative_error:.2g}%" if self._basis.has_intervals else "No intervals"
+        facts = (
+            f"Probabilities within {100 * self.relative_error:.2g}%" if self._basis.has_intervals else "No intervals"
+        )
         warnings = self.warnings + self._unseen * self._basis.has_stalled + (INFINITE,) * self._basis.is_heavy
         lines = [table([*rows, self._row(self.down_to)]), f"{facts}, from {self.calls:,} runs. Seed {self.seed}."]
         return "\n".join(lines + [wrapped(f"warning: {warning}") for warning in warnings])
@@ -216,7 +218,7 @@ class Tail:
     def _in_range(self, given: Any) -> float:
         """The score, unless it is beyond the range."""
         x = float(given) if isinstance(given, Answer) or given in (-math.inf, math.inf) else between("x", given)
-        last = self._curve.quantile(math.log(self.down_to) - self._leeway)
+        last = float(self._curve.quantile(math.log(self.down_to) - self._leeway))
         if x <= max(last, self._basis.threshold) or self._basis.has_stalled or x == math.nextafter(last, math.inf):
             return x
         # Between two values that the score takes, the probability is that of the higher one.
@@ -273,9 +275,13 @@ class Tail:
         lowest = runs.scores[-1:]
         own, checked = self._curve.log_sf(lowest)[1][0], self._log_sf(lowest)[1][0]
         factor = math.inf if checked == math.inf else max(checked / own, 1) if own > 1 / len(runs) else 1
-        errors = np.hypot(curve.spread(deviations), typical) * factor if factor < math.inf else np.full(len(means), np.inf)
+        errors = (
+            np.hypot(curve.spread(deviations), typical) * factor if factor < math.inf else np.full(len(means), np.inf)
+        )
         errors = np.where(np.isnan(errors), np.inf, errors)
-        return [Answer(*each, self.warnings, curve.groups) for each in zip(means.tolist(), errors.tolist(), strict=True)]
+        return [
+            Answer(*each, self.warnings, curve.groups) for each in zip(means.tolist(), errors.tolist(), strict=True)
+        ]
 
     def _are_endless(self, runs: Runs, values: Floats) -> Any:
         """For each column: whether the climb left the mean in doubt, and the last strata add to it as others do."""

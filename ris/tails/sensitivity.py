@@ -72,12 +72,14 @@ def _statistic(law: Law, name: str, x: Floats, pull: Floats, shares: Floats) -> 
     if is_coupled and (law.discrete or np.isnan(pull).any()):
         raise NoDerivative(TIED)
     steps, statistic = np.full(len(x), step), np.zeros(len(x))
-    for side in np.flatnonzero(speeds):
+    for side in np.flatnonzero(speeds).tolist():
         distances = np.abs(x - law.support[side])
         steps = np.minimum(steps, CLEARANCE * distances / abs(speeds[side]))
         statistic += (2 * side - 1) * speeds[side] * _at_the_end(law, side, distances, shares, is_coupled)
     density = family.logpmf if law.discrete else family.logpdf
-    statistic += np.nan_to_num((density(x, **moved(steps)) - density(x, **moved(-steps))) / (2 * steps), posinf=0, neginf=0)
+    statistic += np.nan_to_num(
+        (density(x, **moved(steps)) - density(x, **moved(-steps))) / (2 * steps), posinf=0, neginf=0
+    )
     if is_coupled:
         before, after = (_normal_scores(as_law("an input", family(**moved(by))), x) for by in (-step, step))
         statistic += pull * np.nan_to_num((after - before) / (2 * step), posinf=0, neginf=0)

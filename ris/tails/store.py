@@ -21,9 +21,14 @@ from ris.core.streams import Purpose, stream
 from ris.tails.strata import Strata
 
 GROUPS = 64  # The spread of so many gives a standard error to within 9%.
-RUNS_A_STRATUM = 40  # So many over the relative error are kept for each stratum, so that thinning adds little to it,
+RUNS_A_STRATUM = 25  # So many over the relative error are kept for each stratum, so that thinning adds little to it,
 FEWEST_RUNS, MOST_RUNS = 1 << 16, 1 << 20  # within these bounds.
 MOST_DETAILS = 1 << 23  # The details that are kept have no more numbers in all.
+
+
+def least_error(strata: Strata) -> float:
+    """The least relative error that the runs which can be kept will hold."""
+    return RUNS_A_STRATUM * len(strata.levels) / MOST_RUNS
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +51,18 @@ class Runs:
         """The runs of all the parts."""
         return Runs(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def thinned(self, most: int, strata: Strata, rng: Rng) -> "Runs":
-        """No more than so many, by systematic sampling along the scores of each group."""
+    def thinned(self, most: int, rng: Rng) -> "Runs":
+        """No more than so many, by systematic sampling along the scores of each group.
+
+        A run's chance goes by its share of all the weight from its score on, which serves every level alike.
+        """
         if len(self) <= most:
             return self
-        order = np.lexsort((self.scores, self.groups))
-        worth = (self.log_weights - strata.log_tails[strata.of(self.scores)])[order]
+        order = np.argsort(-self.scores, kind="stable")
+        falling, log_weights = -self.scores[order], self.log_weights[order]
+        worth = log_weights - np.logaddexp.accumulate(log_weights)[falling.searchsorted(falling, "right") - 1]
+        by_group = self.groups[order].astype(np.uint8).argsort(kind="stable")
+        order, worth = order[by_group], worth[by_group]
         chances = np.minimum((most - 1) * np.exp(worth - log_total(worth)), 1)
         is_kept = np.diff(np.floor(np.append(0, chances.cumsum()) + rng.random())) > 0
         kept = self[order[is_kept]]
@@ -79,9 +90,7 @@ class Store:
         """The draws of both."""
         rng = np.random.default_rng([self.seed, other.seed])
         pairs = (self.curve, other.curve), (self.cases, other.cases)
-        curve, cases = (
-            Runs.joined(pair).thinned(room, self.strata, rng) for pair, room in zip(pairs, self.rooms, strict=True)
-        )
+        curve, cases = (Runs.joined(pair).thinned(room, rng) for pair, room in zip(pairs, self.rooms, strict=True))
         return Store(curve, cases, self.sizes + other.sizes, self.strata, self.rooms, int(rng.integers(2**63)))
 
     @classmethod
@@ -135,7 +144,9 @@ class Drawing:
         plan = self.plan
         assert plan.ladder
         goals = [*(rung.goal for rung in plan.ladder.rungs), math.nan]
-        for (points, owners), goal in zip(plan.ladder.populations(plan.target, n, plan.chains, rng), goals, strict=False):
+        for (points, owners), goal in zip(
+            plan.ladder.populations(plan.target, n, plan.chains, rng), goals, strict=False
+        ):
             is_left = ~(points.scores >= goal)
             if plan.proposal and len(points):
                 is_left &= self._is_heavy(points.weighted(plan.proposal.weigh(points)))

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,12 +15,14 @@ from ris.core.logs import group_log_sum
 from ris.core.protocols import Floats, Ints, Rng
 
 BAND_WIDTH = 2.0  # Strata are grouped into bands of about so many standard deviations, which one normal law can cover.
+FEWEST_DRAWS = 5  # The probability of a level is taken from draws, if so many effective ones lie in its stratum.
 FEWEST_KEPT = 16  # However long the ladder, so many runs of each level are kept.
 MOST_ESCAPES = 32  # A climb may be helped off so many plateaus by probes.
 DOUBT = 3.0  # A climb goes so many of its standard errors beyond the least probability that is wanted.
 
 # The index ξ of a tail says that the gaps between levels grow as p^-ξ. The mean is infinite from ξ = 1 on.
-INDEX_RUNGS = 5  # It is measured over so many of the last rungs.
+INDEX_SPAN = 7.0  # It is measured over the last levels, whose probabilities span so much in the logarithm,
+FEWEST_LEVELS = 3  # and of which there are so many at least.
 LIGHT = 0.2  # Below this index, the runs of the last stratum serve for the mean beyond it.
 REMAINDER = 0.003  # Otherwise the climb goes on until a rung adds no more than this share to the mean excess,
 MOST_EXTRA = 20.0  # or until the logarithm of the probability has fallen by so much more.
@@ -34,21 +35,29 @@ class Strata:
 
     levels: Floats
     log_tails: Floats  # roughly ln P[score ≥ level]
+    bands: Ints  # of each stratum
+
+    @classmethod
+    def banded(cls, levels: Floats, log_tails: Floats) -> "Strata":
+        """With bands of equal widths."""
+        depths = np.sqrt(-2 * np.minimum(log_tails, 0))
+        count = max(round(depths[-1] / BAND_WIDTH), 1)
+        bands = np.minimum(depths * count // max(depths[-1], 1), count - 1)
+        return cls(levels, log_tails, np.unique(bands, return_inverse=True)[1])
 
     def of(self, scores: Floats) -> Ints:
         """The stratum of each score."""
         return self.levels.searchsorted(scores, "right") - 1
 
-    def log_masses(self, points: Points) -> Floats:
-        """ln of the weight in each stratum."""
-        return group_log_sum(self.of(points.scores), points.log_weights, len(self.levels))
-
-    @cached_property
-    def bands(self) -> Ints:
-        """The band of each stratum."""
-        depths = np.sqrt(-2 * np.minimum(self.log_tails, 0))
-        count = max(round(depths[-1] / BAND_WIDTH), 1)
-        return np.unique(np.minimum(depths * count // max(depths[-1], 1), count - 1), return_inverse=True)[1]
+    def corrected(self, draws: Points) -> "Strata":
+        """With the probabilities that weighted draws give, since the error of a climb grows from rung to rung."""
+        log_masses, log_squares = (
+            group_log_sum(self.of(draws.scores), power * draws.log_weights, len(self.levels)) for power in (1, 2)
+        )
+        if not len(known := np.flatnonzero(2 * log_masses > log_squares + math.log(FEWEST_DRAWS))):
+            return self
+        changes = (np.logaddexp.accumulate(log_masses[::-1])[::-1] - self.log_tails)[known]
+        return replace(self, log_tails=self.log_tails + np.interp(np.arange(len(self.levels)), known, changes))
 
     def band_of(self, points: Points) -> Ints:
         """The band of each point."""
@@ -62,8 +71,10 @@ class Strata:
 
     def index(self) -> float:
         """That of the tail near the last level."""
-        gaps, depths = np.diff(self.levels[1:][-INDEX_RUNGS - 1 :]), -self.log_tails[1:][-INDEX_RUNGS - 1 :]
-        if len(gaps) < INDEX_RUNGS - 1 or not (falls := np.diff(depths)).all():
+        first = max(int(np.count_nonzero(self.log_tails > self.log_tails[-1] + INDEX_SPAN)) - 1, 1)
+        first = min(first, len(self.levels) - FEWEST_LEVELS)
+        gaps, depths = np.diff(self.levels[first:]), -self.log_tails[first:]
+        if first < 1 or not ((falls := np.diff(depths)) > 0).all():
             return math.nan
         return float(np.polyfit(depths[1:], np.log(gaps / falls), 1)[0])
 
@@ -81,13 +92,16 @@ class Climb:
         self.ladder: Ladder | None = None  # since the last plateau
         self.variance = 0.0  # of the logarithm of its last probability
         self.escapes, self.has_stalled, self.is_heavy = 0, False, False
-        self._levels, self._populations = [-math.inf], [target.ordinary(chains + (chains == target.layout.dimension), rng)]
+        self._levels, self._populations = (
+            [-math.inf],
+            [target.ordinary(chains + (chains == target.layout.dimension), rng)],
+        )
         self._end: int | None = None  # the first level that is beyond all that is wanted
 
     @property
     def strata(self) -> Strata:
         """Those of its levels."""
-        return Strata(np.array(self._levels), np.array([points.log_mass for points in self._populations]))
+        return Strata.banded(np.array(self._levels), np.array([points.log_mass for points in self._populations]))
 
     @property
     def sample(self) -> Points:
@@ -120,10 +134,10 @@ class Climb:
     def _rungs(self) -> Iterator[None]:
         """Climb, and pause at each new level."""
         points, level = self._populations[0], -math.inf
-        for self.escapes in range(MOST_ESCAPES):
-            earlier = self.variance
-            for self.ladder in growing(self.target, points, level, self.chains, self.rng):
-                self.variance = earlier + self.ladder.variance / self.chains
+        for escapes in range(MOST_ESCAPES):
+            earlier, self.escapes = self.variance, escapes
+            for ladder in growing(self.target, points, level, self.chains, self.rng):
+                self.ladder, self.variance = ladder, earlier + ladder.variance / self.chains
                 if self.ladder.rungs or self.escapes:
                     self._keep(self.ladder.rungs[-1].goal if self.ladder.rungs else level, self.ladder.top)
                     yield
@@ -144,4 +158,4 @@ class Climb:
             return None
         with self.target.aimed_at(level):
             fit = refined(self.target, proposal_for(found), self.chains, self.rng)
-        return fit and fit.hits
+        return fit.hits if fit else None
