@@ -23,10 +23,13 @@ SUBSET := \
 	tests/readers/test_tables.py::test_files_as_people_save_them \
 	tests/test_strategies.py::test_a_system_pastes
 
-.PHONY: certify test lowest lint types mutate
+.PHONY: certify calibrate test lowest lint types mutate
 
 certify: .venv/ready
 	$(BIN)/pytest validation/ $(ARGS)
+
+calibrate: .venv/ready
+	$(BIN)/pytest calibration/ $(ARGS)
 
 test: .venv/ready
 	$(BIN)/pytest tests/ $(ARGS)

@@ -1,4 +1,4 @@
-"""Settings shared by tests/ and validation/."""
+"""Settings shared by tests/, validation/ and calibration/."""
 
 import os
 from pathlib import Path

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 from benchmarks.timing import race
-from validation.catalogue import CASES
+from calibration.catalogue import CASES
 
 SCHEMES = 41  # drawn from the catalogue at random
 

@@ -5,9 +5,9 @@ from . import walks as walks
 from .audit.repair import repair as repair
 from .certificate import Certificate as Certificate
 from .certificate import read_certificates as read_certificates
-from .certification.comparison import compare as compare
 from .certification.record.verdicts import Verdict as Verdict
 from .certifying import certify as certify
+from .comparing import compare as compare
 from .core.draws import Draws as Draws
 from .core.draws import SamplerError as SamplerError
 from .core.protocols import NoHitError as NoHitError

@@ -1,21 +1,25 @@
 """`certify`: gather evidence, judge it, and write the certificate."""
 
 import math
+import os
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import Any, cast
 
-from ris.certificate import Certificate
-from ris.certification.claims import LEARNED, STANDARDISED, Claim, parse_all
-from ris.certification.evidence.gathering import ALPHA, BUDGET, Evidence, Plan, Subject, Truth
+from ris.certificate import Certificate, read_certificates
+from ris.certification.claims import BASELINE, LEARNED, STANDARDISED, Claim, parse_all
+from ris.certification.evidence.gathering import ALPHA, BUDGET, REQUIRED, Evidence, Plan, Subject, Truth
 from ris.certification.evidence.points import Point, listed
-from ris.certification.record.verdicts import INEFFICIENT, LIMIT, SAMPLED, Row, finite
+from ris.certification.evidence.sampled import mean_work
+from ris.certification.record.verdicts import INEFFICIENT, LIMIT, SAMPLED, Record, Row, finite
+from ris.certification.rules import baseline as baselines
 from ris.certification.rules import integrity
 from ris.certification.rules.causes import underflow
-from ris.certification.rules.findings import sentence, undecided
+from ris.certification.rules.findings import Finding, sentence, undecided
 from ris.certification.rules.hierarchy import reconcile
 from ris.certification.rules.judge import Judgement, judge
 from ris.certification.rules.remarks import not_audited
@@ -27,7 +31,11 @@ from ris.core.pool import Pool
 from ris.core.progress import CUT_SHORT, LIBRARY_DELAY, keeping, progress
 from ris.core.protocols import Learner, Provable, Scheme
 from ris.core.streams import choose_seed
+from ris.core.watching import OutOfTime, in_time
+from ris.estimating import answer
 
+OUT_OF_TIME = "The time ended before all the evidence was in."
+UNAUDITED, TOO_LATE = ("an audit was required", Advice.LET_AUDIT), ("the time ended", Advice.MORE_TIME)
 REPEATS_SHARE = 10  # the test for repeated draws is made once, at alpha over this
 NEED_THE_ORDER = (*STANDARDISED, "VRCM", "work-BRE", "coverage")  # they work on consecutive rows of a table
 
@@ -39,15 +47,17 @@ def certify(
     *,
     truth: Truth | None = None,
     log_truth: Truth | None = None,
-    reference: Scheme | None = None,
+    reference: Callable[[Any], Any] | None = None,
     n: int | None = None,
     alpha: float = ALPHA,
     seed: int | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
     budget: int = BUDGET,
-    audit: bool = True,
+    audit: bool | str = True,
     refutes: str | Iterable[str] = (),
+    baseline: Record | Sequence[Record] | str | os.PathLike[str] | None = None,
+    seconds: float | None = None,
 ) -> Certificate:
     """Judge claims about a scheme as its event gets rarer.
 
@@ -57,15 +67,21 @@ def certify(
         claims: What should hold, such as "unbiased", "LE", "BRE" or "BRM-3".
         truth: A function from a point to γ, or to None where that is unknown.
         log_truth: The same for ln γ, which cannot underflow.
-        reference: A second scheme for the same γ, to hold the mean against where there is no truth.
+        reference: What to hold the mean against where there is no truth: a function from a point to a second sampler
+            of the same γ, or to any model that `ris.estimate` takes, such as a `ris.Simulation` of the plain model.
         n: The draws at each point. By default they double until the claims are decided.
         alpha: The nominal rate of a wrong verdict on each claim.
         seed: The same seed gives the same certificate, for any ``workers`` and ``executor``.
         workers: How many local cores to draw on.
         executor: A `concurrent.futures.Executor` to draw on, such as a Dask client's.
         budget: The most draws at a point, where ``n`` is not given.
-        audit: Whether to search the sampler's random numbers for draws that its sample has missed.
+        audit: Whether to search the sampler's random numbers for draws that its sample has missed. With
+            "required", a claim that holds on draws which could not be audited is inconclusive.
         refutes: Claims that are expected to fail. They are judged like the others.
+        baseline: An earlier certificate of the same scheme, or a file with one. The verdict "baseline" then fails if
+            the relative variance at some point is over 1.5 times what it was.
+        seconds: About how long the call may take. A claim that is still open by then, or not yet audited, is
+            inconclusive.
 
     Returns:
         A certificate, which maps each claim to its verdict.
@@ -92,11 +108,13 @@ def certify(
         claims=claimed | refuted,
         refutes=tuple(refuted),
         seed=choose_seed(seed),
-        pool=Pool(workers, executor),
+        pool=Pool(workers, executor).within(seconds),
         n=n,
         budget=budget,
         alpha=alpha,
         audit=audit,
+        baseline=None if baseline is None else _the_certificate(baseline),
+        estimate=answer,
     )
     subject = Subject(scheme, list(sweep), truth, log_truth, reference)
     latest: deque[Certificate] = deque(maxlen=1)
@@ -106,6 +124,17 @@ def certify(
     return latest[0]
 
 
+def _the_certificate(given: Any) -> Record:
+    found = read_certificates(given) if isinstance(given, str | os.PathLike) else given
+    if isinstance(found, Record):
+        return found
+    if not isinstance(found, Sequence) or not all(isinstance(each, Record) for each in found):
+        raise TypeError(f"baseline must be a certificate, or a file of certificates, not a {type(given).__name__}")
+    if len(found) != 1:
+        raise ValueError(f"the baseline has {len(found)} certificates; choose one from ris.read_certificates")
+    return found[0]
+
+
 def _cut_short(certificate: Certificate) -> Certificate:
     """The certificate of an early stage, with a note that says so."""
     return replace(certificate, notes=(CUT_SHORT, *certificate.notes))
@@ -113,22 +142,41 @@ def _cut_short(certificate: Certificate) -> Certificate:
 
 def stages(subject: Subject, plan: Plan) -> Iterator[Certificate]:
     """The certificate after each stage of draws. Stage s may err with alpha/((s + 1)(s + 2)), which sums to alpha."""
-    evidence = Evidence(subject, plan)
+    settings = {key: getattr(plan, key) for key in ("alpha", "n", "budget", "audit")} | {"refutes": [*plan.refutes]}
+    named = plan.claims | ({"baseline": BASELINE} if plan.baseline is not None else {})
+    try:
+        evidence = in_time(plan.pool, partial(Evidence, subject, plan))
+    except OutOfTime:
+        blank = dict.fromkeys(named.values(), undecided("the time ended in the first stage", Advice.MORE_TIME))
+        verdicts = {text: blank[claim].verdict(str(claim)) for text, claim in named.items()}
+        yield Certificate(verdicts, (), plan.seed, settings, (OUT_OF_TIME, LIMIT))
+        return
     points, claims = evidence.points, dict.fromkeys(plan.claims.values())
     provable = subject.scheme if isinstance(subject.scheme, Provable) else None
     fault = None if isinstance(subject.scheme, Learner) else integrity.repeats(points, plan.alpha / REPEATS_SHARE)
-    settings = {
-        "alpha": plan.alpha,
-        "n": plan.n,
-        "budget": plan.budget,
-        "audit": plan.audit,
-        "refutes": [*plan.refutes],
-    }
     for stage in count():
-        judgement = judge(points, claims, plan.alpha / ((stage + 1) * (stage + 2)), provable=provable, fault=fault)
-        yield _written(judgement, plan.claims, points, plan.seed, settings)
-        if not evidence.extend(judgement.wishes):
+        alpha = plan.alpha / ((stage + 1) * (stage + 2))
+        judgement = judge(points, claims, alpha, provable=provable, fault=fault)
+        if plan.baseline is not None:
+            judgement.own[BASELINE] = judgement.findings[BASELINE] = baselines.against(plan.baseline, points, alpha)
+        shown = _withheld(judgement, lambda found: found.unaudited, UNAUDITED) if plan.audit == REQUIRED else judgement
+        yield (certificate := _written(shown, named, points, plan.seed, settings))
+        try:
+            if not in_time(plan.pool, partial(evidence.extend, judgement.wishes), begins_late=False):
+                return
+        except OutOfTime:
+            hasty = _withheld(shown, lambda found: found.unaudited and evidence.awaits_audit, TOO_LATE)
+            verdicts = {text: hasty.findings[claim].verdict(str(claim)) for text, claim in named.items()}
+            yield replace(certificate, verdicts=verdicts, notes=(OUT_OF_TIME, *certificate.notes))
             return
+
+
+def _withheld(judgement: Judgement, lacks: Callable[[Finding], bool], why: tuple[str, Advice]) -> Judgement:
+    """The judgement, with each claim inconclusive that holds but lacks something."""
+    doubted = {
+        claim: found.objecting(*why) for claim, found in judgement.findings.items() if found.holds and lacks(found)
+    }
+    return replace(judgement, findings=judgement.findings | doubted)
 
 
 def certify_recorded(
@@ -175,11 +223,16 @@ def _row(point: Point) -> Row:
         log_m2=finite(math.log1p(moments.relative_variance)),
         anchor=anchor.kind if anchor else None,
         log_anchor=anchor.log_value if anchor else None,
+        variance=baselines.stored(baselines.variance_of(point)),
+        work=baselines.stored(mean_work(moments)),
     )
 
 
 def _notes(judgement: Judgement, points: Sequence[Point]) -> Iterator[str]:
     yield from dict.fromkeys(point.conduct.stray for point in points if point.conduct.stray)
+    for doubt in dict.fromkeys(doubt for point in points for doubt in point.doubts):
+        these = [point for point in points if doubt in point.doubts]
+        yield f"The reference is not used at point {listed(these)}, since it warned: {doubt}"
     anchored = [point for point in points if point.anchor]
     if not anchored:
         yield "No point is anchored: a scheme that misses part of the event would look the same."
@@ -194,5 +247,5 @@ def _notes(judgement: Judgement, points: Sequence[Point]) -> Iterator[str]:
     own = judgement.own
     if any(claim.order > 1 and f.holds and f.evidence == SAMPLED and f.auditable for claim, f in own.items()):
         yield from map(sentence, not_audited(points))
-    if any(found.lacking for found in own.values()):
+    if judgement.falls_short:
         yield INEFFICIENT

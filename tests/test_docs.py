@@ -19,6 +19,7 @@ from pathlib import Path
 import pytest
 
 from ris.cli import main
+from validation import papers
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -97,12 +98,13 @@ def test_the_links(page):
     assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
 
 
-def test_the_statements_page_names_every_test_of_a_statement():
-    files = (
-        f
-        for f in ROOT.glob("validation/test_*.py")
-        if f.stem not in ("test_catalogue", "test_guards", "test_mutations", "test_repairs")
+def test_the_statements_page_is_what_the_tests_say():
+    assert papers.PAGE.read_text("utf-8") == papers.page(), "run python -m validation.papers"
+
+
+def test_every_test_of_the_certification_run_has_a_statement():
+    nodes = (node for file in ROOT.glob("validation/**/test_*.py") for node in ast.parse(file.read_text("utf-8")).body)
+    tests = [node.name for node in nodes if isinstance(node, ast.FunctionDef) and node.name.startswith("test_")]
+    assert sorted(tests) == sorted(
+        {test for each in papers.statements().values() for one in each for test in one.tests}
     )
-    nodes = (node for file in files for node in ast.parse(file.read_text("utf-8")).body)
-    tests = {node.name for node in nodes if isinstance(node, ast.FunctionDef) and node.name.startswith("test_")}
-    assert {*re.findall(r"`(test_\w+)`", (ROOT / "docs/statements.md").read_text("utf-8"))} == tests

@@ -17,5 +17,8 @@ def test_an_estimate_is_right_or_warns(ris_seed, kind):
     def check(case):
         result = outcome(*case, seed=ris_seed)
         assert result.warned or result.errors < FARTHEST, result.estimate
+        warned.append(result.warned)
 
+    warned = []
     check()
+    assert not all(warned)

@@ -1,14 +1,23 @@
-"""The papers' toy chains."""
+"""The models that more than one paper uses, and ways to look at them."""
 
 import math
 
 import numpy as np
-from scipy import sparse
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from scipy import sparse, special, stats
 
 import ris
-from ris.markov import EpsChain
+from ris.core.protocols import equip
+from ris.markov import (
+    CostChain,
+    EpsChain,
+    crude,
+)
 
 DECADES = [10.0**-power for power in range(1, 9)]
+FALSE_ALARM = 1e-9  # of a count or a mean on one generated example
 
 
 def black_box(scheme):
@@ -19,6 +28,9 @@ def black_box(scheme):
         return lambda n, rng: sampler(n, rng)
 
     return hidden
+
+
+EVIDENCE = pytest.mark.parametrize("view", [lambda scheme: scheme, black_box], ids=["exact", "black-box"])
 
 
 def relative_moment(sampler, k):
@@ -138,11 +150,75 @@ def occupation(p, q):
         return sample
 
     def moment(steps, k):
-        """E[Y^k], by carrying the law of (state, visits) under p^k/q^(k-1)."""
-        weights, mass = p**k / q ** (k - 1), np.zeros((2, steps + 1))
-        mass[0, 0] = 1
-        for _ in range(steps):
-            mass = np.array([weights[:, 0] @ mass, np.roll(weights[:, 1] @ mass, 1)])
-        return mass.sum(axis=0) @ (np.arange(steps + 1) / steps) ** k
+        """E[Y^k], from a chain over the step, the state and the visits so far. Its last step has the cost."""
+        step, state, visits = (axis.ravel() for axis in np.indices((steps + 1, 2, steps + 1)))
+        src = np.repeat(np.flatnonzero((step < steps) & (visits <= step)), 2)
+        following = np.resize([0, 1], len(src))
+        dst = np.ravel_multi_index((step[src] + 1, following, visits[src] + following), (steps + 1, 2, steps + 1))
+
+        def matrix(entries):
+            return sparse.csr_array((entries, (src, dst)), shape=(len(step),) * 2)
+
+        costs = matrix((step[dst] == steps) * visits[dst] / steps)
+        chain = CostChain(matrix(p[state[src], following]), 0, (step == steps) | (visits > step), costs)
+        return math.exp(chain.under(matrix(q[state[src], following])).log_moment(k))
 
     return scheme, moment
+
+
+fresh = settings(max_examples=20)
+
+
+orders = st.sampled_from([2, 3, 4])
+
+
+def matrix_and_values(chain):
+    """By a power of the matrix, which subtracts nothing. The last two states are the target and the one to avoid."""
+    p = crude(chain).matrix.toarray()
+    absorbing = p.copy()
+    absorbing[-2, -2] = 1
+    return p, np.linalg.matrix_power(absorbing, 4096)[:, -2]
+
+
+def numbers(data, count, low, high):
+    return np.array(data.draw(st.lists(st.floats(low, high), min_size=count, max_size=count)))
+
+
+GAMMA = {
+    10: 3.7356847e-2,
+    30: 6.9108596e-3,
+    100: 1.0448044e-3,
+    300: 1.9533835e-4,
+    1000: 3.1765128e-5,
+    10_000: 1.00045e-6,
+}
+
+
+def ruin(b):
+    return ris.Ruin(stats.lomax(2.5), stats.expon(scale=4 / 3), b)
+
+
+def exponential(rate):
+    return stats.expon(scale=1 / rate)
+
+
+def truth(e):
+    return -math.expm1(-e)
+
+
+EPSILONS = [0.1, 0.03, 0.01, 0.003, 0.001]
+
+
+def relative_term(scheme, k):
+    moment, truth = scheme.moment_term(k), scheme.truth_term()
+    return moment.order - k * truth.order, math.exp(moment.log_constant - k * truth.log_constant)
+
+
+def at_rate(e, rate):
+    def sample(n, rng):
+        x = rng.exponential(1 / rate, n)
+        return (x < e) * np.exp(np.minimum(x, e) * (rate - 1)) / rate
+
+    return equip(
+        sample, log_moment=lambda k: math.log(e * special.exprel((k * (rate - 1) - rate) * e) / rate ** (k - 1))
+    )

@@ -15,6 +15,7 @@ import numpy as np
 from ris.adaptive.normals import Normals
 from ris.adaptive.proposal import Proposal
 from ris.audit import shifts
+from ris.audit.directions import general_shifts
 from ris.audit.finds import Goal, Region, Tries, Weighted
 from ris.audit.seams import with_cells
 from ris.core.blocks import BLOCK_SIZE
@@ -97,6 +98,15 @@ class Search:
             self._ascend(begun)
             if len(self.notable) == known or self.is_spent:
                 break
+        if afresh and program.usual_steps < CHEAP_STEPS and not (self.has_found_much or self.is_spent):
+            self._from_general_directions()
+
+    def _from_general_directions(self) -> None:
+        self.allow(self.tries)
+        shift = general_shifts(self.program, self.goal, min(self.goal.log_moments, key=lambda k: abs(k - 2)), self.rng)
+        if len(shift := shift.repeat(FEWEST_TO_FIT, axis=0)):
+            noise = self.rng.standard_normal(shift.shape)
+            self._ascend(self._try(shift, np.ones(shift.shape), noise, new_seeds(len(shift), self.rng)))
 
     @property
     def notable(self) -> list[Region]:

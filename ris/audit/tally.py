@@ -39,14 +39,14 @@ class Tally:
     def __init__(self, search: Search, label: str = "", position: int = 0) -> None:
         self.search, self.examples = search, dict[float, Example]()
         self.log_y, self.log_ratio, self.negative = np.empty(0), np.empty(0), np.empty(0, bool)
-        self._point, self._regions, self._doublings = (label, position), _heaviest(search.regions), 0
+        self._point, self._regions, self.doublings = (label, position), _heaviest(search.regions), 0
         self._latest: Weighted | None = None
         self._draw()
 
     @property
     def can_grow(self) -> bool:
         """Is there a region to draw from, and room in the budget?"""
-        return self._latest is not None and self._doublings < (
+        return self._latest is not None and self.doublings < (
             MOST_DOUBLINGS if self.search.is_cheap else FEWEST_DOUBLINGS
         )
 
@@ -55,7 +55,7 @@ class Tally:
         assert self._latest is not None
         with quiet():
             self._regions = _heaviest(refined(self._regions, self._latest, self.search))
-        self._doublings += 1
+        self.doublings += 1
         self._draw()
 
     def log_chance(self, log_y: float) -> float:
@@ -66,7 +66,7 @@ class Tally:
     def _draw(self) -> None:
         if not self._regions:
             return
-        law, n = _mixture(self._regions), int(self.search.tries * FIRST_SHARE) << self._doublings
+        law, n = _mixture(self._regions), int(self.search.tries * FIRST_SHARE) << self.doublings
         size, columns = max(NUMBERS_AT_ONCE // law.layout.dimension, 1), []
         self.search.allow(n)
         self.examples.clear()

@@ -77,6 +77,9 @@ class Claim:
         return (a in ("VRCM", "BRM") and b == "AGEM") or (a, b) == ("work-LE", "LE")
 
 
+BASELINE = Claim("baseline")  # It cannot be claimed by name: it comes with the certificate to compare with.
+
+
 def parse(text: str) -> Claim:
     """A claim from any spelling of it."""
     if not isinstance(text, str):

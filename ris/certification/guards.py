@@ -1,6 +1,6 @@
 """A guard is a predicate that keeps a rule from a verdict that would be wrong on some kind of scheme.
 
-Its docstring gives the reason. validation/test_guards.py has, for each one, a scheme that goes wrong without it.
+Its docstring gives the reason. calibration/test_guards.py has, for each one, a scheme that goes wrong without it.
 """
 
 from collections.abc import Callable

@@ -73,6 +73,7 @@ def parser() -> Parser:
     )
     _add_chain_options(certify)
     _add_sampling_options(certify, scheme_help="one of those below (default for the PRISM language: chosen)")
+    certify.add_argument("--seconds", metavar="S", type=float, help="end after about this time, whatever is decided")
     _add_claim_options(certify)
     _add_table_options(certify)
 

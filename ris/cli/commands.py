@@ -158,7 +158,7 @@ def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list
     if chosen == SPLITTING:
         subject.notes.append(COSTLY_DRAWS)
     with progress("Certifying") as show, connected(options.scheduler) as executor:
-        pool = Pool(options.workers, executor, lambda run, done, total: show(done, total))
+        pool = Pool(options.workers, executor, lambda run, done, total: show(done, total)).within(options.seconds)
         plan = gathering.Plan(claims=claims, seed=seed, pool=pool)
         scheme = gathering.Subject(lambda value: sampler(models[value], chosen, seed, options.importance), [*models])
         so_far = []
@@ -182,7 +182,7 @@ def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list
 
     sums = replace(wanted(claims.values()), batch=BATCH if Claim("coverage") in claims.values() else 0)
     try:
-        refuse(options, (*CHAIN_OPTIONS, "importance"), "a table; for a model, give --sweep and --scheme")
+        refuse(options, (*CHAIN_OPTIONS, "importance", "seconds"), "a table; for a model, give --sweep and --scheme")
         with progress("Reading rows") as show:
             samples = read_table(options.file, sums, lambda rows: show(rows, None), options.columns)
     except ValueError:

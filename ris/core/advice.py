@@ -8,8 +8,8 @@ class Advice(StrEnum):
 
     # The mean.
     TOO_LOW = (
-        "If the factor is the same at the mild points, check the likelihood ratio and the truth. Otherwise mix in a "
-        "law for each way that the event can happen."
+        "Check the likelihood ratio with its Jacobian, any cap on a path's length or on the weights, and the truth, at "
+        "the mildest point. Check too that the scheme can draw every way to the event."
     )
     TOO_HIGH = "Check the likelihood ratio, the test for the event, and the truth, at the mildest point."
     KEEP_PATHS = "Keep every path to the target possible."
@@ -31,6 +31,10 @@ class Advice(StrEnum):
     REWEIGH_PATH = "Make the paths that carry the moment likelier under the scheme, or claim less."
     CLAIM_BOUNDED = "Steer by all the dominant paths, or claim less, such as BRE or LE."
     LARGER_RUNS = "Lower m_2 with a better scheme, or quote intervals from larger runs only."
+
+    NEW_BASELINE = (
+        "Find the change that made it worse, or accept it by storing this run's certificates as the baseline."
+    )
 
     # Learners.
     GROW_PILOT = "Grow the pilot with the rarity, or go by levels."
@@ -54,5 +58,7 @@ class Advice(StrEnum):
     GIVE_WORK = "Return ris.Draws with work, or give a table that column."
     USE_LOGS = "Compute the weights as logarithms throughout, and return ris.Draws(log_y), with -inf for a miss."
     USE_RNG = "Take every random number from the rng that the sampler is given; for SciPy, pass random_state=rng."
+    LET_AUDIT = "Make the sampler one that can be steered, or give it a log_moment, or accept it with audit=True."
+    MORE_TIME = "Allow more seconds."
     KEEP_ORDER = "Give the rows in the order drawn."
     END_SOONER = "Use a scheme under which paths end sooner, or an exact solution."

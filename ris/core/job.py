@@ -1,7 +1,6 @@
 """A request for an estimate, and how many draws it takes."""
 
 import math
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -76,13 +75,11 @@ class Job:
         """A job from a user's arguments, with their defaults filled in."""
         if is_default_error := n is None and rel_error is None:
             rel_error = DEFAULT_ERROR
-        if seconds is not None:
-            pool = replace(pool, deadline=time.monotonic() + between("seconds", seconds, 0))
         if rel_error is not None:
             rel_error = between("rel_error", rel_error, 0, 1)
         if n is not None:
             n = whole("n", n, 2)
-        return cls(n, rel_error, choose_seed(seed), pool, is_default_error=is_default_error)
+        return cls(n, rel_error, choose_seed(seed), pool.within(seconds), is_default_error=is_default_error)
 
     def rng(self) -> Rng:
         """The stream for choosing or learning a scheme, which the final draws never share."""

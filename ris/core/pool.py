@@ -7,12 +7,12 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from ris.core.blocks import Run, Source, Tree
-from ris.core.checks import whole
+from ris.core.checks import between, whole
 from ris.core.shipping import Parcel, Task, call_there, work_here, work_there
 from ris.core.threads import Threads, interruptibly, one_blas_thread
 
@@ -52,8 +52,14 @@ class Pool:
         """Until the deadline."""
         return self.deadline - time.monotonic()
 
+    def within(self, seconds: float | None) -> "Pool":
+        """The same, with a deadline so many seconds from now, if a user has given those."""
+        return self if seconds is None else replace(self, deadline=time.monotonic() + between("seconds", seconds, 0))
+
     def extend(self, orders: Sequence[Order]) -> None:
         """Add the given number of draws to each run."""
+        if not orders:
+            return
         total = sum(n for _, n in orders)
         done = 0
         busy = 0.0  # seconds, summed over the workers

@@ -11,6 +11,7 @@ from ris.plugin.crashes import MOST_CHARACTERS
 
 if TYPE_CHECKING:
     from ris.certificate import Certificate
+    from ris.report.contents import Contents
 
 
 class Collector:
@@ -23,6 +24,7 @@ class Collector:
         self.failures: dict[str, list[str]] = {}
         self.certificates: list[Certificate] = []
         self.page: Path | None = None
+        self.contents: list[Contents] = []  # a suite that has its own summary sets this before the session ends
         self.folder = (folder := config.getoption("ris_report")) and config.invocation_params.dir / folder
         try:
             if self.folder:
@@ -68,7 +70,7 @@ class Collector:
         if self.folder:
             from ris.report.folder import write_report
 
-            self.page = write_report(self.folder, self.certificates, failures)
+            self.page = write_report(self.folder, self.certificates, failures, self.contents)
 
     def _failure(self, node: str) -> tuple[str, str]:
         """The test's name as its certificates have it, and all that went wrong in it."""
@@ -80,13 +82,15 @@ class Collector:
 
     def pytest_terminal_summary(self, terminalreporter: Any) -> None:
         """Print the table of verdicts."""
-        if not (self.certificates or self.page):
+        if not (self.certificates or self.page or self.contents):
             return
-        from ris.report.gate import closing_table
+        from ris.report.gate import closing_table, passes
 
         profile = self.config.getoption("ris_profile")
         terminalreporter.section(f"ris: --ris-seed {self.seed} --ris-profile {profile}")
-        for line, as_expected in closing_table(self.certificates):
+        is_brief = self.contents and self.config.getoption("verbose") <= 0
+        shown = [certificate for certificate in self.certificates if not (is_brief and passes(certificate))]
+        for line, as_expected in closing_table(shown) if shown or not is_brief else ():
             terminalreporter.line(line, red=not as_expected)
         if self.page:
             terminalreporter.line(f"report: {self.page}")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 FULL_PROFILE = 8  # times the budget of the quick one
 SEED = pytest.StashKey[int]()
 RUNNING = pytest.StashKey[pytest.Item]()
+BASELINE = pytest.StashKey[list["Certificate"]]()
 LEDGER = pytest.StashKey[Ledger]()
 
 
@@ -31,6 +32,9 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         "--ris-profile", choices=("quick", "full"), default="quick", help="full allows eight times the draws"
     )
     group.addoption("--ris-report", metavar="DIR", help="write index.html and certificates.json there")
+    group.addoption(
+        "--ris-baseline", metavar="FILE", help="fail a scheme whose variance has grown since this certificates.json"
+    )
     group.addoption("--ris-scheduler", metavar="ADDRESS", help="draw on the Dask cluster with this scheduler")
     group.addoption(
         "--ris-file", metavar="NAME", help="in a replay, the name that the test's file had in the first run"
@@ -43,6 +47,13 @@ def pytest_configure(config: pytest.Config) -> None:
     seed, worker = config.getoption("ris_seed"), getattr(config, "workerinput", None)
     if seed is not None and seed < 0:
         raise pytest.UsageError("--ris-seed must not be negative")
+    if given := config.getoption("ris_baseline"):  # read now, since this run's report may replace the file
+        from ris.certificate import read_certificates
+
+        try:
+            config.stash[BASELINE] = read_certificates(config.invocation_params.dir / given)
+        except (OSError, ValueError) as error:
+            raise pytest.UsageError(f"--ris-baseline: {error}") from None
     if worker:
         config.stash[SEED] = worker["ris_seed"]
     else:
@@ -111,11 +122,13 @@ def certify(request: pytest.FixtureRequest, _ris_executor: Any) -> Callable[...,
         options["budget"] = options.get("budget", BUDGET) * (FULL_PROFILE if profile == "full" else 1)
         if options.get("seed") is None:
             options["seed"] = _seed_of(item) + (call << 48)
-        notes = ledger.share_alpha(options, ALPHA)
+        name, notes = _name(item) + (f" ({call + 1})" if call else ""), ledger.share_alpha(options, ALPHA)
+        if "baseline" in options or not ledger.most_examples:  # generated examples differ from run to run
+            notes += _choose_baseline(options, config.stash.get(BASELINE, None), name)
         certificate = certifying.certify(scheme, sweep, claims, refutes=refutes, **options)
         certificate = replace(
             certificate,
-            name=_name(item) + (f" ({call + 1})" if call else ""),
+            name=name,
             source=str(marker.args[0]) if marker and marker.args else "",
             replay=_replay(item),
             notes=(*notes, *certificate.notes),
@@ -125,6 +138,19 @@ def certify(request: pytest.FixtureRequest, _ris_executor: Any) -> Callable[...,
         return certificate
 
     return gate
+
+
+def _choose_baseline(options: dict[str, Any], of_the_run: Any, name: str) -> tuple[str, ...]:
+    """Of several certificates, put the test's own into the options. Returns a note if there is none."""
+    from ris.certificate import read_certificates
+
+    given = options.get("baseline", of_the_run)
+    given = read_certificates(given) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(given, list | tuple):
+        options["baseline"] = given
+        return ()
+    options["baseline"] = next((each for each in given if each.name in (name, "" if len(given) == 1 else name)), None)
+    return ("This test is new: the baseline has no certificate of it.",) * (options["baseline"] is None)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -199,5 +225,7 @@ def _replay(item: pytest.Item) -> str:
     except ValueError:  # on another drive
         path = str(item.path)
     options = ["--ris-seed", str(config.stash[SEED]), "--ris-profile", config.getoption("ris_profile")]
+    if baseline := config.getoption("ris_baseline"):
+        options.append(f"--ris-baseline={baseline}")
     # As a word of its own, the name would be taken for a path when pytest chooses its rootdir.
     return shlex.join(["pytest", path + colons + test, *options, f"--ris-file={file}"])

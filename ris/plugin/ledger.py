@@ -23,6 +23,8 @@ def adapt(test: Any, seed: int) -> int | None:
         return None
     import hypothesis
 
+    while getattr(inner := getattr(test, "__wrapped__", None), "is_hypothesis_test", False):
+        test = inner  # a decorator above @given has only copied its attributes
     given = vars(test)
     given[SETTINGS] = settings = hypothesis.settings(given[SETTINGS], deadline=None)
     is_ours = given.get("ris_seeded", False)  # by an earlier case of the same parametrised test

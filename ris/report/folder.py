@@ -10,17 +10,20 @@ from pathlib import Path
 from ris import __version__
 from ris.certification.record.store import dumps
 from ris.certification.record.verdicts import Record
+from ris.report.contents import Contents
 from ris.report.page import page
 
 PACKAGES = ("numpy", "scipy", "numba", "statsmodels")
 
 
-def write_report(folder: Path, certificates: Sequence[Record], failures: Mapping[str, str]) -> Path:
+def write_report(
+    folder: Path, certificates: Sequence[Record], failures: Mapping[str, str], contents: Sequence[Contents] = ()
+) -> Path:
     """``failures`` says what went wrong in each failed test. The data goes first, in case drawing fails."""
     versions = {"ris": __version__, **{p: metadata.version(p) for p in PACKAGES}, "python": platform.python_version()}
     folder.mkdir(parents=True, exist_ok=True)
     _replace(folder / "certificates.json", dumps(certificates, versions=versions, failed_tests=dict(failures)))
-    _replace(folder / "index.html", page(certificates, failures, versions))
+    _replace(folder / "index.html", page(certificates, failures, versions, contents))
     return folder / "index.html"
 
 

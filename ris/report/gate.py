@@ -4,7 +4,16 @@ import html
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, INCONCLUSIVE, Record, Verdict, explanations
+from ris.certification.record.verdicts import (
+    FAILS,
+    HEADINGS,
+    HOLDS,
+    INCONCLUSIVE,
+    INEFFICIENT,
+    Record,
+    Verdict,
+    explanations,
+)
 from ris.core.advice import Advice
 from ris.core.logs import show
 from ris.core.text import printable, table
@@ -38,12 +47,14 @@ def lacks_anchor(certificate: Record) -> bool:
 
 def passes(certificate: Record) -> bool:
     """Is everything as the test asked?"""
-    return not unmet(certificate) and not lacks_anchor(certificate)
+    return not unmet(certificate) and not lacks_anchor(certificate) and not certificate.misleads
 
 
 def complaint(certificate: Record) -> str | None:
     """None if the gate is passed."""
     parts = [UNANCHORED] if lacks_anchor(certificate) else []
+    if certificate.misleads:
+        parts.append(f"{INEFFICIENT} {Advice.COVER_REGION} To accept that, name a claim that fails in refutes=.")
     for explanation in explanations(certificate, unmet(certificate)):
         verdicts = [certificate[claim] for claim in explanation.claims]
         summaries = dict.fromkeys(f"Figure against threshold: {v.summary}" for v in verdicts if v.summary)
@@ -80,15 +91,22 @@ def closing_table(certificates: Iterable[Record]) -> list[tuple[str, bool]]:
             note = ", as expected" if verdict.outcome == FAILS else ""
             if not met:
                 note = " (UNEXPECTED)"
-            line = f"  {claim:<18} {verdict.outcome + note:<25} {verdict.evidence:<9} {verdict.summary}"
+            line = f"  {claim:<18} {verdict.outcome + note:<25} {verdict.grounds:<9} {verdict.summary}"
             lines.append((printable(line.rstrip()), met))
+        if (compared := certificate.verdicts.get("baseline")) and "nothing to compare" in compared.reason:
+            lines.append((printable(f"  {compared.reason}"), True))
         lines += [(printable(f"  {note}"), True) for note in certificate.notes if _is_urgent(note)]
     return lines
 
 
 def _is_urgent(note: str) -> bool:
     """Should it be seen even when the test passes?"""
-    return "audit" in note or note.endswith((Advice.USE_RNG, Advice.USE_LOGS))
+    return (
+        "audit" in note
+        or "baseline" in note
+        or "reference is not used" in note
+        or note.endswith((Advice.USE_RNG, Advice.USE_LOGS))
+    )
 
 
 def crashes(certificates: Iterable[Record], failures: Mapping[str, str]) -> dict[str, str]:
@@ -115,7 +133,7 @@ def step_summary(certificates: Sequence[Record], failures: Mapping[str, str]) ->
     if certificates:
         lines += ["| Gate | Test | Verdicts |", "|---|---|---|"]
     for certificate in sorted(certificates, key=passes):
-        verdicts = [plain(f"{claim} {v.outcome} ({v.evidence})") for claim, v in certificate.items()]
+        verdicts = [plain(f"{claim} {v.outcome} ({v.grounds})") for claim, v in certificate.items()]
         gate = "passed" if passes(certificate) else "**failed**"
         lines.append(f"| {gate} | {plain(certificate.name)} | {', '.join(verdicts)} |")
     return "\n".join(["", *lines, ""])

@@ -6,10 +6,11 @@ import re
 from collections.abc import Mapping, Sequence
 from importlib import resources
 
-from ris.certification.claims import parse
+from ris.certification.claims import BASELINE, parse
 from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, LIMIT, Record, explanations
 from ris.core.text import printable
 from ris.report import plots
+from ris.report.contents import Contents
 from ris.report.gate import SIGNS, UNANCHORED, UNCHECKED, crashes, expected, lacks_anchor, passes
 
 COLUMNS = {
@@ -20,6 +21,7 @@ COLUMNS = {
     "Error estimate": ("BNA", "AGEM", "AGEV", "variance-BRM", "variance-LE"),
     "Work": ("work-BRE", "work-LE"),
     "Checks": ("coverage", "unit-likelihood"),
+    "Baseline": ("baseline",),
     "Learned": ("weak-P-BRE", "expected-BRE", "strong-P-BRE"),
 }
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -38,7 +40,12 @@ def text(value: object) -> str:
     return html.escape(printable(str(value)))
 
 
-def page(certificates: Sequence[Record], failures: Mapping[str, str], versions: Mapping[str, str]) -> str:
+def page(
+    certificates: Sequence[Record],
+    failures: Mapping[str, str],
+    versions: Mapping[str, str],
+    contents: Sequence[Contents] = (),
+) -> str:
     """The whole page, with what did not pass first."""
     ordered = sorted(certificates, key=lambda c: (passes(c), bool(c)))
     broken = crashes(ordered, failures)
@@ -49,6 +56,7 @@ def page(certificates: Sequence[Record], failures: Mapping[str, str], versions: 
         f"<style>{resources.files(__package__).joinpath('page.css').read_text()}</style></head><body>",
         f'<h1 id="top">Certification report</h1><p>{_counts(ordered, len(broken))}</p>{LEGEND}{_redrawn(ordered)}',
         *(f'<div class="problem"><b>✗ {text(test)}</b><pre>{text(why)}</pre></div>' for test, why in broken.items()),
+        *(_statements(paper, ordered) for paper in contents),
         _matrix(ordered),
         *(_section(place, certificate) for place, certificate in enumerate(ordered)),
         f'<p class="soft">{LIMIT}<br>{text(", ".join(map(" ".join, versions.items())))}</p></body></html>',
@@ -88,6 +96,22 @@ def _redrawn(certificates: Sequence[Record]) -> str:
     return f"<details><summary>Published figures and tables, redrawn</summary><ul>{''.join(links)}</ul></details>"
 
 
+def _statements(paper: Contents, certificates: Sequence[Record]) -> str:
+    """Each statement's verdict and words, with a link to the plots of each certificate of its tests."""
+    functions = [re.split(r"[\[ ]", certificate.name.partition("::")[2])[0] for certificate in certificates]
+    rows = []
+    for source, verdict, words, tests in paper.entries:
+        places = [at for at, function in enumerate(functions) if function in tests]
+        links = " ".join(f'<a href="#c{at}">{number}</a>' for number, at in enumerate(places, 1))
+        style = {"failed": FAILS, "not run": "inconclusive"}.get(verdict, HOLDS)
+        paragraphs = "".join(f"<p>{text(paragraph)}</p>" for paragraph in words)
+        cells = f'<th scope="row">{text(source)}</th><td class="{style}">{text(verdict)}</td>'
+        rows.append(f"<tr>{cells}<td>{paragraphs}</td><td>{links}</td></tr>")
+    head = "<thead><tr><th>Source</th><th>Verdict</th><th>Statement</th><th>Plots</th></tr></thead>"
+    table = f'<table class="statements">{head}<tbody>{"".join(rows)}</tbody></table>'
+    return f"<h2>{text(paper.title)}</h2><p>{text(paper.totals)}.</p>{table}"
+
+
 def _marked(certificate: Record, claim: str) -> tuple[str, str]:
     """The style, and the verdict in words."""
     outcome, wished = certificate[claim].outcome, expected(certificate, claim)
@@ -96,13 +120,17 @@ def _marked(certificate: Record, claim: str) -> tuple[str, str]:
     return (FAILS, "holds, but should fail") if outcome == HOLDS else (outcome, outcome)
 
 
+def _family(claim: str) -> str:
+    return claim if claim == BASELINE.family else parse(claim).family
+
+
 def _matrix(certificates: Sequence[Record]) -> str:
     def cell(certificate: Record, claim: str) -> str:
         verdict, (style, words) = certificate[claim], _marked(certificate, claim)
         heading = f"<b>{SIGNS[verdict.outcome]} {text(claim)}</b>"
-        return f'<span class="cell {style}">{heading}<small>{words}, {text(verdict.evidence)}</small></span>'
+        return f'<span class="cell {style}">{heading}<small>{words}, {text(verdict.grounds)}</small></span>'
 
-    used = {parse(verdict.claim).family for certificate in certificates for verdict in certificate.values()}
+    used = {_family(verdict.claim) for certificate in certificates for verdict in certificate.values()}
     columns = {heading: families for heading, families in COLUMNS.items() if used & set(families)}
     rows = [f"<thead><tr><th>Scheme</th>{''.join(f'<th>{heading}</th>' for heading in columns)}</tr></thead><tbody>"]
     for place, certificate in enumerate(certificates):
@@ -112,7 +140,7 @@ def _matrix(certificates: Sequence[Record]) -> str:
         rows.append("<tr>" if passes(certificate) else '<tr class="unmet">')
         rows.append(f'<th scope="row"><a href="#c{place}">{name}</a><small>{origin}</small></th>')
         for families in columns.values():
-            own = (claim for claim, verdict in certificate.items() if parse(verdict.claim).family in families)
+            own = (claim for claim, verdict in certificate.items() if _family(verdict.claim) in families)
             rows.append(f"<td>{''.join(cell(certificate, claim) for claim in own)}</td>")
         rows.append("</tr>")
     return f'<table class="matrix">{"".join(rows)}</tbody></table>' if certificates else ""
@@ -126,7 +154,7 @@ def _reasons(certificate: Record) -> str:
             verdict, (style, words) = certificate[claim], _marked(certificate, claim)
             items.append(
                 f'<dt class="{style}">{SIGNS[verdict.outcome]} {text(claim)} {words} '
-                f"<small>({text(verdict.evidence)})</small></dt>"
+                f"<small>({text(verdict.grounds)})</small></dt>"
             )
         items += [f"<dd>{text(paragraph)}</dd>" for paragraph in explanation.paragraphs]
     return f"<dl>{''.join(items)}</dl>"

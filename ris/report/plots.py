@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import cycle
@@ -14,9 +14,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ris.certification.record.lines import Line
 from ris.certification.record.verdicts import Curve, Record, Verdict
 from ris.certification.rules.coverage import TOLERANCE
-from ris.core.logs import show
+from ris.core.logs import log, show
 from ris.core.text import printable
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#c45100", "#007a5a", "#555555"
@@ -82,6 +83,34 @@ def figure(certificate: Record) -> Figure:
     return result
 
 
+def compared(lines: Sequence[Line]) -> Figure:
+    """Several schemes along a sweep: their estimates and both errors, each with its interval."""
+    labels = [*dict.fromkeys(line.label for line in lines)]
+    titles = {"Estimate": None, "Relative error": "relative_error", "Work-normalised error": "work_error"}
+    with styled():
+        result = Figure((SIZE[0] * len(titles), SIZE[1]), layout="constrained")
+        for place, (title, name) in enumerate(titles.items(), 1):
+            axes = result.add_subplot(1, len(titles), place, title=title)
+            for scheme, (colour, marker, dash) in zip(dict.fromkeys(line.scheme for line in lines), cycle(LINES)):
+                own = [line for line in lines if line.scheme == scheme]
+                y, low, high = np.array([_logs_of(line, name) for line in own]).T
+                axes.plot(y, color=colour, marker=marker, linestyle=dash, label=printable(str(scheme)))
+                axes.vlines(range(len(own)), low, high, color=colour)
+            _label_logs(axes)
+            _label_points(axes, labels)
+            axes.set_xlabel("sweep point")
+        _legend(axes)
+    return result
+
+
+def _logs_of(line: Line, name: str | None) -> list[float]:
+    if name is None:
+        figures = [line.log_estimate, line.log_low, line.log_high]
+    else:
+        figures = [log(getattr(line, name + end)) for end in ("", "_low", "_high")]
+    return [figure if math.isfinite(figure) else math.nan for figure in figures]
+
+
 def svg(panel: Panel) -> bytes:
     """One panel as an image for the page."""
     with styled():
@@ -105,6 +134,9 @@ def _moment(curves: dict[str, Curve], verdicts: list[Verdict], axes: Any) -> Non
         x, y, trusted = np.log(curve.x), np.array(curve.y, float), np.array(curve.trusted)
         if kind == "exact":
             axes.plot(x, y, "x-", color=GREY, label="exact", markersize=6)
+            continue
+        if kind == "baseline":
+            axes.plot(x, y, "s--", color=ORANGE, label="baseline")
             continue
         if kind == "bound":
             axes.plot(x, y, "^-", color=GREEN, label="at least (audit)", markersize=5)

@@ -12,7 +12,7 @@ from ris.core.protocols import Floats, Hooks, Ints, Mask, Rng, Sampler
 from ris.steering.generator import Steered
 from ris.steering.layout import Layout, Room, Shape, Site
 from ris.steering.meter import Overrun, caller
-from ris.steering.runner import Program
+from ris.steering.runner import NUMBERS_AT_ONCE, Program
 from ris.steering.strays import described, stray
 
 FEW = 18  # draws, for each check that compares them one by one
@@ -31,6 +31,7 @@ MOST_STEERED = MANY // 4  # draws, in the comparison of laws
 FAR_MOVE, MOST_MOVED = 0.1, 3  # a nudge may move so many draws by that share of their standard deviation
 LEAST_MOVE = 100 * SAME  # in ln Y: a smooth sampler can make that much of a nudge
 
+LEAST_TIES = 3  # at the top of a block, that may be a sign of clipping
 SEED_LENGTH = 8  # a seed is made from no more variates of one site
 COUNTING_METHODS = ("binomial", "multinomial", "poisson")
 
@@ -74,6 +75,8 @@ def _checked(program: Program, rng: Rng, may_scramble: bool) -> Program:
         program.scrambles = True
     _check_rows(program, rng)
     _choose_blocks(program, z, seeds, singles)
+    if _depends_on_its_block(program, rng):
+        raise Unsteerable(f"{DEPENDENT}: a draw depends on the others of its block, as clipped weights do")
     if _laws_differ(program, rng):
         raise Unsteerable(f"{DEPENDENT}: made one at a time, they have another law")
     return program
@@ -194,6 +197,26 @@ def _has_flat_calls(program: Program) -> bool:
     """Draws that are all alike cannot show the order of a flat array."""
     _, feed = program.single(np.zeros(program.layout.dimension), 0)
     return any(z.ndim == 1 and z.size > 1 for z in feed.served or ())
+
+
+def _depends_on_its_block(program: Program, rng: Rng) -> bool:
+    """Do the largest draws of a block change when they are made alone, or tie at a value that is the block's own?"""
+    n = min(MANY, Hooks(program.sampler).block_size(BLOCK_SIZE))
+    if not program.bypassed and n == MANY and program.layout.dimension * MANY <= NUMBERS_AT_ONCE:
+        z, was_in_blocks = rng.standard_normal((MANY, program.layout.dimension)), program.in_blocks
+        together, program.in_blocks = program.block(z, 0), was_in_blocks
+        if together is not None and len(hits := np.flatnonzero(together.scores > -np.inf)) >= FEW:
+            ordered = hits[together.scores[hits].argsort()]
+            rows = ordered[np.append(np.linspace(0, len(hits) * 0.9, FEW // 3).astype(int), [-2, -1])]
+            alone = program(z[rows], np.zeros(len(rows), int))
+            is_same = _agree(alone.scores, together.scores[rows]) | (alone.counts != together.counts[rows]).any(axis=1)
+            return bool(is_same[:-2].all() and not is_same.all())
+    blocks = [program.call(n, rng, patience=n)]
+    if np.count_nonzero(blocks[0] == blocks[0].max()) not in range(LEAST_TIES, n // FEW):
+        return False
+    blocks += [program.call(n, rng, patience=n) for _ in range(LEVEL_TRIALS)]
+    counts = np.array([[np.count_nonzero(_agree(block, other.max(), 0)) for block in blocks] for other in blocks])
+    return bool((np.diag(counts) >= LEAST_TIES).all() and counts.sum() == counts.trace())
 
 
 def _laws_differ(program: Program, rng: Rng) -> bool:

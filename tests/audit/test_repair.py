@@ -9,13 +9,13 @@ from scipy import integrate, stats
 from scipy.special import log_ndtr, ndtr
 
 import ris
+from calibration.catalogue import HIDDEN_FAULTS
 from ris.adaptive.normals import Normals
 from ris.adaptive.proposal import Proposal
 from ris.audit.fitting import PLAIN_SHARE, Fitter, Plain
 from ris.audit.spikes import Spike
 from ris.steering.cells import Cells
 from ris.steering.layout import Layout, Room, Site
-from validation.catalogue import HIDDEN_FAULTS
 
 B = 5.0
 TAIL = ndtr(-B)

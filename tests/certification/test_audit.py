@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import ris
-from validation.catalogue import CASES
+from calibration.catalogue import CASES
 
 STEPS = [25, 35, 50, 70, 100, 140]
 N = 20_000

@@ -2,8 +2,8 @@
 
 import pytest
 
+from calibration.catalogue import CASES
 from ris.certification.claims import LEAST_ORDER, SHORT, parse
-from validation.catalogue import CASES
 
 FAMILIES = sorted({*LEAST_ORDER, *(parse(name).family for name in SHORT)})
 SEVERAL = 2

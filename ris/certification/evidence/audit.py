@@ -14,6 +14,7 @@ from ris.steering.checks import Unsteerable, steer
 from ris.steering.layout import Site
 from ris.steering.runner import quiet
 
+FEW_POINTS = 4  # in a sweep of no more, each point is searched afresh
 MOST_HINTS = 6
 RETRIES = 2  # at a point where nothing much was found, though at another it was
 
@@ -34,7 +35,10 @@ def audit(points: Sequence[Point], orders: Collection[float], seed: int) -> None
             except Unsteerable as why:
                 point.unaudited = str(why)
                 continue
-            search.explore(_hints([*searches.values()]))
+            # A region is there all along a sweep. So every other point is at first only shown what the last has found.
+            hints = _hints([*searches.values()])
+            is_afresh = not hints or len(points) <= FEW_POINTS or (len(points) - points.index(point)) % 2 == 1
+            search.explore(hints, afresh=is_afresh or any(other.has_found_much for other in searches.values()))
             searches[point] = search
         ordered = [*searches.values()]
         for place in reversed(range(len(ordered))):

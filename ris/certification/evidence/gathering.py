@@ -2,28 +2,38 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 from ris.certification.claims import LEARNED, Claim, wanted
 from ris.certification.evidence.audit import audit
+from ris.certification.evidence.cost import microseconds
 from ris.certification.evidence.learning import RunSource, relearning
-from ris.certification.evidence.points import Point, called
+from ris.certification.evidence.points import Anchor, Point, called
+from ris.certification.record.verdicts import Record
 from ris.core.blocks import BLOCK_SIZE, Run, SamplerSource
 from ris.core.checks import between, whole
 from ris.core.conduct import observe
 from ris.core.diagnostics import ROUNDING
 from ris.core.draws import SamplerError
+from ris.core.job import Job
 from ris.core.moments import Wanted
 from ris.core.pool import Pool
 from ris.core.protocols import Hooks, Learner, Sampler, Scheme
-from ris.core.streams import Purpose
+from ris.core.results import Estimate
+from ris.core.streams import Purpose, stream
 from ris.core.text import label
 
+REQUIRED = "required"  # a setting of the audit
 ALPHA = 1e-5
 BUDGET = 1 << 23  # draws a point
 LEAST_BUDGET = 256
-FIRST_SHARE = 64  # the first stage takes this fraction of the budget
+FIRST_SHARE = 64  # the first stage takes this fraction of the budget,
+FIRST_WORK, FEWEST_FIRST = 8000, 1024  # or what so many microseconds buy at a point, but no fewer draws than that
+CHEAP_GROWTH, CHEAP_DOUBLINGS = (
+    8,
+    2,
+)  # a decided claim is confirmed on up to so many times those, and doublings of a tally
 BATCH, FIRST_BATCHES = 1000, 512  # for coverage: the draws behind one interval, and the intervals of the first stage
 DRAWS_A_BATCH = 1024  # of the budget, that buy one more interval
 FIRST_RUNS, MOST_RUNS = 64, 1024  # of a learner
@@ -39,7 +49,7 @@ class Subject:
     sweep: list[Any]
     truth: Truth | None = None
     log_truth: Truth | None = None
-    reference: Scheme | None = None
+    reference: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         for name in ("scheme", "truth", "log_truth", "reference"):
@@ -63,7 +73,9 @@ class Plan:
     n: int | None = None
     budget: int = BUDGET
     alpha: float = ALPHA
-    audit: bool = True
+    audit: bool | str = True
+    baseline: Record | None = None
+    estimate: Callable[[Any, Job], Estimate] | None = None  # of a reference that is a model
 
     def __post_init__(self) -> None:
         if not self.claims:
@@ -71,14 +83,24 @@ class Plan:
         self.n = None if self.n is None else whole("n", self.n, 4)
         self.budget = whole("budget", self.budget, LEAST_BUDGET)
         self.alpha = between("alpha", self.alpha, 0, 0.5)
+        if isinstance(self.audit, str) and self.audit != REQUIRED:
+            raise ValueError(f'audit must be True, False or "{REQUIRED}", not {self.audit!r}')
+
+
+@dataclass(frozen=True)
+class Wish:
+    """Where more draws, or more of the audit's, are wished for. Points are named by their positions in the sweep."""
+
+    draws: Mapping[Claim, Collection[int]]
+    tallies: Collection[int]
 
 
 @dataclass(frozen=True)
 class Wishes:
-    """What could still change a verdict. Points are named by their positions in the sweep."""
+    """What could still change a verdict."""
 
-    draws: Mapping[Claim, Collection[int]]
-    tallies: Collection[int]
+    needed: Wish  # by the claims that are undecided
+    confirming: Wish  # by those that are decided
     audit: Collection[float] | None  # the orders to search for; None if no verdict is open to an audit
 
 
@@ -90,35 +112,90 @@ class Evidence:
         for claim in plan.claims.values():
             if claim.family in LEARNED and not is_learner:
                 raise ValueError(f"{claim} is a claim about a learner; mark (point, rng) -> sampler with ris.learner")
-        self._plan, self._audit_is_due = plan, plan.audit and not is_learner
+        self._plan, self._audit_is_due = plan, bool(plan.audit) and not is_learner
         self.points = [self._point(subject, position) for position in range(len(subject.sweep))]
         if subject.reference and any(point.log_truth is None for point in self.points):
             for point, value in zip(self.points, subject.sweep, strict=True):
-                sampler = _sampler("the reference", subject.reference, value)
-                where = f"(the reference) at point {point.label} "
-                point.reference = Run(
-                    SamplerSource(sampler, wanted([]), plan.seed, Purpose.REFERENCE, point.position, where)
-                )
+                self._refer(point, called("the reference", point.label, subject.reference, value))
+        runs = [run for point in self.points for run in (point.main, point.reference) if run]
+        self._first = {run: plan.n or self._first_draws(run, is_learner) for run in runs}
         self._begin()
         for point in self.points:
             if point.sampler and not (moments := point.moments).capped:
                 varies = bool(moments.hits) and moments.relative_error > ROUNDING
                 point.conduct = observe(point.sampler, plan.seed, moments.n, varies)
 
+    @property
+    def awaits_audit(self) -> bool:
+        """Is the audit still to come?"""
+        return self._audit_is_due
+
     def extend(self, wishes: Wishes) -> bool:
-        """Double the runs that are wished for. When none can grow, audit once. False if nothing is left to do."""
-        orders = dict(order for claim, positions in wishes.draws.items() for order in self._doublings(claim, positions))
-        tallies = [p.tally for p in self.points if p.position in wishes.tallies and p.tally and p.tally.can_grow]
-        if orders or tallies:
-            self._plan.pool.extend([*orders.items()])
-            for tally in tallies:
-                tally.double()
+        """Take the next step: the cheap doublings, then the audit, and then those that only an open claim is worth.
+
+        False if nothing is left to do.
+        """
+        if self._doubled([wishes.needed, wishes.confirming], cheaply=True):
             return True
         if self._audit_is_due and wishes.audit is not None:
             audit(self.points, wishes.audit, self._plan.seed)
             self._audit_is_due = False
             return True
-        return False
+        if self._doubled([wishes.needed], cheaply=False):
+            return True
+        # Where no audit has looked beyond the sample, a costly draw is no excuse for a small one.
+        runs = [point.main for point in self.points if not point.tally and wishes.audit is not None]
+        orders = [
+            (run, lack) for run in runs if (lack := self._usual_draws(run) - run.n) > 0 and not run.moments.capped
+        ]
+        self._plan.pool.extend(orders)
+        return bool(orders)
+
+    def _doubled(self, wishes: list[Wish], *, cheaply: bool) -> bool:
+        orders = {
+            run: n
+            for wish in wishes
+            for claim, positions in wish.draws.items()
+            for run, n in self._doublings(claim, positions)
+            if not cheaply or run.n < CHEAP_GROWTH * self._first.get(run, math.inf)
+        }
+        tallies = [
+            point.tally
+            for point in self.points
+            if any(point.position in wish.tallies for wish in wishes) and point.tally and point.tally.can_grow
+            if not cheaply or point.tally.doublings < CHEAP_DOUBLINGS
+        ]
+        self._plan.pool.extend([*orders.items()])
+        for tally in tallies:
+            tally.double()
+        return bool(orders or tallies)
+
+    def _refer(self, point: Point, reference: Any) -> None:
+        """A sampler gets a run beside the scheme's. A model is estimated once, where there is no truth."""
+        plan = self._plan
+        if callable(reference):
+            where = f"(the reference) at point {point.label} "
+            source = SamplerSource(reference, wanted([]), plan.seed, Purpose.REFERENCE, point.position, where)
+            point.reference = Run(source)
+        elif point.log_truth is None:
+            seed = int(stream(plan.seed, Purpose.REFERENCE, point.position).integers(2**62))
+            job = Job.checked(None, None, seed, replace(plan.pool))
+            result = called("the reference", point.label, cast(Any, plan.estimate), reference, job)
+            point.doubts = result.warnings
+            if not result.warnings and result.relative_error < math.inf and result.log_value > -math.inf:
+                point.trusted_reference = Anchor("reference", result.log_value, result.relative_error)
+
+    def _usual_draws(self, run: Run) -> int:
+        return self._plan.n or self._most(run) // FIRST_SHARE
+
+    def _first_draws(self, run: Run, is_learner: bool) -> int:
+        """The usual number, or as many as a little work buys. A sampler's own hooks know better than a count."""
+        assert isinstance(run.source, SamplerSource)
+        sampler = run.source.sampler
+        if is_learner or run.source.block_size < BLOCK_SIZE or Hooks(sampler).min_draws:
+            return self._usual_draws(run)
+        affordable = int(FIRST_WORK / microseconds(sampler, self._plan.seed))
+        return min(1 << max(affordable, FEWEST_FIRST).bit_length() - 1, self._usual_draws(run))
 
     def _point(self, subject: Subject, position: int) -> Point:
         plan, scheme, value = self._plan, subject.scheme, subject.sweep[position]
@@ -140,8 +217,7 @@ class Evidence:
 
     def _begin(self) -> None:
         """The first stage comes in two halves, so that even a short run shows a stream that is reused."""
-        runs = [run for point in self.points for run in (point.main, point.reference) if run]
-        sizes = {run: self._plan.n or self._most(run) // FIRST_SHARE for run in runs}
+        sizes = self._first
         self._plan.pool.extend([(run, size // 2) for run, size in sizes.items()])
         orders = [(run, size - size // 2) for run, size in sizes.items() if not run.moments.capped]
         orders += [(point.batches, FIRST_BATCHES * BATCH) for point in self.points if point.batches]

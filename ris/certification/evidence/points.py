@@ -38,6 +38,7 @@ class Point:
     sampler: Sampler | None = None  # a table has none
     reference: Run | None = None
     trusted_reference: Anchor | None = None
+    doubts: tuple[str, ...] = ()  # the warnings of a reference that is a model, which then anchors nothing
     batches: Run | None = None  # for the claim "coverage"
     learning: Run | None = None  # for the claims about a learner
     tally: Tally | None = None  # of the audit
@@ -55,6 +56,16 @@ class Point:
     def anchor(self) -> Anchor | None:
         """The truth, or else a reference that can be believed here."""
         return self.trusted_reference if self.log_truth is None else Anchor("truth", self.log_truth)
+
+    @property
+    def fixed_error(self) -> float:
+        """The relative error of an anchor that no further draws can improve."""
+        return self.anchor.error if self.anchor and not self.reference else 0.0
+
+    @property
+    def can_sharpen(self) -> bool:
+        """Would more draws tell more about the gap between the mean and its anchor?"""
+        return not self.moments.relative_error < self.fixed_error / 2
 
     @property
     def rarity(self) -> float:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 from ris.certification.record.verdicts import FAILS, HOLDS, INCONCLUSIVE, Record
 
-FORMAT = 2
+FORMAT = 3
 Kind = TypeVar("Kind", bound=Record)
 _hints = cache(get_type_hints)
 
@@ -28,20 +28,24 @@ def loads(text: str | bytes, kind: type[Kind]) -> list[Kind]:
         raise ValueError("this is not a file of certificates: it has no format_version")
     if (version := document["format_version"]) not in range(1, FORMAT + 1):
         raise ValueError(f"its format is {version!r}, and this ris reads 1 to {FORMAT}; upgrade ris")
-    if version == 1:
-        _add_witnesses(document)
+    if version < FORMAT:
+        _migrate(document, version)
     certificates = [*_typed(types.GenericAlias(tuple, (kind, ...)), document.get("certificates"), "certificates")]
     for outcome in {v.outcome for c in certificates for v in c.values()} - {HOLDS, FAILS, INCONCLUSIVE}:
         raise ValueError(f"{outcome!r} is not an outcome")
     return certificates
 
 
-def _add_witnesses(document: dict[str, Any]) -> None:
-    """Format 1 had no audit, so none of its verdicts has a witness."""
+def _migrate(document: dict[str, Any], version: int) -> None:
+    """Format 1 had no audit. Format 2 spoke of a missing audit only in words, and kept no figures for a baseline."""
     with suppress(AttributeError, KeyError, TypeError):  # `_typed` says what is wrong with a damaged file
         for certificate in document["certificates"]:
             for verdict in certificate["verdicts"].values():
-                verdict["witness"] = None
+                verdict["unaudited"] = "not audited" in str(verdict.get("reason"))
+                if version == 1:
+                    verdict["witness"] = None
+            for row in certificate["points"]:
+                row.update(variance=None, work=None)
 
 
 def _typed(kind: Any, data: Any, where: str) -> Any:

@@ -52,6 +52,7 @@ class Verdict:
         curves: The series behind it, for plots.
         fitted: A line on ln x through the first curve, as x0, x1, y0, y1.
         witness: If the evidence is "witnessed", the draw that refutes the claim.
+        unaudited: Whether it rests on draws that an audit could overturn, and there was none at some point.
 
     Example:
         >>> import ris
@@ -73,6 +74,12 @@ class Verdict:
     curves: tuple[Curve, ...] = field(default=(), repr=False)
     fitted: tuple[float, ...] = field(default=(), repr=False)
     witness: Witness | None = None
+    unaudited: bool = False
+
+    @property
+    def grounds(self) -> str:
+        """The kind of evidence, and whether it lacks an audit."""
+        return self.evidence + ", not audited" * self.unaudited
 
     @property
     def summary(self) -> str:
@@ -82,7 +89,16 @@ class Verdict:
         return f"{self.measure} {self.figure:.3g}" + ("" if self.threshold is None else f" vs {self.threshold:.3g}")
 
     def __str__(self) -> str:
-        return printable(f"{self.claim} {self.outcome} ({self.evidence}): {self.reason}")
+        return printable(f"{self.claim} {self.outcome} ({self.grounds}): {self.reason}")
+
+
+@dataclass(frozen=True)
+class Figure:
+    """The logarithm of a quantity, its standard error, and how many draws carry it; or None, if it is exact."""
+
+    log_value: float
+    error: float
+    carriers: float | None
 
 
 @dataclass(frozen=True)
@@ -99,6 +115,8 @@ class Row:
     log_m2: float | None
     anchor: str | None
     log_anchor: float | None
+    variance: Figure | None = None  # of one draw, over γ²
+    work: Figure | None = None  # of one draw
 
     @property
     def ratio(self) -> float | None:
@@ -169,7 +187,13 @@ class Record(Mapping[str, Verdict]):
         """Is every verdict as it was asked to be? So ``assert ris.certify(...)`` cannot pass by accident."""
         is_from_the_gate = "profile" in self.settings  # its released meaning is that every verdict holds
         refutes = () if is_from_the_gate else self.settings.get("refutes", ())
-        return all(verdict.outcome == (FAILS if claim in refutes else HOLDS) for claim, verdict in self.items())
+        are_met = (verdict.outcome == (FAILS if claim in refutes else HOLDS) for claim, verdict in self.items())
+        return all(are_met) and not self.misleads
+
+    @property
+    def misleads(self) -> bool:
+        """Do its runs fall short of the truth, though no claim is expected to fail?"""
+        return INEFFICIENT in self.notes and not self.settings.get("refutes")
 
     @property
     def anchored(self) -> bool:
@@ -177,7 +201,7 @@ class Record(Mapping[str, Verdict]):
         return any(row.anchor for row in self.points)
 
     def __repr__(self) -> str:
-        verdicts = [[key, v.outcome, v.evidence, v.summary] for key, v in self.verdicts.items()]
+        verdicts = [[key, v.outcome, v.grounds, v.summary] for key, v in self.verdicts.items()]
         sections = [
             table([["claim", "verdict", "evidence", "figure"], *verdicts]),
             "\n".join(map(_printed, explanations(self, self))),

@@ -29,6 +29,7 @@ class Finding:
     witness: Witness | None = None
     auditable: bool = False  # could draws that the sample has not seen overturn it?
     wants_tally: frozenset[int] = frozenset()  # the points where more of the audit's draws could change it
+    unaudited: bool = False  # it is open to an audit, and some point has had none
     lacking: bool = False  # the sample has missed part of the mean, and the audit has found it
     advice: Advice | None = None  # the next step, unless it holds
 
@@ -88,6 +89,7 @@ class Finding:
             curves=self.curves,
             fitted=self.fitted,
             witness=self.witness,
+            unaudited=self.unaudited and self.outcome != INCONCLUSIVE,
         )
 
 

@@ -26,6 +26,7 @@ def reconcile(findings: dict[Claim, Finding]) -> dict[Claim, Finding]:
                 found.wants,
                 found.evidence,
                 witness=found.witness,
+                unaudited=found.unaudited,
                 advice=found.advice,
             )
             result[other] = implied.showing(own)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ris.certification.claims import LEARNED, STANDARDISED, WORK, Claim
 from ris.certification.evidence.figures import Sampled
-from ris.certification.evidence.gathering import Wishes
+from ris.certification.evidence.gathering import Wish, Wishes
 from ris.certification.evidence.points import Point, listed
 from ris.certification.evidence.series import quantile
 from ris.certification.record.verdicts import EXACT, PROVED, SAMPLED, WITNESSED
@@ -31,6 +31,7 @@ class Judgement:
 
     own: dict[Claim, Finding]
     findings: dict[Claim, Finding]
+    falls_short: bool = False  # the draws alone do not agree with the anchor, since they miss part of the mean
 
     @property
     def wishes(self) -> Wishes:
@@ -39,11 +40,13 @@ class Judgement:
         orders = {claim.order for claim in auditable if claim.order}
         if any(claim.family in STANDARDISED for claim in self.own):
             orders.add(2.0)
-        return Wishes(
-            draws={claim: found.wants for claim, found in self.findings.items()},
-            tallies={position for found in self.own.values() for position in found.wants_tally},
-            audit=orders if auditable else None,
-        )
+
+        def wished(are_decided: bool) -> Wish:
+            chosen = {c: f for c, f in self.findings.items() if (f.holds or f.fails) == are_decided}
+            tallies = {position for claim in chosen for position in self.own[claim].wants_tally}
+            return Wish({claim: found.wants for claim, found in chosen.items()}, tallies)
+
+        return Wishes(needed=wished(False), confirming=wished(True), audit=orders if auditable else None)
 
 
 def judge(
@@ -54,7 +57,7 @@ def judge(
     provable: Provable | None = None,
     fault: Finding | None = None,
 ) -> Judgement:
-    """Judge every claim, each wrong with probability ``alpha`` at most. This sorts the points, mildest first.
+    """Judge every claim, each wrong at the nominal rate ``alpha``. This sorts the points, mildest first.
 
     ``provable`` is the scheme, if it knows its orders in ε. ``fault`` is a finding that voids the claims.
     """
@@ -70,7 +73,8 @@ def judge(
         court = _Court.over(points, plain, alpha, provable)
         own = {claim: fault if fault and claim.family != "unit-likelihood" else court.finding(claim) for claim in plain}
     findings = reconcile(own | learners.findings(points, claims, alpha / PARTS))
-    return Judgement(own, traced(findings, points, alpha / PARTS))
+    falls_short = any(found.lacking for found in own.values()) and not agreement(points, alpha / PARTS).holds
+    return Judgement(own, traced(findings, points, alpha / PARTS), falls_short)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from ris.certification.evidence.gaps import TOLERANCE, Gap
+from ris.certification.evidence.gaps import LEAST_ERROR, TOLERANCE, Gap
 from ris.certification.evidence.points import Anchor, Point, listed
 from ris.certification.evidence.series import quantile, widen
 from ris.certification.record.verdicts import FAILS, HOLDS
@@ -12,6 +12,7 @@ from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH
 
 EXCLUDED = 0.025  # the bias over the sweep that "holds" must rule out
+MOST_EXCLUDED = 0.09  # the same against references with errors of their own, however large those are
 EXCLUDED_AT_A_POINT = 0.25
 POOL_STRAYS, POINT_STRAYS = 3.5, 0.7  # standard errors: in all, and short of a refutation. Such a mean does not hold.
 POOL_UNSURE, POINT_UNSURE = 2.5, 3  # standard errors: such a mean holds, but more draws are taken
@@ -39,7 +40,7 @@ def agreement(points: Sequence[Point], alpha: float, completed: Mapping[Point, G
     if missed := [*filter(is_missed, gaps)]:
         point = max(missed, key=lambda p: (gaps[p].size > 0, abs(gaps[p].size) - gaps[p].reach(z)))
         assert point.anchor
-        is_final = gaps[point].size > 0 and point.anchor.kind == "truth"
+        is_final = gaps[point].size > 0 and not point.reference
         found = _miss(gaps[point], z, f"the {point.anchor.kind} at point {point.label}")
         return found if is_final else found.but(wants=[point.position])
     blind = [point for point, gap in gaps.items() if gap.carriers < ENOUGH]
@@ -61,7 +62,10 @@ def _excluding(gaps: dict[Point, Gap], errors: dict[Point, float], z: float, whe
     pool = _pooled([*gaps.values()])
     common = abs(pool.size) + pool.reach(z)
     bounds = {point: abs(gap.size) + gap.reach(z) for point, gap in gaps.items()}
-    everywhere = [point.position for point in gaps]
+    everywhere = [point.position for point in gaps if point.can_sharpen]
+    # No number of the scheme's own draws makes up for the error of a reference that was estimated once.
+    of_references = _pooled([Gap(0.0, point.fixed_error or LEAST_ERROR, 0.0, 1) for point in gaps]).reach(z)
+    excluded = min(EXCLUDED + 1.5 * of_references, MOST_EXCLUDED) if any(p.fixed_error for p in gaps) else EXCLUDED
     found = Finding(
         HOLDS,
         f"a common bias beyond {_percent(common)} is excluded, and one beyond {_percent(max(bounds.values()))} at any "
@@ -69,17 +73,22 @@ def _excluding(gaps: dict[Point, Gap], errors: dict[Point, float], z: float, whe
         measure="bias",
         figure=pool.size,
         bounds=(pool.size - pool.reach(z), pool.size + pool.reach(z)),
-        threshold=EXCLUDED,
+        threshold=excluded,
     )
     if pool.misses(POOL_STRAYS) or any(gap.misses(z - POINT_STRAYS) for gap in gaps.values()):
         reason = "the mean strays from its anchor, short of refutation"
         return found.doubted(reason, Advice.DRAW_MORE, everywhere).but(auditable=True)
-    if common > EXCLUDED or any(widen(z, gap.skew) * errors[p] > EXCLUDED_AT_A_POINT for p, gap in gaps.items()):
-        return found.doubted(f"only {found.reason}", Advice.DRAW_MORE, everywhere).but(auditable=True)
+    if common > excluded or any(widen(z, gap.skew) * errors[p] > EXCLUDED_AT_A_POINT for p, gap in gaps.items()):
+        advice = Advice.DRAW_MORE if everywhere else Advice.GIVE_ANCHOR
+        return found.doubted(f"only {found.reason}", advice, everywhere).but(auditable=True)
     if _strays(pool, POOL_UNSURE):
         return found.but(wants=everywhere)
     return found.but(
-        wants=[p.position for p, gap in gaps.items() if bounds[p] > EXCLUDED or _strays(gap, POINT_UNSURE)]
+        wants=[
+            p.position
+            for p, gap in gaps.items()
+            if p.can_sharpen and (bounds[p] > excluded or _strays(gap, POINT_UNSURE))
+        ]
     )
 
 
@@ -99,10 +108,11 @@ def _pooled(gaps: list[Gap]) -> Gap:
 
 def _miss(gap: Gap, z: float, what: str) -> Finding:
     allowed = gap.reach(z) + gap.tolerance
+    room = f"±{_percent(allowed)}" if allowed < 1 else f"±{_percent(allowed / abs(1 + gap.size))} of the estimate"
     return Finding(
         FAILS,
         f"the estimate is {gap.ratio()} times {what}, where sampling error and tolerance allow "
-        f"±{_percent(allowed)}. The scheme is biased, or its mass lies where the sample has not been",
+        f"{room}. The scheme is biased, or its mass lies where the sample has not been",
         measure="bias",
         figure=gap.size,
         bounds=(gap.size - gap.reach(z), gap.size + gap.reach(z)),

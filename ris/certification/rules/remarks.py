@@ -12,7 +12,8 @@ def with_remark(found: Finding, points: Sequence[Point], result: str) -> Finding
     if searched := [point for point in points if point.tally]:
         where = "" if len(searched) == len(points) else f" of point {listed(searched)}"
         sentences.append(f"The audit{where} {result}")
-    return found.but(reason=". ".join([*sentences, *not_audited(points)]))
+    gaps = not_audited(points)
+    return found.but(reason=". ".join([*sentences, *gaps]), unaudited=bool(gaps))
 
 
 def not_audited(points: Sequence[Point]) -> list[str]:

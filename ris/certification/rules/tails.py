@@ -89,9 +89,9 @@ def _heavy(points: Sequence[Point], k: float, z: float) -> Finding | None:
     if k * least <= 1 or k * rows[-1][0].heaviness <= 1 or tail_lightens(whole, thinned, far):
         return None
     reason = (
-        f"E[Y^{k:g}] is infinite: the draws have the tail index {1 / whole.heaviness:.3g}, it stays as their number "
-        "grows, and a handful carry the moment. The sampling law has a lighter tail than the model, or rewards "
-        "long paths"
+        f"E[Y^{k:g}] is beyond what the sample shows, and may be infinite: the draws have the tail index "
+        f"{1 / whole.heaviness:.3g}, it stays as their number grows, and a handful carry the moment. The sampling law "
+        "has a lighter tail than the model, or rewards long paths"
     )
     wants = frozenset(point.position for point in points)
     return Finding(

@@ -13,6 +13,7 @@ from ris.certification.record.verdicts import FAILS, WITNESSED
 from ris.certification.rules.findings import Finding, undecided
 from ris.certification.rules.mean import agreement
 from ris.certification.rules.remarks import with_remark
+from ris.certification.rules.tails import tail_may_be_heavy
 from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH
 from ris.core.logs import exp, show
@@ -59,6 +60,13 @@ def audited_mean(points: Sequence[Point], sampled: Finding, alpha: float) -> Fin
     if not sampled.auditable:
         return sampled
     explained = [mean for mean in means if shortfall_is_explained(mean)]
+    if sampled.fails and not explained and shortfall_may_be_unseen(means, alpha):
+        heavy = [mean.point for mean in means if tail_may_be_heavy(mean.point.moments, 2)]
+        reason = (
+            f"the draws fall short of their anchor, but only at point {listed(heavy)}, where their tail is so heavy "
+            "that the rest of the mean may lie in draws too rare to see"
+        )
+        return undecided(reason, Advice.HEAVIER_TAIL).but(lacking=True)
     if sampled.fails and not explained:
         return with_remark(sampled, points, "did not find the missing mass")
     improved = [mean for mean in means if mean.is_improved]
@@ -78,6 +86,12 @@ def audited_mean(points: Sequence[Point], sampled: Finding, alpha: float) -> Fin
     )
     beyond_draws = {mean.point.position for mean in improved if mean.joined.tail > mean.joined.body}
     return found.but(wants=completed.wants - beyond_draws, wants_tally=wants_tally, lacking=True)
+
+
+def shortfall_may_be_unseen(means: list[Mean], alpha: float) -> bool:
+    """A sample with a heavy tail falls short as a rule, so only the other points can show a bias."""
+    light = [mean.point for mean in means if not tail_may_be_heavy(mean.point.moments, 2)]
+    return len(light) < len(means) and not agreement(light, alpha).fails
 
 
 @guard

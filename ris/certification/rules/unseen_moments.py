@@ -122,7 +122,7 @@ def _refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: li
         return None
     rare = rarer_points(points)
     if 2 * sum(find.point in rare and k in find.joined.tally.search.diverging for find in shown) > len(rare):
-        reason = f"E[Y^{k:g}] is infinite: the further the audit pushes, the more of it the draws carry"
+        reason = f"E[Y^{k:g}] may be infinite: the further the audit pushes, the more of it the draws carry"
         return _witnessed(claim, Finding(FAILS, reason, curves=found.curves), shown[-1])
     if found.fails and found.measure != TAIL_INDEX and not search_may_be_uneven(claim, finds):
         return _witnessed(claim, found, shown[-1])
