@@ -203,7 +203,7 @@ def trial(mutant: Mutant, baseline: dict, options: argparse.Namespace) -> tuple[
 
 def prepare(copy: Path, options: argparse.Namespace) -> dict:
     """Move into a copy of the checkout, and measure the tests there."""
-    for folder in ("ris", "tests", "validation", "docs"):
+    for folder in ("ris", "tests", "validation", "calibration", "benchmarks", "docs"):
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("conftest.py", "pyproject.toml"):
         shutil.copy2(ROOT / name, copy)

@@ -68,6 +68,11 @@ def on_uniforms(scheme):
     return Row(at, SMALL, lambda e: math.log(-math.expm1(-e)), "LE-4 BRM-4", batch=100, n=4096)
 
 
+def pair(e):
+    """Two components, each of which is repaired at the rate 1."""
+    return markov.System([markov.Component("a", 2, e, 1)])
+
+
 def tuned(b):
     return static.tune(lambda mean: stats.norm(mean), 0, lambda x: x, b, RNG[0], n=4000)
 
@@ -83,7 +88,9 @@ TABLE = {
     "crude": of_example_1(markov.crude, [0.3, 0.2, 0.1, 0.05, 0.03], L, "LE BRE", covered=0.3),
     "simple_failure_biasing": of_example_1(markov.simple_failure_biasing, SMALL, L, "LE BRE", covered=0.1),
     "balanced_failure_biasing": of_example_1(markov.balanced_failure_biasing, SMALL, BOUNDED + L),
-    "balanced_likelihood_ratios": of_example_1(markov.balanced_likelihood_ratios, SMALL, BOUNDED),
+    "balanced_likelihood_ratios": Row(
+        lambda e: markov.balanced_likelihood_ratios(pair(e).chain()), SMALL, lambda e: math.log(e / (1 + e)), BOUNDED
+    ),
     "zero_variance": of_example_1(lambda chain: markov.zero_variance(chain, "best-path"), SMALL, BOUNDED, covered=0.1),
     "control_variate": Row(
         controlled, [0.3, 0.2, 0.1, 0.05, 0.03], lambda e: math.log(queue_truth(3, e)), "", "LE BRE", covered=0.3
@@ -173,7 +180,7 @@ def test_the_table_has_every_scheme():
 
 
 FAILURE = 1e-3
-PAIR = markov.System([markov.Component("a", 2, FAILURE, 1)])  # each of the two is repaired at the rate 1
+PAIR = pair(FAILURE)
 MODELS = {
     "limit state": (ris.LimitState(lambda x: 5 - x.sum(axis=1) / 2, [stats.norm()] * 4), stats.norm.sf(5)),
     "simulator": (ris.Simulation(lambda n, rng: rng.exponential(size=(n, 2)).sum(axis=1), 12), 13 * math.exp(-12)),

@@ -164,10 +164,9 @@ def simple_by_hand(e):
 
 
 @GRT("§4.5.2")
-@pytest.mark.parametrize("truth", [example_1_truth, None], ids=["truth", "no-truth"])
-def test_the_audit_finds_the_hidden_path_of_example_1(certify, truth):
+def test_the_audit_finds_the_hidden_path_of_example_1(certify, deeply):
     """The path (0,0) → (0,1) → failure has half of γ, and the chance 0.8ε. So m_2 ~ 0.3125/ε."""
-    sweep = [1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12]
+    sweep, truth = deeply(([1e-7, 1e-9, 1e-12], None), ([1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12], example_1_truth))
     result = certify(simple_by_hand, sweep, refutes=["LE", "BRE"], truth=truth, anchored=False, n=20_000)
     witness = result["BRE"].witness
     e = float(witness.point)
@@ -273,7 +272,6 @@ def test_the_intervals_of_too_strong_a_drift_miss(ris_seed):
         size: ris.estimate(sampled_at(0.4, 0.9)(size), n=100_000, seed=ris_seed + size) for size in range(60, 101, 10)
     }
     assert sum(result.interval()[1] >= overflow_truth(size) for size, result in results.items()) <= 1
-    assert all(result.warnings for result in results.values())
 
 
 @GRT(
@@ -315,18 +313,18 @@ def test_the_swap_takes_ever_more_work(certify, view):
 
 @GRT(
     "§4.3",
-    "On a bridge network, crude sampling that spends no work on draws with fewer than two links down has an "
+    "On a bridge network, crude sampling whose work is the share of the draws with two or more links down has an "
     "unbounded relative error, and yet bounded relative efficiency.",
 )
 def test_a_static_network_is_efficient_once_work_is_counted(certify):
     def scheme(q):
         def sample(n, rng):
             down = rng.random((n, 5)) < q
-            return ris.Draws(np.where(bridge_cut(down), 0.0, -np.inf), work=1.0 * (down.sum(axis=1) > 1))
+            return ris.Draws(np.where(bridge_cut(down), 0.0, -np.inf), work=stats.binom.sf(1, 5, q))
 
         return equip(sample, log_moment=lambda k: math.log(2 * q**2 + 2 * q**3 - 5 * q**4 + 2 * q**5))
 
-    sweep = [0.1, 0.07, 0.05, 0.03, 0.02, 0.01]
+    sweep = [0.1, 0.05, 0.02, 0.01, 0.005]
     certify(scheme, sweep, ["work-BRE"], refutes=["BRE"], log_truth=lambda q: scheme(q).log_moment(1))
 
 

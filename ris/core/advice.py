@@ -8,8 +8,8 @@ class Advice(StrEnum):
 
     # The mean.
     TOO_LOW = (
-        "Check the likelihood ratio with its Jacobian, any cap on a path's length or on the weights, and the truth, at "
-        "the mildest point. Check too that the scheme can draw every way to the event."
+        "Check the likelihood ratio with its Jacobian, any cap on the length of a path or on the weights, and the "
+        "truth, at the mildest point. Check too that the scheme can draw every way to the event."
     )
     TOO_HIGH = "Check the likelihood ratio, the test for the event, and the truth, at the mildest point."
     KEEP_PATHS = "Keep every path to the target possible."

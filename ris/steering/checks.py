@@ -54,7 +54,7 @@ def steer(sampler: Sampler, rng: Rng, *, may_scramble: bool = False) -> Program:
     try:
         return _checked(_probed(sampler, rng, is_lenient=False), rng, may_scramble)
     except Unsteerable as refusal:
-        is_own = str(refusal) in (OWN_GENERATOR, UNUSED)
+        is_own = str(refusal) in (OWN_GENERATOR, SCRAMBLED, UNUSED)
         if is_own or isinstance(refusal.__cause__, Exception):
             with suppress(Unsteerable):
                 return _checked(_probed(sampler, rng, is_lenient=True), rng, may_scramble)

@@ -19,6 +19,7 @@ from ris.core.protocols import Floats
 from ris.steering import arrays, picks
 from ris.steering.inversion import inverting
 from ris.steering.layout import UNIFORM_METHODS, Shape, Site, Supply
+from ris.steering.meter import is_metered, paused
 from ris.steering.variates import VARIATES
 
 NUMPY = np.random.default_rng(0)  # Its numbers are never used.
@@ -191,6 +192,12 @@ def _method(name: str) -> Callable[..., Any]:
         return _Call([np.asarray(values[key], float)[()] for key in defaults], np.shape(like), like, dtype)
 
     def method(self: Steered, *given: Any, **named: Any) -> Any:
+        if not is_metered():
+            return drawn(self, given, named)
+        with paused():  # the meter would take longer over our calls than they do
+            return drawn(self, given, named)
+
+    def drawn(self: Steered, given: tuple[Any, ...], named: dict[str, Any]) -> Any:
         is_key = len(given) <= count + 1 and named.keys() <= keywords
         try:
             parameters, shape, like, dtype = (checked if is_key else checked.__wrapped__)(*given, **named)

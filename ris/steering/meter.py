@@ -5,8 +5,7 @@ stop it at a different place on each run. So we count the lines of the user's co
 """
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -61,18 +60,17 @@ def count_step() -> None:
         sys.gettrace().__self__.add(1)  # type: ignore[union-attr]
 
 
-@contextmanager
-def paused() -> Iterator[None]:
-    """Stop this thread's meter for work that is not the sampler's, and that is done only once."""
-    if not is_metered():
-        yield
-        return
-    trace = sys.gettrace()
-    sys.settrace(None)
-    try:
-        yield
-    finally:
-        sys.settrace(trace)
+class paused:
+    """Stops this thread's meter, for work that is not the sampler's. It is a class, since that is quickest."""
+
+    def __enter__(self) -> None:
+        self._trace = trace if isinstance(getattr(trace := sys.gettrace(), "__self__", None), Meter) else None
+        if self._trace:
+            sys.settrace(None)
+
+    def __exit__(self, *error: object) -> None:
+        if self._trace:
+            sys.settrace(self._trace)
 
 
 class Meter:

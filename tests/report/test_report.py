@@ -118,7 +118,7 @@ def test_the_json_is_strict_and_loads_back_equal(certificate, tmp_path):
     empty = ris.certify(lambda e: lambda n, rng: rng.random(n) < e, [1e-20, 1e-40, 1e-80], ["LE", "VRE"], n=100)
     folder.write_report(tmp_path, [certificate, empty], {})
     document = json.loads((tmp_path / "certificates.json").read_text(), parse_constant=pytest.fail)
-    assert document["format_version"] == 2
+    assert document["format_version"] == 3
     assert {"ris", "numpy", "python"} <= document["versions"].keys()
     assert ris.read_certificates(tmp_path) == [certificate, empty]
 
@@ -130,9 +130,8 @@ def test_a_file_stored_in_format_1_opens_whole(tmp_path):
     folder.write_report(tmp_path, stored, {})
     before, after = (json.loads(path.read_text()) for path in (STORED, tmp_path / "certificates.json"))
     for certificate in after["certificates"]:
-        assert [verdict.pop("witness") for verdict in certificate["verdicts"].values()].count(None) == len(
-            certificate["verdicts"]
-        )
+        assert not any(v.pop("witness") or v.pop("unaudited") for v in certificate["verdicts"].values())
+        assert not any(row.pop("variance") or row.pop("work") for row in certificate["points"])
     assert after["certificates"] == before["certificates"]
 
 
@@ -150,7 +149,7 @@ def test_a_file_stored_in_format_2_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"format_version":1', '"format_version":3', "upgrade ris"),
+        ('"format_version":1', '"format_version":4', "upgrade ris"),
         ('"format_version":1', '"v":1', "no format_version"),
         ('"outcome":"holds"', '"outcome":"maybe"', "not an outcome"),
         ('"points":', '"pts":', "lacks points"),

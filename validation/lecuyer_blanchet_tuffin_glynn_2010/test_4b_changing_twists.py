@@ -7,6 +7,8 @@ import pytest
 from scipy import sparse, special, stats
 
 import ris
+from ris.core.logs import log_sum
+from ris.core.protocols import equip
 from ris.walks import HalfSpaces, fixed_twist, retwist, subsolution
 from validation.models import relative_moment
 from validation.papers import LBTG
@@ -234,13 +236,13 @@ def test_the_mollified_mixture_is_efficient(certify, ris_seed, dimension):
 
 def gradient_log_moment(n, delta, k):
     """ln m_k of the single gradient twist in one dimension, by backward recursion on a grid of the sum."""
-    grid, thetas = np.arange(-7.0 * n, 7.0 * n, 0.25) + 0.125, np.array([1, -1.05])
+    grid, thetas = np.arange(-(2 * k - 1) * n, (2 * k - 1) * n, 0.25) + 0.125, np.array([1, -1.05])
     log_m, moves = np.where((grid >= n) | (grid <= -1.05 * n), 0.0, -np.inf), np.arange(-48, 49)
     for j in range(n - 1, -1, -1):
         theta = special.softmax(-(thetas**2 * (1 + j / n) / 2 - np.outer(grid / n, thetas)) / delta, axis=1) @ thetas
         onward = np.lib.stride_tricks.sliding_window_view(np.pad(log_m, 48, "edge"), 97)
         weights = stats.norm.logpdf(moves / 4) + (k - 1) * theta[:, None] * (theta[:, None] / 2 - moves / 4)
-        log_m = np.logaddexp.reduce(onward + weights, axis=1) - math.log(4)
+        log_m = log_sum(onward + weights, axis=1) - math.log(4)
     return np.interp(0, grid, log_m) - k * log_union(n)
 
 
@@ -255,8 +257,11 @@ def test_the_gradient_twist_needs_its_mollifier_to_shrink_slowly(ris_seed):
 
 
 @LBTG("Thm. 4.6", "The single twist along the gradient, with a mollifier of 1/√n, is logarithmically efficient.")
-def test_the_gradient_twist_is_efficient(certify, audit):
-    def scheme(n):
-        return subsolution(two_sided(n), n**-0.5, gradient=True)
+def test_the_gradient_twist_is_efficient(certify):
+    """Its second moment comes from the recursion, and its draws are held against that."""
 
-    certify(scheme, [10, 16, 25, 40, 64, 100], ["unbiased", "LE"], log_truth=log_union, audit=audit)
+    def scheme(n):
+        log_moments = {1: log_union(n), 2: gradient_log_moment(n, n**-0.5, 2) + 2 * log_union(n)}
+        return equip(subsolution(two_sided(n), n**-0.5, gradient=True), log_moment=log_moments.get)
+
+    certify(scheme, [10, 16, 25, 40, 64, 100], ["unbiased", "LE"], log_truth=log_union, n=20_000)

@@ -7,11 +7,12 @@ import math
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import special
 
 import ris
+from ris.core.protocols import equip
 from ris.markov import check_lyapunov, zero_variance
-from ris.walks import asmussen_kroese, blanchet_glynn
+from ris.walks import blanchet_glynn
 from ris.walks.schemes.big_jump_tables import Tables
 from validation.models import GAMMA, relative_moment, ruin, steered_by
 from validation.papers import LBTG
@@ -38,30 +39,22 @@ def test_the_approximation_and_the_shifts():
 
 @LBTG(
     "Thm. 4.8",
-    "For Lomax claims, `blanchet_glynn` with the shift a*_4 is unbiased and has bounded relative error. Its sampled "
-    "m_2 falls towards 1 as the reserve grows.",
+    "For Lomax claims, `blanchet_glynn` with the shift 11 is unbiased and has bounded relative error. That is judged "
+    "on the moments that its integral equations give, and its draws are held against those.",
 )
-def test_the_big_jump_sampler_has_bounded_error(certify):
-    """The premiums are large, so that paths are short. The anchor is the estimator of Asmussen and Kroese (2006)."""
+def test_the_big_jump_sampler_has_bounded_error(certify, rng, deeply):
+    """Draws alone would take a minute, since the variance lies in paths that are both long and rare."""
+    moments = {10: 7.0493, 30: 7.5010, 100: 4.3122, 1000: 1 + 0.643**2}
 
-    def model(b):
-        return ris.Ruin(stats.lomax(2.5), stats.expon(scale=10), b)
+    def scheme(b):
+        log_moments = {1: math.log(GAMMA[b]), 2: math.log(moments[b] * GAMMA[b] ** 2)}
+        return equip(blanchet_glynn(ruin(b), shift=11), log_moment=log_moments.get)
 
-    sweep = [30, 60, 120, 250, 500, 1000]
-    certify(
-        lambda b: blanchet_glynn(model(b), k=4),
-        sweep,
-        ["unbiased", "BRE"],
-        reference=lambda b: asmussen_kroese(model(b)),
-    )
-
-
-@LBTG("Thm. 4.8", "With the shift 11, its first two moments are those that their integral equations give.")
-def test_the_big_jump_sampler_has_its_exact_moments(rng, deeply):
-    for b, moment in deeply({10: 7.0493, 30: 7.5010}, {10: 7.0493, 30: 7.5010, 100: 4.3122}).items():
-        y = np.exp(blanchet_glynn(ruin(b), shift=11)(deeply(40_000, 400_000), rng).log_y) / GAMMA[b]
-        assert abs(y.mean() - 1) < 5.5 * math.sqrt((moment - 1) / len(y))
-        assert np.mean(y**2) == pytest.approx(moment, rel=0.25)
+    certify(scheme, moments, ["unbiased", "BRE"], truth=GAMMA.get, n=deeply(2000, 50_000))
+    for b in deeply([10], [10, 30, 100]):
+        y = np.exp(scheme(b)(deeply(100_000, 400_000), rng).log_y) / GAMMA[b]
+        assert abs(y.mean() - 1) < 5.5 * math.sqrt((moments[b] - 1) / len(y))
+        assert np.mean(y**2) == pytest.approx(moments[b], rel=0.25)
 
 
 @LBTG(

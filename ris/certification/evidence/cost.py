@@ -11,7 +11,7 @@ FEW, MORE = 16, 64  # The difference between calls for so many draws leaves out 
 # Rough costs, in microseconds.
 DRAW = 0.04  # That of summing one draw.
 WORD = 0.01  # That of one output of the bit generator, with the work that is done on it.
-STEP = 0.1  # That of one line of Python.
+STEP = 0.3  # That of one line of Python, with the calls of NumPy in it.
 
 
 def microseconds(sampler: Sampler, seed: int) -> float:

@@ -10,7 +10,6 @@ from ris.certification.evidence.audit import audit
 from ris.certification.evidence.cost import microseconds
 from ris.certification.evidence.learning import RunSource, relearning
 from ris.certification.evidence.points import Anchor, Point, called
-from ris.certification.record.verdicts import Record
 from ris.core.blocks import BLOCK_SIZE, Run, SamplerSource
 from ris.core.checks import between, whole
 from ris.core.conduct import observe
@@ -74,7 +73,7 @@ class Plan:
     budget: int = BUDGET
     alpha: float = ALPHA
     audit: bool | str = True
-    baseline: Record | None = None
+    baseline: Any = None  # a certificate
     estimate: Callable[[Any, Job], Estimate] | None = None  # of a reference that is a model
 
     def __post_init__(self) -> None:

@@ -43,7 +43,9 @@ class Judgement:
 
         def wished(are_decided: bool) -> Wish:
             chosen = {c: f for c, f in self.findings.items() if (f.holds or f.fails) == are_decided}
-            tallies = {position for claim in chosen for position in self.own[claim].wants_tally}
+            tallies = {
+                position for claim in chosen.keys() & self.own.keys() for position in self.own[claim].wants_tally
+            }
             return Wish({claim: found.wants for claim, found in chosen.items()}, tallies)
 
         return Wishes(needed=wished(False), confirming=wished(True), audit=orders if auditable else None)

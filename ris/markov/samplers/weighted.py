@@ -13,6 +13,7 @@ from ris.core.checks import between
 from ris.core.draws import Draws
 from ris.core.logs import group_log_sum
 from ris.core.protocols import Floats, Mask, Rng, Sampler, equip
+from ris.core.streams import unsteered
 from ris.markov.chains.data import ROUNDING, ChainData
 from ris.markov.chains.graph import RANDOM_START
 from ris.markov.kernels.alias import HIT, LANES, MISS, Tables
@@ -44,7 +45,7 @@ class ChainSampler:
         graph = self.data.graph
         if not self._live[graph.start]:
             return Draws(np.full(n, 0.0 if graph.target[graph.start] else -np.inf), 0.0, 0.0)
-        log_y, log_l, steps, capped = self._tables.paths(n, rng)
+        log_y, log_l, steps, capped = self._tables.paths(n, unsteered(rng))
         return Draws(log_y, log_l, steps, capped=capped)
 
     @property

@@ -380,8 +380,9 @@ def test_the_mean_and_each_rule_get_a_quarter_of_alpha():
 def test_what_a_judgement_wishes_for():
     asking = Finding("holds", "", frozenset([1]), auditable=True, wants_tally=frozenset([2]))
     own = {parse("BNA"): asking, UNBIASED: asking, parse("BRM-5"): Finding("fails", "")}
-    wishes = Judgement(own, {BRE: asking}).wishes
-    assert (wishes.draws, wishes.tallies, wishes.audit) == ({BRE: {1}}, {2}, {2, 3})
+    wishes = Judgement(own, {UNBIASED: asking, BRE: Finding("inconclusive", "", frozenset([4]))}).wishes
+    assert (wishes.confirming.draws, wishes.confirming.tallies, wishes.audit) == ({UNBIASED: {1}}, {2}, {2, 3})
+    assert (wishes.needed.draws, wishes.needed.tallies) == ({BRE: {4}}, set())
     assert Judgement({BRE: Finding("fails", "")}, {}).wishes.audit is None
 
 
