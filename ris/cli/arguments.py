@@ -58,10 +58,12 @@ def parser() -> Parser:
     exact = command("exact", "MODEL", "solve a model")
     _add_chain_options(exact)
     _add_system_options(exact)
+    _add_properties(exact)
 
     estimate = command("estimate", "MODEL", "estimate a model's value, with an interval")
     _add_chain_options(estimate)
     _add_system_options(estimate)
+    _add_properties(estimate)
     _add_sampling_options(estimate, scheme_help="one of those below (default: chosen)")
     estimate.add_argument(
         "--rel-error", metavar="E", type=float, help="the standard error over the value (default: 0.01)"
@@ -90,6 +92,12 @@ def _add_chain_options(command: Parser) -> None:
     add("--leave-start", action="store_true", help="take one step first, so that the start can be avoided")
     add("--labels", metavar="FILE", type=Path, help="default: the .lab file beside the model")
     add("--set", metavar="p=0.1", action="extend", nargs="+", default=[], help="the value of a parameter or constant")
+
+
+def _add_properties(command: Parser) -> None:
+    command.add_argument(
+        "--properties", metavar="FILE", type=Path, help="answer each question of a PRISM property file"
+    )
 
 
 def _add_system_options(command: Parser) -> None:

@@ -1,21 +1,23 @@
 """The four commands. Each returns the exit status."""
 
 import shlex
+import textwrap
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ris import estimating
 from ris.cli.output import emit, figures
-from ris.cli.status import DONE, FAILED, INCONCLUSIVE, INTERRUPTED
+from ris.cli.status import BAD_INPUT, DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.core import job
 from ris.core.caveats import Cause, has
 from ris.core.cluster import connected
 from ris.core.diagnostics import ENOUGH
 from ris.core.pool import Pool
 from ris.core.progress import CUT_SHORT, progress
-from ris.core.results import Estimate, from_moments, warned
+from ris.core.results import from_moments, warned
 from ris.core.streams import choose_seed
 from ris.core.text import label, wrapped
 from ris.core.watching import watched
@@ -23,6 +25,7 @@ from ris.report.gate import UNCHECKED
 
 if TYPE_CHECKING:
     from ris.certificate import Certificate
+    from ris.cli.subjects import Subject
 
 FAR_OFF, FALSE_ALARM = 4.5, 1e-6  # for `diagnose`: standard errors from the truth, and the rate for repeated rows
 HOW_TO_SWEEP = (
@@ -34,54 +37,87 @@ COSTLY_DRAWS = (
 )
 
 
+class Answer(NamedTuple):
+    """What is printed for one question, and the exit status that it asks for."""
+
+    data: dict[str, Any]
+    text: object
+    notes: list[str]
+    status: int = DONE
+
+
 def exact(options: Namespace) -> int:
     """Solve the model in a file."""
-    from ris.cli.subjects import Subject
+    return _ask(options, _solved)
 
-    subject = Subject(options)
+
+def estimate(options: Namespace) -> int:
+    """Estimate the value of the model in a file. After Ctrl-C, print what is known so far."""
+    from ris.cli.subjects import scheme_name
+
+    name = scheme_name(options)
+    request = job.Job.checked(None, options.rel_error, options.seed, Pool(options.workers), options.seconds)
+    with connected(options.scheduler) as executor:
+        request = replace(request, pool=replace(request.pool, executor=executor))
+        return _ask(options, partial(_estimated, request, name, options.importance))
+
+
+def _ask(options: Namespace, answer: Callable[["Subject"], Answer]) -> int:
+    """Answer the one question, or each of a file. One that is refused does not stop the others."""
+    from ris.cli.subjects import Subject, subjects_in
+
+    if options.properties is None:
+        data, text, notes, status = answer(Subject(options))
+        emit(options.json, data, text, notes)
+        return status
+    rows, statuses = [], set()
+    for question, subject in subjects_in(options).items():
+        try:
+            found = answer(subject())
+        except ValueError as error:
+            found = Answer({"error": str(error)}, f"refused: {error}", [], BAD_INPUT)
+        except KeyboardInterrupt:
+            found = Answer({"error": "interrupted"}, "interrupted", [], INTERRUPTED)
+        rows.append({"property": question, **found.data, "notes": [*found.notes]})
+        statuses.add(found.status)
+        if not options.json:
+            emit(False, {}, f"{' '.join(question.split())}\n{textwrap.indent(str(found.text), '  ')}", found.notes)
+        if found.status == INTERRUPTED:
+            break
+    if options.json:
+        emit(True, {"properties": rows}, None, [])
+    return next((status for status in (INTERRUPTED, BAD_INPUT, INCONCLUSIVE) if status in statuses), DONE)
+
+
+def _solved(subject: "Subject") -> Answer:
     model = subject.model()
     with progress("Solving"):
         result = estimating.exact(model)
     if refusal := getattr(model, "refusal", None):
         subject.notes.append(f"{refusal}, but bounds from its first states agree. ris estimate gives them.")
-    emit(options.json, {"value": result.value, "log_value": result.log_value}, result, subject.notes)
-    return DONE
+    return Answer({"value": result.value, "log_value": result.log_value}, result, subject.notes)
 
 
-def estimate(options: Namespace) -> int:
-    """Estimate the value of the model in a file. After Ctrl-C, print what is known so far."""
-    from ris.cli.subjects import Subject, sampler, scheme_name
+def _estimated(request: job.Job, name: str | None, importance: list[str] | None, subject: "Subject") -> Answer:
+    """The value of a run whose paths did not end is withheld."""
+    from ris.cli.subjects import sampler
 
-    name = scheme_name(options)
-    request = job.Job.checked(None, options.rel_error, options.seed, Pool(options.workers), options.seconds)
-    interrupted = False
-    with connected(options.scheduler) as executor:
-        subject = Subject(options)
-        model = subject.model()
-        chosen = sampler(model, name, request.seed, options.importance) if name else model
-        try:
-            result = watched(
-                replace(request, pool=replace(request.pool, executor=executor)), partial(estimating.answer, chosen)
-            )
-        except KeyboardInterrupt as interrupt:
-            if (so_far := vars(interrupt).get("so_far")) is None:
-                raise
-            result, interrupted = so_far, True
+    model, status = subject.model(), DONE
+    chosen = sampler(model, name, request.seed, importance) if name else model
+    try:
+        result = watched(request, partial(estimating.answer, chosen))
+    except KeyboardInterrupt as interrupt:
+        if (so_far := vars(interrupt).get("so_far")) is None:
+            raise
+        result, status = so_far, INTERRUPTED
     if name and result.n:
         result = replace(result, scheme=name)
-    return _print_estimate(options, result, subject.notes, interrupted=interrupted)
-
-
-def _print_estimate(options: Namespace, result: Estimate, notes: list[str], *, interrupted: bool) -> int:
-    """Print the result, withholding the value of a run whose paths did not end, and return the exit status."""
     if has(result.warnings, Cause.STEP_CAP):
         withheld = figures(result) | {"value": None, "log_value": None}
-        emit(options.json, withheld, f"No estimate. {result.warnings[0]}", notes)
-        return INCONCLUSIVE
-    emit(options.json, figures(result), result, notes)
-    if interrupted:
-        return INTERRUPTED
-    return INCONCLUSIVE if not result.hits and (result.n or result.warnings) else DONE
+        return Answer(withheld, f"No estimate. {result.warnings[0]}", subject.notes, INCONCLUSIVE)
+    if not result.hits and (result.n or result.warnings):
+        status = status or INCONCLUSIVE
+    return Answer(figures(result), result, subject.notes, status)
 
 
 def certify(options: Namespace) -> int:

@@ -27,7 +27,7 @@ def _strict(data: Any) -> Any:
 
 def figures(result: Estimate) -> dict[str, Any]:
     """An estimate's fields, as --json prints them."""
-    names = "value log_value relative_error n hits effective_size largest_share pareto_k seed scheme warnings"
+    names = "value log_value relative_error n hits effective_size largest_share pareto_k seed scheme method warnings"
     return {name: getattr(result, name) for name in names.split()} | {
         "interval": result.interval(),
         "log_interval": result.log_interval(),

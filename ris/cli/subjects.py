@@ -1,7 +1,8 @@
 """From the command's options to a model and a scheme."""
 
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import ris
@@ -10,10 +11,13 @@ from ris.cli.arguments import SCHEMES
 from ris.core.checks import unknown
 from ris.core.progress import progress
 from ris.core.streams import Purpose, stream
+from ris.markov.models.solvable import NO_SCHEME, Solvable
 from ris.markov.repairable.system import Measure, System
+from ris.prism.language.properties import parse_properties
 from ris.prism.language.syntax import Syntax
+from ris.prism.language.tokens import Source
 from ris.readers.explicit import Explicit
-from ris.readers.files import naming
+from ris.readers.files import naming, read_model_text
 from ris.readers.models import load
 from ris.readers.query import query_on
 
@@ -26,10 +30,10 @@ CHAIN_OPTIONS = ("property", "target", "avoid", "start", "leave_start", "labels"
 class Subject:
     """The model that the options describe. The file is read once, however many values its parameters take."""
 
-    def __init__(self, options: Namespace) -> None:
+    def __init__(self, options: Namespace, model: Any = None, declared: Syntax | None = None) -> None:
+        """``model`` is the file, if it has been read already, and ``declared`` what a file of properties adds."""
         self._options = options
-        with progress("Reading"):
-            self._model = load(options.file, options.labels)
+        self._model = read(options) if model is None else model
         self.is_source = isinstance(self._model, Syntax)
         self.notes: list[str] = []
         measure, mission = vars(options).get("measure"), vars(options).get("mission")
@@ -44,9 +48,9 @@ class Subject:
         else:
             with naming(options.file):
                 asked = options.target, options.avoid, options.start, options.leave_start, options.property
-                self._query = query_on(self._model)(*asked)
+                self._query = query_on(self._model)(*asked, declared)
             self.notes = self._query.notes
-            if isinstance(self._model, Explicit) and self._model.columns:
+            if isinstance(self._model, Explicit) and self._model.columns not in ("", *self.notes):
                 self.notes.insert(0, self._model.columns)
 
     def model(self, **swept: str) -> Any:
@@ -61,6 +65,23 @@ class Subject:
             raise ValueError(f"{both.pop()} is in both --set and --sweep")
         with naming(options.file):
             return self._query.chain(parameters | swept)
+
+
+def read(options: Namespace) -> Explicit | System | Syntax:
+    """The model's file."""
+    with progress("Reading"):
+        return load(options.file, options.labels)
+
+
+def subjects_in(options: Namespace) -> dict[str, Callable[[], Subject]]:
+    """For the text of each property of --properties, what makes its subject."""
+    refuse(options, ("property", "target", "avoid"), "--properties")
+    with naming(options.properties):
+        text = read_model_text(options.properties)
+    declared, texts = parse_properties(Source(str(options.properties), text))
+    if isinstance(model := read(options), System):
+        refuse(options, ("properties",), "a system")
+    return {text: partial(Subject, Namespace(**vars(options) | {"property": text}), model, declared) for text in texts}
 
 
 def assignment(flag: str, text: str) -> tuple[str, str]:
@@ -97,6 +118,8 @@ def scheme_for_sweep(models: Iterable[Any]) -> str:
 
 def sampler(model: Any, name: str, seed: int, importance: list[str] | None) -> Any:
     """The named scheme's sampler for a model."""
+    if isinstance(model, Solvable):
+        raise ValueError(NO_SCHEME)
     if name == SPLITTING:
         if not hasattr(model, "question"):
             raise ValueError("splitting is for models in the PRISM language")

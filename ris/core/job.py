@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ris.core.blocks import Run, SamplerSource
-from ris.core.caveats import Cause, Caveat
+from ris.core.caveats import Cause, Caveat, without
 from ris.core.checks import between, whole
 from ris.core.diagnostics import ENOUGH, ROUNDING
 from ris.core.logs import show
@@ -30,6 +30,11 @@ LEAST_MARGIN = 1.02  # the draws taken over those that seem needed, at least
 MOST_MARGIN = 2  # and at most
 FEW_DRAWS = 128  # a shorter run has costly draws, such as whole climbs of a ladder, and is extended with less margin
 
+# The draws of a well steered scheme are all but equal, and their variance lies in detours too rare to be drawn. A run
+# of n draws knows nothing of paths rarer than 1/n, so its relative variance is raised by this many times 1/n, or this
+# many times the error that was asked for.
+UNSEEN_DETOURS = 3
+
 # Choosing among schemes.
 TRIAL_BLOCKS = 2  # of first draws, on which each is tried
 TRIAL_PARTS = 8  # a trial takes at most one part in this many of the budget
@@ -50,6 +55,7 @@ class Candidate:
     sampler: Sampler
     name: str
     shared_error: float = 0.0
+    has_rare_detours: bool = False
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,9 @@ class Job:
 
     def certain(self, log_value: float, reason: str) -> Estimate:
         """The answer where no sampling is needed."""
-        return Estimate(log_value=log_value, relative_error=0.0, n=0, seed=self.seed, scheme=f"none: {reason}")
+        return Estimate(
+            log_value=log_value, relative_error=0.0, n=0, seed=self.seed, scheme=f"none: {reason}", method="solved"
+        )
 
     def nothing(self, *warnings: str, calls: int | None = None, log_most: float = math.inf) -> Estimate:
         """The answer where there are no draws to go by: 0, with no interval, and the reasons."""
@@ -107,6 +115,7 @@ class Job:
         *,
         calls: int | None = None,
         size: float | None = None,
+        has_rare_detours: bool = False,
     ) -> Estimate:
         """Sample. ``shared_error`` is a relative error common to all draws; ``finish`` makes the answer.
 
@@ -116,8 +125,10 @@ class Job:
         main = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.MAIN, self.position))
         pilot = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.PILOT, self.position))
 
+        unseen = self._unseen_variance * has_rare_detours
+
         def result(moments: Moments) -> Estimate:
-            mean = from_moments(moments, self.seed, scheme)
+            mean = _with_unseen(from_moments(moments, self.seed, scheme), unseen)
             if calls is not None:
                 mean = replace(mean, calls=calls + pilot.n + moments.n)
             return finish(widened(mean, shared_error) if shared_error else mean)
@@ -138,7 +149,8 @@ class Job:
             if pilot.n and pilot.moments.capped:
                 moments = pilot.moments
             else:
-                moments = self._to_error(lambda n: draw(main, n), max(size, fewest), target, budget - pilot.n)
+                size = max(size + LEAST_GROWTH * unseen / target**2, fewest)
+                moments = self._to_error(lambda n: draw(main, n), size, target, budget - pilot.n, unseen)
         answer = self._with_caveats(result(moments), fewest, hooks.bias)
         if self.review and not moments.capped:
             answer = warned(answer, *self.review(sampler, moments, stream(self.seed, Purpose.AUDIT, self.position)))
@@ -156,7 +168,8 @@ class Job:
         """
         trials: list[tuple[Candidate, Estimate]] = []
         for number, candidate in zip(range(MOST_CANDIDATES), candidates, strict=False):
-            trials.append((candidate, self._trial(candidate.sampler, number)))
+            unseen = self._unseen_variance * candidate.has_rare_detours
+            trials.append((candidate, _with_unseen(self._trial(candidate.sampler, number), unseen)))
             if len(trials) >= at_least and any(_is_quick(trial) for _, trial in trials):
                 break
 
@@ -174,7 +187,11 @@ class Job:
                     answer = warned(answer, f"Another scheme ({other.name}) gave the higher value {value}.")
             return finish(answer)
 
-        return self.run(best.sampler, best.name, best.shared_error, compared)
+        return self.run(best.sampler, best.name, best.shared_error, compared, has_rare_detours=best.has_rare_detours)
+
+    @property
+    def _unseen_variance(self) -> float:
+        return UNSEEN_DETOURS * (self.rel_error or 1 / (self.n or 1))
 
     def _trial(self, sampler: Sampler, number: int) -> Estimate:
         run = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.TRIAL, self.position * MOST_CANDIDATES + number))
@@ -205,11 +222,13 @@ class Job:
             seen = draw(seen.n)
         return max(_needed(seen, target), first)
 
-    def _to_error(self, draw: Callable[[int], Moments], size: float, target: float, budget: int) -> Moments:
-        """Take ``size`` draws, and more if they do not reach the target."""
+    def _to_error(
+        self, draw: Callable[[int], Moments], size: float, target: float, budget: int, unseen: float
+    ) -> Moments:
+        """Take ``size`` draws, and more if they do not reach the target. ``unseen`` adds to their relative variance."""
         moments = draw(int(min(size, budget)))
-        while moments.relative_error > target and moments.n < budget and not moments.capped:
-            if self.pool.seconds_left <= 0:
+        while math.hypot(moments.relative_error, math.sqrt(unseen / moments.n)) > target:
+            if moments.n >= budget or moments.capped or self.pool.seconds_left <= 0:
                 break
             needed = _needed(moments, target, MOST_MARGIN if moments.n >= FEW_DRAWS else LEAST_GROWTH)
             size = min(max(needed, LEAST_GROWTH * moments.n), MOST_GROWTH * moments.n, budget)
@@ -231,6 +250,15 @@ class Job:
         if bias:
             answer = warned(answer, f"The scheme is biased: {bias}.")
         return answer
+
+
+def _with_unseen(estimate: Estimate, variance: float) -> Estimate:
+    """Add a relative variance to that of the draws. Where it is the greater, it matters little how rough theirs is."""
+    if not (variance and estimate.n):
+        return estimate
+    if estimate.relative_error < (error := math.sqrt(variance / estimate.n)):
+        estimate = replace(estimate, warnings=without(estimate.warnings, Cause.HEAVY_TAIL))
+    return widened(estimate, error)
 
 
 def _is_quick(trial: Estimate) -> bool:

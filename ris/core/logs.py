@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ris.core.protocols import Floats, Ints
+from ris.core.protocols import Floats, Ints, Mask
 
 LOG_LARGEST = 709.78  # exp overflows above this
 LOG_SAFE = 700  # within ± this, exp gives a float with all its digits
@@ -21,10 +21,17 @@ def exp(log_value: float) -> float:
     return math.exp(log_value) if log_value < LOG_LARGEST else math.inf
 
 
-def logs(values: Floats | Ints) -> Floats:
+def log_rest(log_chance: float) -> float:
+    """ln(1 - chance), with all its digits at either end."""
+    if log_chance < -math.log(2):
+        return math.log1p(-math.exp(log_chance)) + 0.0
+    return log(-math.expm1(log_chance))
+
+
+def logs(values: Floats | Ints | Mask) -> Floats:
     """The natural logarithms of an array, with no warning for a zero."""
     with np.errstate(divide="ignore"):
-        return np.log(values)
+        return np.log(values, dtype=float)
 
 
 def log_sum(terms: Floats, axis: int = 0) -> Floats:

@@ -2,18 +2,19 @@
 
 import html
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import NamedTuple
 
 from ris.core import diagnostics
 from ris.core.checks import between, unknown
-from ris.core.logs import exp, log, show
+from ris.core.logs import exp, log, log_rest, show
 from ris.core.moments import Moments
 
 STUDENT_BELOW = 200  # draws; a shorter run's interval uses Student's quantile
 METHODS = ("normal", "wilson", "clopper-pearson")
 SHOWN_REGIONS, SHOWN_INPUTS = 4, 6  # of a limit state, in a printed estimate
+SOLVED_DIGITS = 8  # A solved value is printed with so many.
 UNBOUNDED = (-math.inf, math.inf)  # the logarithms of the interval from 0 to infinity
 
 
@@ -34,6 +35,7 @@ class Exact:
     """
 
     log_value: float
+    _log_complement: float | None = field(default=None, compare=False, kw_only=True)  # of a probability near 1
 
     @property
     def value(self) -> float:
@@ -41,7 +43,13 @@ class Exact:
         return exp(self.log_value)
 
     def __repr__(self) -> str:
-        return f"{show(self.log_value, 10)} (exact; ln = {self.log_value:.10g})"
+        return f"{_in_full(self.log_value, self._log_complement, 10)} (exact; ln = {self.log_value:.10g})"
+
+
+def _in_full(log_value: float, log_complement: float | None, digits: int) -> str:
+    """A value, and its distance from 1 where that is known."""
+    text = show(log_value, digits)
+    return text if log_complement in (None, -math.inf) else f"{text} = 1 - {show(log_complement or 0, digits)}"
 
 
 class Region(NamedTuple):
@@ -62,6 +70,8 @@ class Estimate:
         seed: The seed that repeats the run, or None for draws that were made elsewhere.
         warnings: Reasons, in plain words, to doubt the interval.
         scheme: The scheme that was chosen for a model.
+        method: "sampled"; "solved" if the value was computed without draws; or "bracketed" if it is one of two
+            bounds. For the last two, the interval holds the bounds, at any level.
         hits: The number of draws that are not 0.
         effective_size: The effective sample size, (ΣY)²/ΣY².
         largest_share: The largest draw over the sum of all draws.
@@ -87,6 +97,7 @@ class Estimate:
     seed: int | None  # None for draws that were made elsewhere
     warnings: tuple[str, ...] = ()
     scheme: str | None = None
+    method: str = "sampled"
     hits: int = 0
     effective_size: float = 0.0
     largest_share: float = 0.0
@@ -98,6 +109,7 @@ class Estimate:
     _log_error: float | None = None  # ln of the standard error, where Y may be negative
     _binomial: bool = False  # the draws are crude: each is 0 or 1, with no weight
     _log_bounds: tuple[float, float] | None = None  # all that is known, at any level
+    _log_complement: float | None = None  # of a probability near 1
 
     @property
     def value(self) -> float:
@@ -214,13 +226,16 @@ class Estimate:
 
     def _headline(self) -> str:
         """The value with its error and its interval."""
+        if self.method == "solved":
+            return f"{_in_full(self.log_value, self._log_complement, SOLVED_DIGITS)} (solved)"
         if self._log_error is None:
             low, high = (show(end) for end in self.log_interval())
         else:
             low, high = (f"{end:.4g}" for end in self.interval())
         sign = "-" if self._sign < 0 else ""
         error = f" ± {100 * self.relative_error:.2g}%" if math.isfinite(self.relative_error) else ""
-        return f"{sign}{show(self.log_value)}{error}, 95% interval [{low}, {high}]"
+        kind = "bounds" if self.method == "bracketed" else "95% interval"
+        return f"{sign}{_in_full(self.log_value, self._log_complement, 4)}{error}, {kind} [{low}, {high}]"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -272,7 +287,21 @@ def without_interval(estimate: Estimate, log_most: float = math.inf) -> Estimate
 def bracketed(estimate: Estimate, log_low: float, log_high: float) -> Estimate:
     """The same value, between certain bounds. Their gap stands for its error, unless it exceeds the value."""
     gap = exp(log_high - log_low) - 1
-    return replace(estimate, relative_error=gap if gap < 1 else math.inf, _log_bounds=(log_low, log_high))
+    error = gap if gap < 1 else math.inf
+    return replace(estimate, method="bracketed", relative_error=error, _log_bounds=(log_low, log_high))
+
+
+def complement(chance: Estimate) -> Estimate:
+    """One minus an estimated probability."""
+    log_chance, error, bounds = min(chance.log_value, 0), chance.relative_error, vars(chance)["_log_bounds"]
+    if error < math.inf:
+        error *= exp(log_chance - log_rest(log_chance))
+    if bounds or not error < math.inf:
+        low, high = bounds or UNBOUNDED
+        bounds = log_rest(min(high, 0)), log_rest(low)
+    return replace(
+        chance, log_value=log_rest(log_chance), relative_error=error, _log_bounds=bounds, _log_complement=log_chance
+    )
 
 
 def warned(estimate: Estimate, *warnings: str) -> Estimate:

@@ -18,11 +18,14 @@ from ris.core.job import Candidate, Job
 from ris.core.logs import LOG_SAFE
 from ris.core.protocols import Floats, Hooks, Sampler
 from ris.core.results import Estimate
-from ris.markov.samplers.dither import dithered
+from ris.markov.models.solvable import Solvable
 
 if TYPE_CHECKING:
     from ris.markov.chains.data import ChainData
     from ris.markov.repairable.system import Measure
+
+SOLVED = "solved"
+NOT_STEERED = "solved, as steered paths would be too long or their tables too extreme"
 
 SOLVER_ERROR = 1e-9  # the relative error of the solver's values, which all draws share
 SHORT_SOLVE = 2  # rounds of the solver that choosing a scheme may take
@@ -38,6 +41,8 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
     if isinstance(subject, markov.Process):
         name = "the step given to under()" if subject.weighted else "crude, as a step function cannot be tilted"
         return job.run(subject, name)
+    if isinstance(subject, Solvable):
+        return replace(_solved(subject.log_value, job, SOLVED), _log_complement=subject.log_complement)
     if isinstance(subject, ris.Chain):
         return _chain(subject.data, job) if subject.horizon is None else _bounded(subject, subject.horizon, job)
 
@@ -57,6 +62,8 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
 
 def log_exact(subject: Any) -> float | None:
     """The logarithm of the subject's value, computed without sampling."""
+    if isinstance(subject, Solvable):
+        return subject.log_value
     if isinstance(subject, ris.Chain) and subject.horizon is None:
         from ris.markov.solvers.values import log_value
 
@@ -76,9 +83,16 @@ def log_exact(subject: Any) -> float | None:
     return None
 
 
-def _solved(log_value: float, job: Job) -> Estimate:
-    solved = job.certain(log_value, "solved, as steered paths would be too long or their tables too extreme")
-    return replace(solved, relative_error=SOLVER_ERROR)
+def _solved(log_value: float, job: Job, why: str | None = None) -> Estimate:
+    """The solver's value, between its bounds."""
+    solved = job.certain(log_value, why or (SOLVED if job.n is None else NOT_STEERED))
+    return replace(
+        solved, relative_error=SOLVER_ERROR, _log_bounds=(log_value - SOLVER_ERROR, log_value + SOLVER_ERROR)
+    )
+
+
+def _approximate(scheme: Candidate) -> Candidate:
+    return replace(scheme, has_rare_detours=True)
 
 
 def _chain(chain: "ChainData", job: Job) -> Estimate:
@@ -95,7 +109,7 @@ def _bounded(chain: "ris.Chain", horizon: int, job: Job) -> Estimate:
     data = chain.unbounded
     if not data.live[data.graph.start]:
         return _chain(data, job)
-    if unrolled_size(data, horizon) > FEW_UNROLLED:
+    if job.n is None or unrolled_size(data, horizon) > FEW_UNROLLED:
         return _solved(log_hit_within(data, horizon), job)
     if not chain.data.live[data.graph.start]:
         return job.certain(-math.inf, f"the target cannot be reached within {horizon:,} steps")
@@ -103,19 +117,24 @@ def _bounded(chain: "ris.Chain", horizon: int, job: Job) -> Estimate:
 
 
 def _probability(chain: "ChainData", job: Job) -> Estimate:
-    """Sample, unless the first law lingers. Any good law takes those long paths, so then only the solver helps."""
+    """Solve, unless that is slow or draws are wanted. Solve too if the first law lingers, as any good one will."""
     from ris.markov.kernels.alias import LANES
     from ris.markov.solvers import sums, values
 
-    schemes = _chain_schemes(chain, job)
+    if job.n is None:
+        with suppress(sums.TooHard):
+            log_v = sums.path_sum(chain.graph, chain.log_p, chain.log_reward, rounds=SHORT_SOLVE)
+            return _solved(min(float(log_v[chain.graph.start]), 0.0), job)
+    schemes = _chain_schemes(chain, short_solve=job.n is not None)
     first = next(schemes)
     if Hooks(first.sampler).block_size(0) <= LANES:
         with suppress(sums.TooHard):
             return _solved(values.log_value(chain), job)
-    return job.run_best(itertools.chain([first], schemes))
+    sampled = job.run_best(itertools.chain([first], schemes))
+    return _solved(values.log_value(chain), job) if job.n is None and chain.solved else sampled
 
 
-def _chain_schemes(chain: "ChainData", job: Job) -> Iterator[Candidate]:
+def _chain_schemes(chain: "ChainData", *, short_solve: bool = True) -> Iterator[Candidate]:
     """The zero-variance law where a short solve gives it. Otherwise its approximations, and then a long solve."""
     from ris.markov.chains.data import jump_chain
     from ris.markov.samplers.weighted import steered
@@ -127,15 +146,15 @@ def _chain_schemes(chain: "ChainData", job: Job) -> Iterator[Candidate]:
         name = f"zero-variance approximation from {source}, without self-loops"
         return Candidate(steered(jumps, log_v), name, SOLVER_ERROR)
 
+    if short_solve:
+        with suppress(sums.TooHard):
+            log_v = sums.path_sum(jumps.graph, jumps.log_p, jumps.log_reward, rounds=SHORT_SOLVE)
+            yield scheme(log_v, "the solver's values")
+            return
+    yield _approximate(scheme(values.best_path(jumps), "the best path"))
+    yield _approximate(scheme(values.disjoint_paths(jumps), "disjoint paths"))
     with suppress(sums.TooHard):
-        yield scheme(
-            sums.path_sum(jumps.graph, jumps.log_p, jumps.log_reward, rounds=SHORT_SOLVE), "the solver's values"
-        )
-        return
-    yield dithered(scheme(values.best_path(jumps), "the best path"), job)
-    yield dithered(scheme(values.disjoint_paths(jumps), "disjoint paths"), job)
-    with suppress(sums.TooHard):
-        yield scheme(values.log_values(jumps), "the solver's values")
+        yield scheme(values.log_values(chain), "the solver's values")
 
 
 def _costs(chain: "ChainData", job: Job) -> Estimate:
@@ -145,6 +164,8 @@ def _costs(chain: "ChainData", job: Job) -> Estimate:
 
     if (log_value := values.log_value(chain)) == math.inf:
         raise ValueError("the expected cost is infinite: the chain can go on earning for ever")
+    if job.n is None:
+        return _solved(log_value, job)
     log_v = values.log_values(chain)
     if not _lingers(chain, chain.steered(log_v)):
         sampler: Sampler = steered(chain, log_v)
@@ -167,7 +188,7 @@ def _lingers(chain: "ChainData", log_q: Floats) -> bool:
 
 
 def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
-    """Steer by the time left, or else by the last excursion. Solve a chain whose paths cannot be steered or drawn."""
+    """Solve, unless draws were asked for. Steer those by the time left, or else by the last excursion."""
     from ris.markov.samplers.paced import paced
     from ris.markov.samplers.timed import LastExcursion
     from ris.markov.solvers.horizons import TRIAL_UPDATES, log_hit_by
@@ -176,7 +197,10 @@ def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
         return _chain(jumps, job)
     if not horizon:
         return job.certain(-math.inf, "the horizon is 0")
-    if not (by_time := paced(jumps, horizon)):
+    if job.n is None:
+        with suppress(ValueError):
+            return _solved(log_hit_by(jumps, horizon, TRIAL_UPDATES), job)
+    if not (by_time := paced(jumps, horizon)) and job.n is not None:
         with suppress(ValueError):  # it is too large to solve as well
             return _solved(log_hit_by(jumps, horizon, TRIAL_UPDATES), job)
 
@@ -185,7 +209,7 @@ def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
             yield Candidate(by_time, "steered by the time left and the solver's values")
         yield Candidate(LastExcursion(jumps, horizon), "the last excursion, steered and forced to end in time")
 
-    return job.run_best(dithered(scheme, job) for scheme in schemes())
+    return job.run_best(_approximate(scheme) for scheme in schemes())
 
 
 def _system(measure: "Measure", job: Job) -> Estimate:
@@ -210,10 +234,10 @@ def _system(measure: "Measure", job: Job) -> Estimate:
             yield estimates.candidate(measure, job, STEERED)
         if measure.name != "unavailability":
             with suppress(listing.TooLarge):
-                yield from _chain_schemes(listing.as_chain(system, FEW_STATES).data, job)
+                yield from _chain_schemes(listing.as_chain(system, FEW_STATES).data)
         yield from (estimates.candidate(measure, job, law) for law in OTHER_LAWS[:: -1 if system.lasting else 1])
 
-    return estimates.estimate(measure, job, (dithered(scheme, job) for scheme in schemes()))
+    return estimates.estimate(measure, job, (_approximate(scheme) for scheme in schemes()))
 
 
 def _mission(measure: "Measure", job: Job) -> Estimate:
@@ -230,4 +254,4 @@ def _mission(measure: "Measure", job: Job) -> Estimate:
         yield from missions.candidates(system, measure.mission)
         yield from (estimates.candidate(measure, job, law) for law in (STEERED, *OTHER_LAWS))
 
-    return job.run_best((dithered(each, job) for each in schemes()), at_least=GUIDES if system.interacts else 1)
+    return job.run_best((_approximate(each) for each in schemes()), at_least=GUIDES if system.interacts else 1)

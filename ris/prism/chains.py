@@ -13,9 +13,12 @@ from ris.markov.chains.graph import Graph
 from ris.markov.chains.inputs import sources
 from ris.markov.models.chain import Chain, chain_of
 from ris.markov.models.costs import cost_chain_of
+from ris.markov.models.solvable import Solvable
 from ris.markov.models.timed import TimedChain, timed_chain_of
-from ris.prism.compiler.question import Question
+from ris.markov.solvers.measures import Paths
+from ris.prism.compiler.question import IS_ALLOWED, IS_TARGET, Question
 from ris.prism.listing import Listed
+from ris.prism.measures import Marks, measure_of
 
 SEARCHED_STATES = 1 << 16  # of a model that is too large to list
 
@@ -29,6 +32,16 @@ def as_chain(question: Question, states: Listed) -> Chain | TimedChain:
     log_cost = logs(states.earned / np.where(graph.target, 1, states.matrix.sum(axis=1)))[graph.src]
     no_target = replace(graph, target=np.zeros(graph.size, bool))
     return cost_chain_of(ChainData(no_target, data.log_weights, log_cost))
+
+
+def as_measure(question: Question, states: Listed) -> Solvable:
+    """The same, for a property that is more than a hit."""
+    paths = Paths(data_of(states.matrix, np.zeros_like(states.target)), question.has_rates)
+    if question.is_a_hit or question.is_reward:
+        target, allowed = states.target, np.ones_like(states.target)
+    else:
+        target, allowed = (states.earned.astype(int) & mark > 0 for mark in (IS_TARGET, IS_ALLOWED))
+    return measure_of(question.asked, question.window, paths, Marks(target, allowed, logs(states.earned)))
 
 
 def may_miss(states: Listed) -> bool:

@@ -8,15 +8,15 @@ import numpy as np
 
 from ris.core.caveats import Cause, Caveat, has
 from ris.core.job import Job
-from ris.core.logs import show
+from ris.core.logs import log_rest, show
 from ris.core.protocols import NoHitError
-from ris.core.results import Estimate, bracketed, warned
+from ris.core.results import Estimate, bracketed, complement, warned
 from ris.prism.brackets import CLOSED, Bracket
 from ris.prism.models import Unlisted
 from ris.prism.simulation.rewards import reward_sampler
 from ris.prism.simulation.splitting import Splitting
 
-ONLY_BOUNDS = "No estimate: the value shown is a lower bound, and the interval is all that is known."
+ONLY_BOUNDS = "No estimate: the value shown is one of two bounds, and the interval is all that is known."
 OVERRUN = (
     "The run met its step cap, so its value is no estimate: a path did not end, or its copies multiplied far beyond "
     "what the pilot foresaw. Bound the property, or give an importance function with all that makes a hit likely."
@@ -40,6 +40,11 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
     if subject.question.is_reward:
         plain = replace(job, n=job.n or REWARD_PATHS)
         return plain.run(reward_sampler(subject.question), "crude, which takes it that every path reaches the target")
+    hit = _hit(subject, job)
+    return complement(hit) if subject.question.asked.is_negated else hit
+
+
+def _hit(subject: Unlisted, job: Job) -> Estimate:
     bracket = subject.bracket(job.rel_error or CLOSED)
     if bracket.is_within(job.rel_error or CLOSED):
         return _from_bracket(bracket, job)
@@ -60,7 +65,7 @@ def log_exact(subject: Any) -> float | None:
         return None
     if not (bracket := subject.bracket(CLOSED)).is_within(CLOSED):
         raise ValueError(f"{subject.refusal}; use ris estimate")
-    return bracket.low
+    return log_rest(bracket.low) if subject.question.asked.is_negated else bracket.low
 
 
 def _from_bracket(bracket: Bracket, job: Job) -> Estimate:

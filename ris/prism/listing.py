@@ -44,10 +44,10 @@ def listed(question: Question) -> Listed:
     program = question.program(with_loops=True)
     registers, layout = program.registers(question.start), _layout(question.ranges)
     room = _first_room(question, layout)
-    counts, most_steps = room.counts, np.inf if question.has_rates or question.horizon is None else question.horizon
+    counts = room.counts
     with progress("Listing states", LIBRARY_DELAY) as show:
         while counts[lister.WORK] < MOST_WORK:
-            limits = np.array([counts[lister.WORK] + WORK_A_TURN, most_steps], float)
+            limits = np.array([counts[lister.WORK] + WORK_A_TURN, question.most_steps], float)
             outcome = interruptibly(lister.expand, program.machine, registers, layout, room, limits)
             show(int(counts[lister.FOUND]), None)
             if outcome == ops.FULL and (larger := _grown(room)):

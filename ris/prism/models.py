@@ -4,12 +4,14 @@ from typing import Any
 
 from ris.markov.models.chain import Chain
 from ris.markov.models.costs import CostChain
+from ris.markov.models.solvable import Solvable
 from ris.markov.models.timed import TimedChain
 from ris.prism import chains
 from ris.prism.brackets import Brackets
 from ris.prism.compiler.question import Question
 from ris.prism.listing import Listed, listed
 
+ONLY_HITS = "Such a model can be asked only for F, U and G with no lower bound on the time, and for R=? [ F φ ]"
 MAY_MISS = "The target may never be reached, so the expected reward is infinite."
 
 
@@ -36,9 +38,13 @@ class Unlisted:
         return f"<model of at least {self.found:,} states, too large to list>"
 
 
-def model_of(question: Question, notes: list[str]) -> Chain | TimedChain | Unlisted:
+def model_of(question: Question, notes: list[str]) -> Chain | TimedChain | Solvable | Unlisted:
     """List the states if they are few enough. The chain keeps its ``question``, so that it can be split too."""
     states = listed(question)
+    if states.is_whole and (question.asked.is_negated or not question.is_a_hit):
+        return chains.as_measure(question, states)
+    if not question.is_a_hit:
+        raise ValueError(f"{Unlisted(question, states).refusal}. {ONLY_HITS}")
     if question.is_reward and chains.may_miss(states):
         notes.append(MAY_MISS)
         chain: Chain | TimedChain = CostChain([[1.0]], 0, (), [1.0])  # it earns for ever

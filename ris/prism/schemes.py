@@ -8,6 +8,7 @@ from typing import Any
 from ris.core.protocols import NoHitError, Sampler, equip
 from ris.core.streams import Purpose, choose_seed, stream
 from ris.markov import defaults
+from ris.markov.models.solvable import NO_SCHEME, Solvable
 from ris.prism.brackets import CLOSED
 from ris.prism.models import Unlisted
 from ris.prism.simulation.splitting import Splitting
@@ -41,6 +42,10 @@ def splitting(model: Any, importance: str | Iterable[str] | None = None, *, seed
         >>> 0.7 < result.value * 2**30 < 1.3
         True
     """
+    if isinstance(model, Solvable):
+        raise ValueError(NO_SCHEME)
+    if isinstance(model, Unlisted) and model.question.asked.is_negated:
+        raise ValueError("splitting samples a rare hit, and this property is the complement of one; ask for the hit")
     if not hasattr(model, "question"):
         raise TypeError(f"splitting takes a model in the PRISM language, not {type(model).__name__}; see read_model")
     several = isinstance(importance, Iterable) and not isinstance(importance, str)

@@ -3,7 +3,16 @@
 import math
 import re
 from collections.abc import Mapping
-from decimal import Context, Decimal, DecimalException, localcontext
+from decimal import (
+    Context,
+    Decimal,
+    DecimalException,
+    DivisionByZero,
+    InvalidOperation,
+    Overflow,
+    Underflow,
+    localcontext,
+)
 
 from ris.readers.files import quoted
 
@@ -12,7 +21,8 @@ MOST_PENDING = 3 * DEEPEST  # operators that wait for an operand, as in a long r
 GREATEST_POWER = 100_000  # bounds the time that one expression can take
 FLOAT_DECADES = 300  # a number further from 1 than this many powers of ten is not trusted to a float
 SMALLEST_FLOAT, LARGEST_FLOAT = 1e-300, 1e300
-CONTEXT = Context(prec=120, Emax=10**9, Emin=-(10**9))  # 1 - p keeps its digits, and 1e-5000 does not underflow
+# 1 - p keeps its digits, and 1e-5000 does not underflow. What does underflow is an error, and never 0.
+CONTEXT = Context(prec=120, Emax=10**9, Emin=-(10**9), traps=[DivisionByZero, InvalidOperation, Overflow, Underflow])
 TOKEN = re.compile(r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,8})?)|([^\W\d]\w*)|(\S))")
 BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "negate": 3, "^": 4}  # the higher, the tighter
 
@@ -23,7 +33,7 @@ def evaluate(text: str, parameters: Mapping[str, Decimal]) -> Decimal:
         with localcontext(CONTEXT):
             return _by_precedence(text, parameters)
     except DecimalException:
-        raise ValueError(f"{quoted(text)} divides by zero or overflows") from None
+        raise ValueError(f"{quoted(text)} divides by zero or overflows or underflows") from None
 
 
 def _by_precedence(text: str, parameters: Mapping[str, Decimal]) -> Decimal:

@@ -29,6 +29,8 @@ class Explicit:
     expressions: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))  # to the places they fill
     exit_rates: dict[int, str] = field(default_factory=dict)
     labels: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
+    # Each reward structure has a name, and the text of what each state earns: by being there, and for a step from it.
+    rewards: list[tuple[str, tuple[dict[int, str], dict[int, str]]]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     names: list[str] = field(default_factory=list)  # of the states, if the file gives any; each is also a label
     is_numbered: bool = True  # False if the file knows its states by name alone

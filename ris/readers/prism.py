@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +10,13 @@ import numpy as np
 
 from ris.core.protocols import Mask
 from ris.prism.language.expressions import Expression, parse_expression
-from ris.prism.language.properties import Property, parse_property
+from ris.prism.language.properties import Property, Window, parse_property
 from ris.prism.language.syntax import Syntax
 from ris.prism.language.tokens import NAME, STRING, Source, Token
 
 if TYPE_CHECKING:
     from ris.markov.models.chain import Chain
+    from ris.markov.models.solvable import Solvable
     from ris.markov.models.timed import TimedChain
     from ris.prism.models import Unlisted
 
@@ -34,9 +35,12 @@ class SourceQuery:
     start: Any
     leave_start: bool
     property: str | None
+    declared: Syntax | None = None  # what a file of properties adds
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        if self.declared:
+            self.model = _with_declarations(self.model, self.declared)
         name, labels = self.model.source.name, self.model.labels
         if self.leave_start:
             raise ValueError(f"{name}: --leave-start is for explicit files; use --start to begin after the first step")
@@ -53,7 +57,7 @@ class SourceQuery:
             raise ValueError(f"{name}: say what to compute, as in --property 'P=? [ F {example} ]'")
         self._start = None if self.start in (None, "init") else self._condition("the start", self.start)
 
-    def chain(self, parameters: Mapping[str, Any]) -> "Chain | TimedChain | Unlisted":
+    def chain(self, parameters: Mapping[str, Any]) -> "Chain | TimedChain | Solvable | Unlisted":
         """The model for these values of its constants."""
         from ris.prism.compiler.question import Question  # it loads numba
         from ris.prism.models import model_of
@@ -70,6 +74,18 @@ class SourceQuery:
         if (label := text.removeprefix("!")) in (*self.model.labels, "init", "deadlock"):
             text = f'{text.removesuffix(label)}"{label}"'
         return parse_expression(Source(what, text))
+
+
+def _with_declarations(model: Syntax, declared: Syntax) -> Syntax:
+    taken = {*model.constants, *model.formulas}
+    if twice := taken & {*declared.constants, *declared.formulas} | model.labels.keys() & declared.labels.keys():
+        raise ValueError(f"{declared.source.name}: {min(twice)} is defined in the model too")
+    return replace(
+        model,
+        constants=model.constants | declared.constants,
+        formulas=model.formulas | declared.formulas,
+        labels=model.labels | declared.labels,
+    )
 
 
 def asked_by(text: str, target: Any, avoid: Any) -> Property:
@@ -94,10 +110,12 @@ def states_where(condition: Expression, labelled: Callable[[Token], Mask], size:
     return ~masks[0] if token.text == "!" else reduce(CONNECTIVES[token.text], masks)
 
 
-def bound_of(asked: Property, parameters: Mapping[str, Any], *, has_rates: bool) -> float | None:
-    """The bound of a property on an explicit file, as `horizon_of` gives it. It may use the parameters."""
-    from ris.prism.compiler.question import given_values, horizon_of
+def window_on(asked: Property, declared: Syntax | None, parameters: Mapping[str, Any], *, has_rates: bool) -> Window:
+    """The window of a property on an explicit file. It may use the parameters, and a property file's constants."""
+    if not (asked.bound or asked.earliest):
+        return Window()
+    from ris.prism.compiler.question import given_values, window_of
     from ris.prism.compiler.scope import Scope
 
-    syntax = Syntax(asked.operator.source)
-    return horizon_of(asked, Scope(syntax, given_values(parameters, syntax, asked)), has_rates=has_rates)
+    syntax = declared or Syntax(asked.operator.source)
+    return window_of(asked, Scope(syntax, given_values(parameters, syntax, asked)), has_rates=has_rates)

@@ -17,16 +17,20 @@ from ris.core.logs import exp, group_log_sum
 from ris.core.protocols import Floats, Ints, Mask
 from ris.markov.chains import inputs
 from ris.markov.chains.data import ChainData
+from ris.markov.chains.graph import Graph
 from ris.markov.models.chain import Chain, chain_of
+from ris.markov.models.solvable import Solvable
 from ris.markov.models.timed import TimedChain, timed_chain_of
 from ris.markov.repairable.system import System
 from ris.prism.language.expressions import Expression, names_in
+from ris.prism.language.properties import INSTANT, Property, Window
 from ris.prism.language.syntax import Syntax
+from ris.prism.language.tokens import Token
 from ris.readers.arithmetic import evaluate, log_of
 from ris.readers.explicit import CTMC, DTMC, MOST_STATES, Explicit, state_name
 from ris.readers.files import naming
 from ris.readers.models import load
-from ris.readers.prism import SourceQuery, asked_by, bound_of, states_where
+from ris.readers.prism import SourceQuery, asked_by, states_where, window_on
 
 ROW_TOLERANCE = 1e-5  # files are often written with six digits
 BOUNDS = "a number of steps", "a time"  # in a chain of probabilities, and in one of rates
@@ -63,7 +67,8 @@ def read_model(
         property: The question in PRISM's words, such as ``'P=? [ F<=10 "down" ]'``, for ``target`` and ``avoid``.
 
     Returns:
-        A `ris.Chain`, or for a bound on time a `ris.markov.TimedChain`, or for a reward a `ris.markov.CostChain`. A
+        A `ris.Chain`, or for a bound on time a `ris.markov.TimedChain`, or for a reward a `ris.markov.CostChain`. Any
+        other property gives a model for `ris.exact` and `ris.estimate`. A
         model with too many states to list can be given to `ris.estimate` and `ris.splitting`. A `ris.markov.System`
         takes only ``path``.
 
@@ -108,12 +113,11 @@ class Query:
     start: int | str | None
     leave_start: bool
     property_text: str | None = None
+    declared: Syntax | None = None  # what a file of properties adds
 
     def __post_init__(self) -> None:
         self.notes = self.model.notes
         self._asked = None if self.property_text is None else asked_by(self.property_text, self.target, self.avoid)
-        if self._asked and self._asked.is_reward:
-            raise ValueError("rewards are read only from the PRISM language, not from explicit files")
         if self.target is None and not self._asked:
             if not self._label("target"):
                 raise ValueError(f"name the target with --target; the labels are: {self._label_names}")
@@ -142,24 +146,30 @@ class Query:
         self._note(f"No state is labelled init, so the start is state {name}.")
         return first
 
-    def chain(self, parameters: Mapping[str, Any]) -> Chain | TimedChain:
-        """The chain for these values of the file's parameters, and of any names in the property's bound."""
-        bound = self._asked and self._asked.bound
-        in_bound = {name: parameters[name] for name in names_in(bound) if name in parameters} if bound else {}
-        own = {
-            name: value for name, value in parameters.items() if name in self.model.parameters or name not in in_bound
-        }
-        data, has_rates = self._data(own)
-        if not self._asked or (horizon := bound_of(self._asked, in_bound, has_rates=has_rates)) is None:
-            return chain_of(data)
-        if horizon < 0:
+    def chain(self, parameters: Mapping[str, Any]) -> Chain | TimedChain | Solvable:
+        """The chain for these values of the file's parameters, and of any names in the property's bounds."""
+        asked = self._asked
+        bounds = [bound for bound in (asked.earliest, asked.bound) if bound] if asked else []
+        names = {name for bound in bounds for name in names_in(bound)}.union(
+            self.declared.constants if self.declared else ()
+        )
+        in_bounds = {name: value for name, value in parameters.items() if name in names}
+        own = {name: value for name, value in parameters.items() if name in self.model.parameters or name not in names}
+        whole, has_rates = self._whole(own)
+        window = window_on(asked, self.declared, in_bounds, has_rates=has_rates) if asked else Window()
+        if window.last < 0:
             raise ValueError("the bound <0 leaves no time at all")
-        if self.model.kind is None:
+        if self.model.kind is None and bounds:
             self._note(f"The file does not say what kind of chain it is. The bound was read as {BOUNDS[has_rates]}.")
-        return timed_chain_of(data, horizon) if has_rates else chain_of(data, int(horizon))
+        if asked and (asked.is_reward or asked.is_negated or not asked.is_a_hit(window)):
+            return self._measure(asked, window, whole, has_rates, own)
+        data = self._stopped(whole)
+        if window.last == np.inf:
+            return chain_of(data)
+        return timed_chain_of(data, window.last) if has_rates else chain_of(data, int(window.last))
 
-    def _data(self, parameters: Mapping[str, Any]) -> tuple[ChainData, bool]:
-        """The arrays, with repeated transitions added together, and whether they hold rates."""
+    def _whole(self, parameters: Mapping[str, Any]) -> tuple[ChainData, bool]:
+        """The arrays with no stopping state, with repeated transitions added together, and whether they hold rates."""
         numbers = self._numbers
         src, dst = (
             np.searchsorted(numbers, np.frombuffer(ends, np.int64)) for ends in (self.model.src, self.model.dst)
@@ -168,29 +178,64 @@ class Query:
         keys, merged = np.unique(src * len(numbers) + dst, return_inverse=True)
         log_values = group_log_sum(merged, log_values, len(keys))
         keys, log_values = keys[log_values > -np.inf], log_values[log_values > -np.inf]
-        target, avoid = self._stops()
-        start = self._mask("start", np.array([self._start]), False)
-        if (avoid & start).any() and not self.leave_start:
-            self._note("The start is avoided, so the answer is 0. --leave-start takes one step first.")
-        edges = np.divmod(keys, len(numbers))
-        graph, places = inputs.build_graph(
-            *edges, start.astype(float), target, avoid, leave_start=self.leave_start, names=numbers
-        )
-        return ChainData(graph, log_values[places]), has_rates
+        start = int(self._mask("start", np.array([self._start]), False).argmax())
+        return ChainData(
+            Graph(*np.divmod(keys, len(numbers)), start, np.zeros(len(numbers), bool)), log_values
+        ), has_rates
 
-    def _stops(self) -> tuple[Mask, Mask]:
-        """The target, and the other states where paths end."""
-        if not self._asked:
+    def _stopped(self, whole: ChainData) -> ChainData:
+        """The arrays of the paths that end at the target, or at a state to avoid."""
+        if self._asked:
+            target = self._where(self._asked.target)
+            avoid = ~self._where(self._asked.allowed)
+        else:
             target = self._mask("target", *self._listed(self.target))
-            return target, self._mask("avoid", *self._listed(() if self.avoid is None else self.avoid)) & ~target
+            avoid = self._mask("avoid", *self._listed(() if self.avoid is None else self.avoid))
+        avoid &= ~target
+        if avoid[whole.graph.start] and not self.leave_start:
+            self._note("The start is avoided, so the answer is 0. --leave-start takes one step first.")
+        start = (np.arange(len(target)) == whole.graph.start).astype(float)
+        graph, places = inputs.build_graph(
+            whole.graph.src, whole.graph.dst, start, target, avoid, leave_start=self.leave_start, names=self._numbers
+        )
+        return ChainData(graph, whole.log_weights[places])
 
-        def where(condition: Expression) -> Mask:
-            return states_where(
-                condition, lambda word: self._mask("label", *self._listed([word.text])), len(self._numbers)
+    def _measure(
+        self, asked: Property, window: Window, whole: ChainData, has_rates: bool, parameters: Mapping[str, Any]
+    ) -> Solvable:
+        from ris.markov.solvers.measures import Paths  # it loads numba
+        from ris.prism.compiler.question import structure
+        from ris.prism.measures import Marks, measure_of
+
+        if self.leave_start:
+            raise ValueError("--leave-start goes only with F and U, with no lower bound on the time")
+        log_reward = np.zeros(len(self._numbers))
+        if asked.operator.text.startswith("R"):
+            if not self.model.rewards:
+                raise ValueError("no rewards were found: they are read from DRN files and from the PRISM language")
+            values = {name: evaluate(str(value), {}) for name, value in parameters.items()}
+            log_reward, log_step = (
+                np.array([log_of(texts.get(state, "0"), values) for state in self._numbers.tolist()])
+                for texts in structure(asked, self.model.rewards)
             )
+            if asked.kind != INSTANT:
+                log_pace = group_log_sum(whole.graph.src, whole.log_weights, len(log_step)) if has_rates else 0
+                log_reward = np.logaddexp(log_reward, log_step + log_pace)
+        marks = Marks(self._where(asked.target), self._where(asked.allowed), log_reward)
+        return measure_of(asked, window, Paths(whole, has_rates), marks)
 
-        target = where(self._asked.target)
-        return target, ~target & ~where(self._asked.allowed) if self._asked.allowed else np.zeros_like(target)
+    def _where(self, condition: Expression | None, within: tuple[str, ...] = ()) -> Mask:
+        """The states that meet a condition, or all. It is met ``within`` some labels of a property file."""
+
+        def labelled(word: Token) -> Mask:
+            if (name := word.text.strip('"')) in within:
+                raise word.error(f"{word} is defined in terms of itself")
+            if self.declared and name in self.declared.labels:
+                return self._where(self.declared.labels[name], (*within, name))
+            return self._mask("label", *self._listed([word.text]))
+
+        size = len(self._numbers)
+        return states_where(condition, labelled, size) if condition else np.ones(size, bool)
 
     @property
     def _label_names(self) -> str:

@@ -239,18 +239,16 @@ def test_faults(text, message):
 @pytest.mark.parametrize(
     ("question", "message"),
     {
-        "S=? [ x=1 ]": "S=? (a long-run average) is not supported",
         'filter(max, P=? [ F x=1 ], "init")': "a filter is not supported",
         'P=? [ F x=1 {"init"} ]': "a filter is not supported",
         "P>0.5 [ F x=1 ]": "a threshold",
-        "P=? [ G x=1 ]": "G (always)",
         "P=? [ x=0 W x=1 ]": "W (weak until)",
         "P=? [ F G x=1 ]": "a second temporal operator",
         "P=? [ F x=1 U x=2 ]": "a second temporal operator",
         "P=? [ F P>0.5 [ F x=1 ] ]": "a nested operator",
-        "P=? [ F[1,2] x=1 ]": "a lower bound",
-        "P=? [ F>=1 x=1 ]": "a lower bound",
-        "R=? [ C<=5 ]": "a cumulative reward",
+        "P=? [ F[2,1] x=1 ]": "the interval ends before it begins",
+        "R=? [ C ]": "a reward with no time",
+        "P=? [ F x=1 ] / P=? [ F x=0 ]": "arithmetic on a property's value",
         "R=? [ F<=5 x=1 ]": "a reward with U or with a bound",
         "R=? [ F x=1 ]": "no rewards",
         "P=? [ F<=1.5 x=1 ]": "the property: line 1, column 10: this must be a whole number",
@@ -258,7 +256,7 @@ def test_faults(text, message):
         'P=? [ F "dedlock" ]': "did you mean deadlock?",
         "P=? [ x=1 ]": "expected F before this expression, or U after it",
         "P=? [ F x=1 ] x": "expected the end",
-        "": "expected P=? or R=?",
+        "": "expected P=?, S=? or R=?",
     }.items(),
 )
 def test_properties_that_are_refused(question, message):

@@ -35,7 +35,7 @@ SHORT_SOLVE = 2  # rounds of the unbounded solver that a shortcut may take
 
 
 @dataclass(frozen=True)
-class _Count:
+class Count:
     """How many steps a path may take: ``mean`` of them, or a Poisson number."""
 
     mean: float
@@ -61,7 +61,7 @@ def log_hit_within(chain: ChainData, horizon: int) -> float:
     """ln P[a hit within so many steps]."""
     if not chain.live[chain.graph.start]:
         return log_value(chain)
-    count = _Count(moves(chain, horizon), poisson=False)
+    count = Count(moves(chain, horizon), poisson=False)
     return _log_hit(chain, chain.log_p, count, MOST_UPDATES) if count.mean else -math.inf
 
 
@@ -71,13 +71,48 @@ def log_hit_by(chain: ChainData, horizon: float, most: float = MOST_UPDATES) -> 
         return log_value(chain)
     if not horizon:
         return -math.inf
-    rate = max(HEADROOM * float(chain.exit_rate[chain.live].max()), 1 / horizon)
+    rate = uniform_rate(chain.exit_rate[chain.live], horizon)
+    return _log_hit(chain, chain.log_weights - math.log(rate), Count(rate * horizon, poisson=True), most)
+
+
+def uniform_rate(exit_rates: Floats, horizon: float) -> float:
+    """The rate of the steps that stand for a time."""
+    rate = max(HEADROOM * float(exit_rates.max()), 1 / horizon)
     if rate * horizon == math.inf:
         raise ValueError(f"the horizon {horizon:g} times the fastest rate is beyond the range of floats")
-    return _log_hit(chain, chain.log_weights - math.log(rate), _Count(rate * horizon, poisson=True), most)
+    return rate
 
 
-def _log_hit(chain: ChainData, log_p: Floats, count: _Count, most: float) -> float:
+def batch_after(done: int) -> int:
+    """How many steps to take next."""
+    return PERIOD * max(done // (GROWTH * PERIOD), 1)
+
+
+def squaring_cost(step: Step, count: Count, deep: bool) -> float:
+    """What `squared` takes, in multiplications of a sparse step."""
+    products = 2 * math.log2(count.mean) + count.poisson * (squaring.TAYLOR_TERMS + math.log2(step.size))
+    return products * step.size**3 * SQUARING_COST[deep]
+
+
+def squared(step: Step, count: Count, deep: bool) -> Floats:
+    """ln of the law after the steps, with the two last states of `Step.dense`."""
+    if count.poisson:
+        power = squaring.log_exponential(step.dense(), count.mean, deep)
+    else:
+        power = squaring.log_power(step.dense(), int(count.mean), deep)
+    starts = np.flatnonzero(step.log_start > -np.inf)
+    return np.logaddexp.reduce(step.log_start[starts, None] + power[starts])
+
+
+def unsettled(step: Step, count: Count) -> TooHard:
+    """The error for a horizon that takes too many steps."""
+    return TooHard(
+        f"the horizon spans {count.mean:.3g} steps of {step.size:,} states, over which the chain does not "
+        "settle: too many to solve"
+    )
+
+
+def _log_hit(chain: ChainData, log_p: Floats, count: Count, most: float) -> float:
     """For a step that takes each edge with the chance exp(``log_p``), and else stays."""
     step = _step(chain, log_p, count.poisson)
     if step.size > squaring.DENSE and count.mean * step.cost > TRIAL_UPDATES:
@@ -101,11 +136,12 @@ def _step(chain: ChainData, log_p: Floats, may_idle: bool) -> Step:
     )
     if may_idle:
         log_stay = np.log1p(-np.bincount(src[possible], np.exp(log_p[possible]), graph.size)[live])
+    log_start = np.where(np.flatnonzero(live) == graph.start, 0.0, -np.inf)
     kept, place = possible & inner & ~loop, np.cumsum(live) - 1
-    return Step(place[src[kept]], place[dst[kept]], log_p[kept], log_stay, log_hit, log_lost, int(place[graph.start]))
+    return Step(place[src[kept]], place[dst[kept]], log_p[kept], log_stay, log_hit, log_lost, log_start)
 
 
-def _limit(chain: ChainData, log_p: Floats, count: _Count) -> float | None:
+def _limit(chain: ChainData, log_p: Floats, count: Count) -> float | None:
     """The value with no horizon, if the paths that hit are all but sure to do so in time.
 
     If they take at most τ steps on average from any state, each e·τ steps leave at most 1/e of them under way.
@@ -120,26 +156,20 @@ def _limit(chain: ChainData, log_p: Floats, count: _Count) -> float | None:
     return min(float(log_v[graph.start]), 0.0) if in_time else None
 
 
-def _solve(step: Step, count: _Count, most: float, log_floor: float) -> float:
+def _solve(step: Step, count: Count, most: float, log_floor: float) -> float:
     """Step for as long as that is cheaper than squaring. A value below the floor need not be right."""
     deep = log_floor == -math.inf
     if step.size > squaring.DENSE:
         if (found := _stepped(step, count, log_floor, min(TRIAL_UPDATES, most), most)) is None:
-            raise TooHard(
-                f"the horizon spans {count.mean:.3g} steps of {step.size:,} states, over which the chain does not "
-                "settle: too many to solve"
-            )
+            raise unsettled(step, count)
         return found
-    products = 2 * math.log2(count.mean) + count.poisson * (squaring.TAYLOR_TERMS + math.log2(step.size))
-    cost = products * step.size**3 * SQUARING_COST[deep]
+    cost = squaring_cost(step, count, deep)
     if cost > LOAD_UPDATES and (found := _stepped(step, count, log_floor, cost, cost)) is not None:
         return found
-    if count.poisson:
-        return float(squaring.log_exponential(step.dense(), count.mean, deep)[step.start, -1])
-    return float(squaring.log_power(step.dense(), int(count.mean), deep)[step.start, -1])
+    return float(squared(step, count, deep)[-1])
 
 
-def _stepped(step: Step, count: _Count, log_floor: float, trial: float, most: float) -> float | None:
+def _stepped(step: Step, count: Count, log_floor: float, trial: float, most: float) -> float | None:
     """None if, after the multiplications of a ``trial``, it looks like taking more than ``most``.
 
     Once a batch of steps shrinks the chance of every state by the same factor, so will all later ones. Those are then
@@ -150,7 +180,7 @@ def _stepped(step: Step, count: _Count, log_floor: float, trial: float, most: fl
     shrunk = 0.0  # ln of the factor by which the batches that were skipped would have shrunk the flow
     with progress("Solving", LIBRARY_DELAY) as show:
         while True:
-            batch, updates = PERIOD * max(done // (GROWTH * PERIOD), 1), flow.updates
+            batch, updates = batch_after(done), flow.updates
             weights = count.log_tail(done, done + batch) + shrunk
             weights = weights[weights + flow.log_mass > max(total, log_floor) - NEGLIGIBLE]
             hit, ended = flow.advance(weights)
@@ -167,12 +197,12 @@ def _stepped(step: Step, count: _Count, log_floor: float, trial: float, most: fl
                     total = float(np.logaddexp(total, hit + log_series))
                     if count.poisson:
                         return total
-                    count, done, shrunk = _Count((count.mean - done) % batch, False), 0, shrunk - decay * batches
+                    count, done, shrunk = Count((count.mean - done) % batch, False), 0, shrunk - decay * batches
             if flow.updates > trial and flow.updates + (count.mean - done) / batch * (flow.updates - updates) > most:
                 return None
 
 
-def _batches_left(count: _Count, done: int, batch: int, decay: float) -> float:
+def _batches_left(count: Count, done: int, batch: int, decay: float) -> float:
     """The whole batches that are left, or as many as shrink the law like a Poisson number of steps."""
     if not count.poisson:
         return (count.mean - done) // batch

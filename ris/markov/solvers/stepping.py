@@ -27,7 +27,7 @@ class Step:
     log_stay: Floats
     log_hit: Floats
     log_lost: Floats
-    start: int
+    log_start: Floats
 
     @property
     def size(self) -> int:
@@ -63,18 +63,28 @@ class Flow:
         self._matrix = into.indptr.astype(np.uint32), into.indices.astype(np.uint32), *numbers, *reach
         self._exits = [(at := np.flatnonzero(side > -np.inf), side[at]) for side in (step.log_hit, step.log_lost)]
         self._piece = int(np.clip(PIECE_UPDATES / (edges + size), *PIECE_STEPS))
-        self._law = self._earlier = self._held(np.where(np.arange(size) == step.start, 0.0, -np.inf))
+        self._law = self._earlier = self._held(step.log_start)
         self.log_mass = 0.0
         self.updates = 0
 
-    def advance(self, log_weights: Floats) -> tuple[float, float]:
-        """Take a step for each of the falling weights. Returns ln of the weighted chances to hit, and to end at all."""
+    @property
+    def log_law(self) -> Floats:
+        """ln of the chance of each state."""
+        return to_logs(self._law)
+
+    def advance(self, log_weights: Floats, log_visits: Floats | None = None) -> tuple[float, float]:
+        """Take a step for each weight. Returns ln of the weighted chances to hit, and to end at all.
+
+        The weighted laws before the steps are added to ``log_visits``, if that is given.
+        """
         self._earlier, hit, ended = self._law, -math.inf, -math.inf
         for first in range(0, len(log_weights), self._piece):
             weights = log_weights[first : first + self._piece]
             visits = np.zeros_like(self._law)
             self._law, updates = _steps(*self._matrix, self._held(weights), self._law.copy(), visits, self._deep)
             hits, lost = (float(log_sum(to_logs(visits[:, at]) + log_exit)) for at, log_exit in self._exits)
+            if log_visits is not None:
+                np.logaddexp(log_visits, to_logs(visits), out=log_visits)
             gone, before = np.logaddexp(hits, lost), self.log_mass
             self.log_mass = float(log_sum(to_logs(self._law)) if self._deep else logs(self._law[0].sum()))
             if not weights[-1] and gone < self.log_mass:  # rounding must neither make paths nor lose them
