@@ -12,7 +12,7 @@ from itertools import count, repeat
 from statsmodels.stats.proportion import proportion_confint
 from threadpoolctl import threadpool_limits
 
-from calibration.catalogue import CASES, GROUPS, HIDDEN_FAULTS
+from calibration.catalogue import CASES, DEVELOPMENT, GROUPS, HIDDEN_FAULTS
 from calibration.switches import switched_off, watching
 
 LEAST_DECIDED, LEAST_REFUTED = 0.9, 0.9
@@ -74,7 +74,7 @@ def row(group, trials):
 def report(trials):
     """Print the manual's table, and return whether the targets are met."""
     print("| Group | Schemes | False claims certified | True claims refuted | Decided | Median CPU seconds |")
-    for group, cases in {**GROUPS, "all": CASES}.items():
+    for group, cases in {**GROUPS, "all but the fresh": DEVELOPMENT}.items():
         if own := [one for one in trials if one.name in cases]:
             print(row(group, own))
     spoilt = sum(any(outcome not in (right, "inconclusive") for right, outcome in one.pairs) for one in trials)

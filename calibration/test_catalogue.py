@@ -41,6 +41,6 @@ def test_a_hidden_fault_is_refuted(ris_seed, name):
 
 
 @pytest.mark.full_only
-@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize("group", [group for group in GROUPS if group != "fresh"])
 def test_every_group_is_decided_rightly(ris_seed, group):
     judge(GROUPS[group], ris_seed)

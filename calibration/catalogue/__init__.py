@@ -1,6 +1,7 @@
 """Black-box schemes whose properties are known from mathematics, to measure the harness by."""
 
 from calibration.catalogue import (
+    fresh,
     hidden_arrays,
     hidden_discrete,
     hidden_paths,
@@ -23,4 +24,6 @@ GROUPS = {
     "literature": literature.CASES,
     "other claims": other_claims.CASES,
 }
-CASES = {name: case for group in GROUPS.values() for name, case in group.items()}
+DEVELOPMENT = {name: case for group in GROUPS.values() for name, case in group.items()}
+GROUPS["fresh"] = fresh.CASES  # No rule was developed on these, so their rates stand apart.
+CASES = DEVELOPMENT | fresh.CASES

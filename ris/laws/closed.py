@@ -7,10 +7,12 @@ import numpy as np
 from scipy import special
 
 from ris.core.protocols import Floats
+from ris.laws import temme
 from ris.laws.tails import LOG_NORMAL, LOG_ROUNDED, Map, Tails, Untrusted, complement, lost
 
 FAR_TAILS = np.array([1e-18, 1e-25])  # a quantile function that goes through 1 - q cannot tell these apart
 
+NOISY_SIZE = 1e6  # From this shape or mean on, SciPy's density has too few digits to be tabulated.
 PLAIN_TAIL = -3, 30  # deviations
 
 
@@ -64,6 +66,45 @@ def _uniform(loc: float, scale: float) -> _Closed:
     )
 
 
+def _checked_depth(u: Floats, size: float) -> Floats:
+    """The series for the quantiles of a large shape or mean hold for as many deviations as its square root."""
+    if len(far := u[u * u > size]):
+        raise lost(int(np.sign(far[0])), -size / 2)
+    return u
+
+
+def _large_gamma(a: float, loc: float, scale: float) -> _Closed:
+    return _Closed(
+        lambda x: temme.log_tails((x - loc) / scale, a)[1],
+        lambda x: temme.log_tails((x - loc) / scale, a)[0],
+        lambda u: loc + scale * temme.quantile(_checked_depth(u, a), a),
+    )
+
+
+def _large_poisson(mu: float, loc: float) -> _Closed:
+    """A count is at most k if a gamma variable of shape k + 1 exceeds the mean."""
+
+    def log_tails(x: Floats) -> tuple[Floats, Floats]:
+        k = np.round(x - loc)
+        k -= k + loc > x
+        above, below = temme.log_tails(mu, np.clip(k, 0, np.finfo(float).max) + 1)
+        return np.where(k < 0, 0.0, above), np.where(k < 0, -np.inf, below)
+
+    def from_normal(u: Floats) -> Floats:
+        root, log_q = np.sqrt(mu), special.log_ndtr(-np.abs(_checked_depth(u, mu)))
+        guess = np.round(mu + u * root + (u * u - 1) / 6 - u * (u * u + 2) / (72 * root))  # Cornish and Fisher's
+        doubt = 2 + np.floor(u**4 / mu / 100)
+        low, high = guess - doubt, guess + doubt
+        while (high > np.maximum(low + 1, np.nextafter(low, np.inf))).any():
+            middle = np.floor((low + high) / 2)
+            above, below = temme.log_tails(mu, middle + 1)
+            is_short = np.where(u > 0, above > log_q, below < log_q)
+            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+        return loc + high
+
+    return _Closed(lambda x: log_tails(x)[0], lambda x: log_tails(x)[1], from_normal)
+
+
 def by_quantiles(ppf: Map, isf: Map, support: tuple[float, float], loc: float, scale: float) -> Tails:
     """A law with no density to check against. Its quantiles are believed as far as they go on moving."""
 
@@ -86,5 +127,14 @@ def by_quantiles(ppf: Map, isf: Map, support: tuple[float, float], loc: float, s
 
 def closed_form(family: str | None, parameters: dict[str, float]) -> Tails | None:
     """The tails of a law of one of these families."""
+    if family == "chi2":
+        family, parameters = (
+            "gamma",
+            {"a": parameters["df"] / 2, "loc": parameters["loc"], "scale": 2 * parameters["scale"]},
+        )
+    if family in ("gamma", "erlang") and parameters["a"] >= NOISY_SIZE:
+        return _large_gamma(**parameters)
+    if family == "poisson" and parameters["mu"] >= NOISY_SIZE:
+        return _large_poisson(**parameters)
     forms: dict[str | None, Any] = {"norm": _norm, "lognorm": _lognorm, "expon": _expon, "uniform": _uniform}
     return forms[family](**parameters) if family in forms else None

@@ -1,5 +1,6 @@
 """`ris.repair`. A mean is held to six standard errors of a closed form, which errs far less than once in a million."""
 
+import dataclasses
 import math
 import warnings
 
@@ -178,3 +179,13 @@ def test_weights_on_the_coordinates_read_keep_any_mean(ris_seed):
     beyond = integrate.quad(lambda x: x * stats.norm.pdf(x), 2, np.inf)[0]
     for y, mean in ((1, 1), (ndtr(z[:, 0]) ** 2, 1 / 3), (used[:, 4] * (z[:, 4] > 2) * z[:, 4], beyond / 4)):
         assert abs((y * weights).mean() - mean) < 6 * (y * weights).std() / math.sqrt(n)
+
+
+def test_a_share_of_steered_draws_is_weighted_by_its_chance(ris_seed):
+    def sampler(n, rng):  # P[|S| > 2√60] for a sum of 60 normals, in which ordinary draws matter above the cap too
+        z = rng.normal(2 / math.sqrt(60), 1, (n, 60)).sum(axis=1) / math.sqrt(60)
+        return (abs(z) > 2) * np.exp(2 - 2 * z)
+
+    repaired = ris.repair(sampler, seed=ris_seed)
+    thinned = dataclasses.replace(repaired, rate=0.25)
+    assert_right(thinned, math.log(2) + log_ndtr(-2), ris_seed, n=100_000, error=0.05)

@@ -170,7 +170,8 @@ def test_a_verdict_without_an_audit_is_marked(ris_seed, tmp_path):
         return lambda n, rng: shifted()(b)(n, np.random.default_rng(rng.integers(2**63)))
 
     usual, strict = (
-        ris.certify(scheme, SWEEP, "LE", truth=stats.norm.sf, seed=ris_seed, audit=audit) for audit in (True, "required")
+        ris.certify(scheme, SWEEP, "LE", truth=stats.norm.sf, seed=ris_seed, audit=audit)
+        for audit in (True, "required")
     )
     assert (usual["LE"].outcome, usual["LE"].unaudited, strict["LE"].outcome) == ("holds", True, "inconclusive")
     assert any("holds" in line and "not audited" in line for line, _ in closing_table([usual]))
@@ -206,7 +207,10 @@ def test_clipped_weights_get_no_witnessed_bound(ris_seed, method):
 
     found = ris.certify(scheme, [3, 4, 6], ["unbiased", "LE"], truth=stats.norm.sf, seed=ris_seed)
     assert all(verdict.evidence == "sampled" for verdict in found.values())
-    assert "depends on the others of its block" in ris.estimate(scheme(4), n=20_000, seed=ris_seed, audit=True).warnings[-1]
+    assert (
+        "depends on the others of its block"
+        in ris.estimate(scheme(4), n=20_000, seed=ris_seed, audit=True).warnings[-1]
+    )
 
 
 def test_self_normalised_weights_get_a_readable_reason(ris_seed):

@@ -101,6 +101,7 @@ class Half(stats.rv_continuous):
         (stats.norm(3, 2), lambda x: special.log_ndtr((3 - x) / 2)),
         (stats.expon(1, 2), lambda x: (1 - x) / 2),
         (stats.lognorm(0.5, scale=3), lambda x: special.log_ndtr(-2 * np.log(x / 3))),
+        (stats.lognorm(1, loc=5), lambda x: special.log_ndtr(-np.log(x - 5))),
         (stats.uniform(-1, 1), lambda x: np.log(-x)),
         (stats.beta(1, 3, loc=-2, scale=2), lambda x: 3 * np.log(-x / 2)),
         (stats.weibull_min(0.5, scale=7), lambda x: -np.sqrt(x / 7)),

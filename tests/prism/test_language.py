@@ -302,3 +302,14 @@ def test_damaged_text_gives_a_value_or_says_where(ris_seed, monkeypatch):
             assert re.search(r"line \d+, column \d+: |beyond the range of floats", message), (text, question, message)
             outcomes.add("refused")
     assert {"Chain", "refused"} <= outcomes
+
+
+@pytest.mark.parametrize("d", ["0.7", "0.1", "1/3", "7e-30"])
+@pytest.mark.parametrize(
+    "target", ["x*d >= 3*d", "x*d - 3*d >= 0", "d*x = 3*d", "min(x*d, 9*d) > 3*d - d", "floor(x*d/(3*d)) = 1"]
+)
+def test_constants_and_states_share_one_arithmetic(d, target):
+    text = (
+        "dtmc const double d; module m x : [0..9] init 1; [] x>0 & x<9 -> 0.01 : (x'=x+1) + 0.99 : (x'=x-1); endmodule"
+    )
+    assert value(text, f"P=? [ F {target} ]", d=d) == pytest.approx(98 / (99**3 - 1))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ris.core.logs import group_log_sum, log_sum, logs
+from ris.core.logs import group_log_sum, log_total, logs
 from ris.core.protocols import Floats, Mask
 from ris.markov.chains.data import ChainData, jump_chain
 from ris.markov.chains.graph import Graph
@@ -26,11 +26,11 @@ class Paths:
 
     def next_in(self, states: Mask) -> float:
         """The chance that the next state is one of these."""
-        return float(log_sum(self._after_a_step(self._start)[states]))
+        return log_total(self._after_a_step(self._start)[states])
 
     def mean_at(self, log_values: Floats, time: float) -> float:
         """The mean at a time of a number for each state."""
-        return _deep_if_faint(lambda deep: log_sum(self._law(self.chain, self._start, time, deep) + log_values))
+        return _deep_if_faint(lambda deep: log_total(self._law(self.chain, self._start, time, deep) + log_values))
 
     def earned_by(self, log_rates: Floats, time: float) -> float:
         """The mean reward up to a time: the chance of being killed at a faint multiple of it, over that multiple."""
@@ -69,7 +69,7 @@ class Paths:
                 log_end = self._law(chain, law, last - first, deep)[counted]
             else:
                 log_end = law + _log_ending_in(chain, target if succeeds else ~target & ~chain.live)
-            return float(np.logaddexp(log_sum(log_end), -math.inf if succeeds else log_lost))
+            return float(np.logaddexp(log_total(log_end), -math.inf if succeeds else log_lost))
 
         return _deep_if_faint(chance)
 
@@ -87,7 +87,7 @@ class Paths:
         before = time if self.has_rates else time - 1
         law = self._law(self._stopped(~allowed, ~allowed), self._start, before, deep)
         kept = np.where(allowed, law, -np.inf)
-        return kept if self.has_rates else self._after_a_step(kept), float(log_sum(law[~allowed]))
+        return kept if self.has_rates else self._after_a_step(kept), log_total(law[~allowed])
 
     def _after_a_step(self, log_law: Floats) -> Floats:
         graph = self.chain.graph
@@ -117,4 +117,4 @@ def _log_ending_in(chain: ChainData, states: Mask) -> Floats:
 
 def _deep_if_faint(log_value: Callable[[bool], float]) -> float:
     """Compute in plain floats, and again with numbers that cannot underflow if the value is too small for those."""
-    return float(found if (found := log_value(False)) > LOG_SHALLOW else log_value(True))
+    return found if (found := log_value(False)) > LOG_SHALLOW else log_value(True)

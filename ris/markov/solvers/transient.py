@@ -32,7 +32,7 @@ def _step(chain: ChainData, log_start: Floats, horizon: float, has_rates: bool) 
     moves = (graph.src != graph.dst) & (chain.log_weights > -np.inf)
     src, dst, size = graph.src[moves], graph.dst[moves], graph.size
     if has_rates:
-        exit_rate = np.bincount(src, np.exp(chain.log_weights[moves]), size)
+        exit_rate = np.bincount(src, np.exp(chain.log_weights[moves]), size).astype(float)
         rate = horizons.uniform_rate(exit_rate, horizon)
         log_move, log_stay = chain.log_weights[moves] - math.log(rate), np.log1p(-exit_rate / rate)
         count = Count(rate * horizon, poisson=True)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ris.core.checks import unknown
 from ris.prism.compiler.circuit import Circuit
 from ris.prism.compiler.modules import Instance, declared, instances
+from ris.prism.compiler.wholes import Wholes
 from ris.prism.interpreter import machine as ops
 from ris.prism.language.expressions import Expression
 from ris.prism.language.syntax import BOOL, DOUBLE, INT, Constant, Syntax
@@ -38,6 +39,7 @@ class Scope:
         self.variables = declared(syntax, self.modules)
         self.numbers = {variable.name: number for number, variable in enumerate(self.variables)}
         self.circuit = Circuit(syntax.source.name, len(self.variables))
+        self._wholes = Wholes(self.circuit)
         self.labels: dict[str, int] = {}  # the built-in ones, once the model is compiled
         self._constants = dict(syntax.constants)
         for name, value in given.items():
@@ -149,6 +151,7 @@ class Scope:
             return make(ops.NOT, register)
         if token.text == "-":
             return make(ops.SUB, zero, register)
+        register = self._wholes.quotient(register)
         if token.text == "ceil":
             return make(ops.SUB, zero, make(ops.FLOOR, make(ops.SUB, zero, register), place=token))
         if token.text == "round":
@@ -160,6 +163,7 @@ class Scope:
         for joint, term in zip(expression.joints, terms[1:], strict=True):
             is_bool = result.is_bool and joint.text in ("=", "!=")
             sides = [_checked(side, joint, is_bool).register for side in (result, term)]
+            sides = sides if is_bool else self._wholes.sides(*sides)
             result = Term(self.circuit.make(COMPARISONS[joint.text], *sides[:: -1 if ">" in joint.text else 1]), True)
         return result
 

@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 from ris.core.logs import LOG_SAFE
 from ris.core.protocols import Floats, Rng
-from ris.laws import Law
+from ris.laws import Law, temme
 from ris.walks.laws import counts
 from ris.walks.laws.twisting import SLACK, StepDraw, SumDraw, is_concave
 
@@ -125,6 +125,8 @@ def _gamma(shape: float) -> Family:
 
 def _gamma_tail(shape: float, x: float) -> float:
     """ln P[G > x]. A far tail is the density at x times an integral that is about 1."""
+    if shape >= temme.LARGE_SHAPE:
+        return float(temme.log_tails(np.float64(x), shape)[1])
     tail = special.gammaincc(shape, x)
     if tail > TINY_TAIL:
         return math.log(tail)
@@ -175,6 +177,8 @@ def _lattice_tail(law: Any, level: float) -> float | None:
     if law.var() > counts.NORMAL_VARIANCE:
         return None
     first = float(math.ceil(level - min(SLACK * abs(level), MOST_SLACK)))
+    if law.dist.name == "poisson" and first >= temme.LARGE_SHAPE:
+        return float(temme.log_tails(np.float64(law.mean()), first)[0])
     tail = law.sf(first - 1)
     if tail > TINY_TAIL:
         return math.log(tail)
