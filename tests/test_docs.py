@@ -75,7 +75,7 @@ def test_the_examples(page, tmp_path, monkeypatch, request, run):
             Path(title).parent.mkdir(parents=True, exist_ok=True)
             Path(title).write_text(body, "utf-8")
         if language == "yaml":
-            check(in_a_shell, re.search(r"run: (pytest .*)", body)[1])
+            check(in_a_shell, re.search(r"run: >?\s*(pytest .*)", body)[1])
         elif language == "console":
             for step in re.split(r"^\$ ", body, flags=re.M)[1:]:
                 check(run, *step.split("\n", 1))

@@ -32,11 +32,14 @@ def outcomes(kind: str, runs: int) -> list[Outcome]:
 
 
 def row(name: str, found: list[Outcome], seconds: float) -> tuple[float, float, float]:
+    """A solved value has no 95% interval, so it counts only towards the largest miss."""
     quiet = [result for result in found if not result.warned]
-    coverage = sum(result.covers for result in quiet) / len(quiet)
+    sampled = [result for result in quiet if result.estimate.method == "sampled"]
+    coverage = sum(result.covers for result in sampled) / len(sampled) if sampled else 1
+    covering = f"{coverage:.1%} of {len(sampled)}" if sampled else "all solved"
     farthest = max(result.errors for result in quiet)
     warned = 1 - len(quiet) / len(found)
-    cells = [name, len(found), f"{warned:.1%}", f"{coverage:.1%}", f"{farthest:.1f}", f"{seconds / len(found):.2f}"]
+    cells = [name, len(found), f"{warned:.1%}", covering, f"{farthest:.1f}", f"{seconds / len(found):.2f}"]
     print("|", " | ".join(map(str, cells)), "|", flush=True)
     return coverage, farthest, warned
 

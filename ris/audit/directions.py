@@ -6,20 +6,17 @@ boundary. It is carried in as the engine's probes are, by averaging, and then by
 
 import numpy as np
 
-from ris.adaptive.starts import AVERAGINGS
-from ris.audit.finds import Goal
+from ris.audit.finds import SURPRISE, Goal
 from ris.core.logs import effective_size
 from ris.core.protocols import Floats, Rng
 from ris.steering.checks import new_seeds
 from ris.steering.runner import Program
 
-FEWEST_COORDINATES, MOST_COORDINATES = (
-    6,
-    300,
-)  # In fewer, patterns find any direction. In more, the steps would be noise.
+FEWEST_COORDINATES = 6  # In fewer, patterns find any direction.
+MOST_COORDINATES = 300  # In more, the steps would be noise.
 SPREADS = (3.0, 6.0, 12.0, 24.0)  # of the probes
 PROBES, CARRIED = 256, 48  # So many are made, and so many of those that land are averaged.
-SURPRISE = 1.0  # A probe has landed if its ln|Y| is this far above what the sample has seen.
+AVERAGINGS = 8  # They are paired at random so many times.
 DRAWS_A_COORDINATE, MOST_STEPS = 4, 40  # Each step takes so many draws more than there are probes.
 ELITE = 0.15  # A step goes to the mean of this share of its draws, until as many carry the weights themselves.
 WORTHY = 15.0  # It is given up if its last steps gain nothing, and its draws weigh this far below the sample's moment.
@@ -43,7 +40,7 @@ def general_shifts(program: Program, goal: Goal, k: float, rng: Rng) -> Floats:
     if not len(landed := landed[np.argsort(-heights[landed])[:CARRIED]]):
         return z[:0]
     z, heights = z[landed], heights[landed]
-    for _ in range(AVERAGINGS // 2):
+    for _ in range(AVERAGINGS):
         middles = (z + z[rng.permutation(len(z))]) / 2
         is_better = (offers := tried(middles)[1]) > heights
         z[is_better], heights[is_better] = middles[is_better], offers[is_better]

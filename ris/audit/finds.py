@@ -7,6 +7,8 @@ import numpy as np
 from ris.adaptive.normals import Normals
 from ris.core.protocols import Floats, Ints, Mask
 
+SURPRISE = 1.0  # A draw whose ln|Y| is this far above what the sample has seen lies in a region of its own.
+
 
 @dataclass(frozen=True)
 class Goal:

@@ -9,9 +9,10 @@ from scipy import special
 
 from ris.adaptive.normals import Normals
 from ris.adaptive.proposal import Proposal
-from ris.audit.finds import Region, Weighted
+from ris.audit.finds import SURPRISE, Region, Weighted
 from ris.audit.search import NOTABLE, Search
 from ris.audit.witness import Witness, whereabouts
+from ris.core.logs import log_total
 from ris.steering.checks import SAME
 from ris.steering.generator import LENIENT
 from ris.steering.runner import NUMBERS_AT_ONCE, quiet
@@ -20,6 +21,7 @@ FIRST_SHARE = 0.3  # the first draws, over the tries of the search
 MOST_DOUBLINGS, FEWEST_DOUBLINGS = 6, 3  # where draws are cheap, and where they are not
 TOO_HEAVY, MOST_NEW, FEW_DIMENSIONS = 30, 6, 16  # a draw of so many times the mean weight starts a region
 MOST_REGIONS = 32  # of each order
+FAR_SHARE = 0.1  # If surprising draws carry so much, the example is one of them, and no mere neighbour of the sample.
 EQUAL_SHARE = 0.3  # of an order's draws, that its regions share equally whatever they seem to weigh
 
 
@@ -83,6 +85,9 @@ class Tally:
     def _keep_example(self, drawn: Weighted, k: float, law: Proposal) -> None:
         """Keep the heaviest draw, if it comes out the same when it is replayed alone."""
         program, log_weights = self.search.program, k * self.search.goal.gain(drawn.log_y) + drawn.log_ratio
+        far = np.where(drawn.log_y > self.search.goal.log_seen + SURPRISE, log_weights, -np.inf)
+        if log_total(far) > log_total(log_weights) + math.log(FAR_SHARE):
+            log_weights = far
         bar = self.examples[k].log_weight if k in self.examples else -math.inf
         if not log_weights.max(initial=-np.inf) > bar:
             return

@@ -13,6 +13,7 @@ from ris.cli.output import emit, figures
 from ris.cli.status import BAD_INPUT, DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.core import job
 from ris.core.caveats import Cause, has
+from ris.core.checks import writable
 from ris.core.cluster import connected
 from ris.core.diagnostics import ENOUGH
 from ris.core.pool import Pool
@@ -126,7 +127,7 @@ def certify(options: Namespace) -> int:
 
     claims = parse_all(part for given in options.claim for part in given.split(","))
     if options.report:
-        options.report.mkdir(parents=True, exist_ok=True)  # a bad folder should show before the work, not after
+        writable(options.report)
     on_model = options.sweep is not None or options.scheme is not None
     certificate, notes = (_certify_model if on_model else _certify_table)(options, claims)
     seed = [] if certificate.seed is None or options.seed is not None else ["--seed", str(certificate.seed)]

@@ -1,9 +1,11 @@
 """Checks of arguments, with errors that name the argument."""
 
 import math
+import tempfile
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -55,3 +57,12 @@ def unknown(kind: str, name: Any, known: Iterable[str], likeness: float = 0.5) -
     elif spelling:
         message += f"; choose from {', '.join([*spelling.values()][:MOST_CHOICES])}"
     return ValueError(message)
+
+
+def writable(folder: Path) -> None:
+    """Make a folder and try to write in it, so that a bad one shows before the work and not after."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(f"cannot write in {folder}: {error.strerror}") from None

@@ -5,7 +5,7 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,7 +13,7 @@ from typing import Any
 
 from ris.core.blocks import Run, Source, Tree
 from ris.core.checks import between, whole
-from ris.core.shipping import Parcel, Task, call_there, work_here, work_there
+from ris.core.shipping import Parcel, Task, call_there, end_with, work_here, work_there
 from ris.core.threads import Threads, interruptibly, one_blas_thread
 
 TASK_SECONDS = 0.25  # long against an executor's overhead, short against a user's patience
@@ -23,6 +23,7 @@ IDLE_SECONDS = 300  # local workers take a second to start, so they wait this lo
 FEW_WORKERS = 16  # with more at work, tasks lengthen in proportion, so that a scheduler sees no more of them a second
 
 LOST = "the cluster closed, or the connection to it was lost, before the run ended. The same seed repeats the run"
+KILLED = "a worker died before the run ended, perhaps for want of memory. The same seed repeats the run"
 
 Order = tuple[Run, int]  # a run, and the draws to add to it
 Outcome = tuple[Run, int, tuple[Tree, float]]  # a task's run and draws, with its blocks and the seconds they took
@@ -162,7 +163,9 @@ class Pool:
             from loky import get_reusable_executor
 
             one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-            processes = get_reusable_executor(self.workers, timeout=IDLE_SECONDS, env=one_thread)
+            processes = get_reusable_executor(
+                self.workers, timeout=IDLE_SECONDS, env=one_thread, initializer=end_with, initargs=(os.getpid(),)
+            )
             try:
                 yield processes
             except KeyboardInterrupt:
@@ -185,6 +188,8 @@ def _attending(flying: Callable[[], list[Future[Any]]]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        if isinstance(error, BrokenExecutor):
+            raise ConnectionError(KILLED) from error
         if _is_lost(error):
             raise ConnectionError(f"{LOST} ({type(error).__name__})") from error
         raise

@@ -51,10 +51,10 @@ def progress(what: str, delay: float = 0) -> Iterator[Callable[[int, int | None]
 
 @contextmanager
 def keeping(found: Callable[[], object]) -> Iterator[None]:
-    """Let Ctrl-C through, with what has been found, unless that is None, in its traceback and in its ``so_far``."""
+    """Let Ctrl-C or the loss of a worker through, with what has been found in its traceback and its ``so_far``."""
     try:
         yield
-    except KeyboardInterrupt as interrupt:
+    except (KeyboardInterrupt, ConnectionError) as interrupt:
         vars(interrupt)["so_far"] = so_far = found()
         if so_far is not None:
             interrupt.add_note(str(so_far))

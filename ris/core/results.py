@@ -10,6 +10,7 @@ from ris.core import diagnostics
 from ris.core.checks import between, unknown
 from ris.core.logs import exp, log, log_rest, show
 from ris.core.moments import Moments
+from ris.core.text import for_terminal
 
 STUDENT_BELOW = 200  # draws; a shorter run's interval uses Student's quantile
 METHODS = ("normal", "wilson", "clopper-pearson")
@@ -208,7 +209,7 @@ class Estimate:
         lines = [self._headline(), ", ".join(facts)]
         if self.scheme:
             lines.append(f"scheme: {self.scheme}")
-        return "\n".join(lines + self._findings() + [f"warning: {warning}" for warning in self.warnings])
+        return for_terminal("\n".join(lines + self._findings() + [f"warning: {warning}" for warning in self.warnings]))
 
     def _findings(self) -> list[str]:
         """The heaviest regions, each by the inputs that matter most, and those inputs' importance."""
@@ -289,6 +290,12 @@ def bracketed(estimate: Estimate, log_low: float, log_high: float) -> Estimate:
     gap = exp(log_high - log_low) - 1
     error = gap if gap < 1 else math.inf
     return replace(estimate, method="bracketed", relative_error=error, _log_bounds=(log_low, log_high))
+
+
+def solved(estimate: Estimate, error: float, log_complement: float | None = None) -> Estimate:
+    """A solver's value, between its bounds at this relative error."""
+    bounds = estimate.log_value - error, estimate.log_value + error
+    return replace(estimate, relative_error=error, _log_bounds=bounds, _log_complement=log_complement)
 
 
 def complement(chance: Estimate) -> Estimate:

@@ -1,5 +1,6 @@
 """Sends a sampler to other processes once, and not with every task."""
 
+import os
 import pickle
 import sys
 import threading
@@ -19,6 +20,7 @@ SMALL = 1 << 14  # bytes that travel with every task, being cheaper than a misse
 KEPT_BYTES = 1 << 30  # a worker forgets its least recently used sources beyond this size,
 KEPT_SOURCES = 64  # or beyond this number
 COPIES_AFTER_A_MISS = 2  # one for the task that is sent again, and one for another worker that may lack it too
+ORPHAN_SECONDS = 0.5  # A worker looks this often whether its parent is still there.
 
 _kept: OrderedDict[str, tuple[Source, int]] = OrderedDict()
 _lock = threading.Lock()
@@ -79,6 +81,18 @@ def call_there(contents: bytes | None, item: Any) -> Any:
     assert contents is not None
     with one_blas_thread():
         return pickle.loads(contents).function(item)
+
+
+def end_with(parent: int) -> None:
+    """Runs on a local worker as it starts. A parent that is killed cannot tell its workers to stop."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(ORPHAN_SECONDS)
+        os._exit(1)
+
+    if os.getppid() == parent:  # or a launcher stands between them
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _pickled(source: Source | Task) -> bytes:

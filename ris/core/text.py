@@ -1,5 +1,6 @@
 """Users' text, made safe to show."""
 
+import sys
 import textwrap
 from typing import Any
 
@@ -12,6 +13,12 @@ WIDTH = 100  # of wrapped text
 def printable(text: str) -> str:
     """Spell out control characters, so that a label cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def for_terminal(text: str) -> str:
+    """The same, spelling out also what the standard output cannot encode, as γ where Windows redirects it."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def shortened(text: str, most: int) -> str:

@@ -14,7 +14,7 @@ MOST_ROUNDS, MOST_KNOTS = 40, 20_000  # of refinement; a noisy tail would never 
 LEAST_RISE = 1e-12  # in standard deviations between knots, since interpolation needs distinct points
 STEEPEST = 3  # times a neighbouring chord: a cubic with no greater slopes is monotone (Fritsch and Carlson, 1980)
 LAST_S = 1500.0  # beyond it every x has overflowed, or has reached its end
-BISECTIONS = 52
+BRACKETS, BISECTIONS = 256, 44  # A point beyond the curve is put in one of so many cells, which is halved so often.
 
 # The table of equal cells, in which a point's cell is found without a search.
 SPAN, CELLS_PER_UNIT = 12, 128  # in standard deviations
@@ -67,12 +67,17 @@ class Inverse:
     def _bisect(self, z: Floats) -> Floats:
         if math.isfinite(self.side.reach):
             raise self.side.refusal()
-        low, high = np.full(len(z), self.last_s), np.full(len(z), LAST_S)
-        for _ in range(BISECTIONS):
+        grid = np.geomspace(self.last_s, LAST_S, BRACKETS + 1)
+        cell = np.searchsorted(np.fmax.accumulate(np.nan_to_num(self.depth(grid[1:-1]), nan=np.inf)), z)
+        s, x = grid[cell], self.side.axis.x(grid)
+        matters = x[cell] != x[cell + 1]  # Most of a law with a tiny shape lies where x has underflowed to its end.
+        low, high, z = s[matters], grid[cell + 1][matters], z[matters]
+        for _ in range(BISECTIONS if len(z) else 0):
             middle = np.sqrt(low * high)
             short = self.depth(middle) < z
             low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return low
+        s[matters] = low
+        return s
 
 
 def tabulated(from_normal: Map) -> Map:

@@ -17,7 +17,7 @@ from ris import markov
 from ris.core.job import Candidate, Job
 from ris.core.logs import LOG_SAFE
 from ris.core.protocols import Floats, Hooks, Sampler
-from ris.core.results import Estimate
+from ris.core.results import Estimate, solved
 from ris.markov.models.solvable import Solvable
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
         name = "the step given to under()" if subject.weighted else "crude, as a step function cannot be tilted"
         return job.run(subject, name)
     if isinstance(subject, Solvable):
-        return replace(_solved(subject.log_value, job, SOLVED), _log_complement=subject.log_complement)
+        return solved(job.certain(subject.log_value, SOLVED), SOLVER_ERROR, subject.log_complement)
     if isinstance(subject, ris.Chain):
         return _chain(subject.data, job) if subject.horizon is None else _bounded(subject, subject.horizon, job)
 
@@ -83,12 +83,8 @@ def log_exact(subject: Any) -> float | None:
     return None
 
 
-def _solved(log_value: float, job: Job, why: str | None = None) -> Estimate:
-    """The solver's value, between its bounds."""
-    solved = job.certain(log_value, why or (SOLVED if job.n is None else NOT_STEERED))
-    return replace(
-        solved, relative_error=SOLVER_ERROR, _log_bounds=(log_value - SOLVER_ERROR, log_value + SOLVER_ERROR)
-    )
+def _solved(log_value: float, job: Job) -> Estimate:
+    return solved(job.certain(log_value, SOLVED if job.n is None else NOT_STEERED), SOLVER_ERROR)
 
 
 def _approximate(scheme: Candidate) -> Candidate:

@@ -28,7 +28,9 @@ class Collector:
         self.folder = (folder := config.getoption("ris_report")) and config.invocation_params.dir / folder
         try:
             if self.folder:
-                self.folder.mkdir(parents=True, exist_ok=True)
+                from ris.core.checks import writable
+
+                writable(self.folder)
         except OSError as error:
             raise pytest.UsageError(f"--ris-report: {error}") from None
 

@@ -19,22 +19,23 @@ PACKAGES = ("numpy", "scipy", "numba", "statsmodels")
 def write_report(
     folder: Path, certificates: Sequence[Record], failures: Mapping[str, str], contents: Sequence[Contents] = ()
 ) -> Path:
-    """``failures`` says what went wrong in each failed test. The data goes first, in case drawing fails."""
+    """``failures`` says what went wrong in each failed test. Both files are drafted before either is replaced."""
     versions = {"ris": __version__, **{p: metadata.version(p) for p in PACKAGES}, "python": platform.python_version()}
     folder.mkdir(parents=True, exist_ok=True)
-    _replace(folder / "certificates.json", dumps(certificates, versions=versions, failed_tests=dict(failures)))
-    _replace(folder / "index.html", page(certificates, failures, versions, contents))
-    return folder / "index.html"
-
-
-def _replace(path: Path, text: str) -> None:
-    """A reader sees the old file or the new one, never a part."""
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    texts = {
+        "certificates.json": dumps(certificates, versions=versions, failed_tests=dict(failures)),
+        "index.html": page(certificates, failures, versions, contents),
+    }
+    drafts = {name: folder / f".{name}.{secrets.token_hex(4)}" for name in texts}
     try:
-        with draft.open("w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+        for name, draft in drafts.items():
+            with draft.open("w", encoding="utf-8") as file:
+                file.write(texts[name])
+                file.flush()
+                os.fsync(file.fileno())
+        for name, draft in drafts.items():
+            draft.replace(folder / name)
     finally:
-        draft.unlink(missing_ok=True)
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    return folder / "index.html"

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from ris.laws import temme
 
+WRAPPED_ONCE = 1e6  # Above this concentration, NumPy takes at most one turn off a von Mises angle.
 NORMALS = ("z", "w", "v")
 ZIPF_END = 2.0**63  # NumPy draws a count from here on again.
 ZETA_TERMS = 8  # After so many terms of a zeta series, the Euler–Maclaurin formula gives the rest to 1e-8.
@@ -175,7 +176,9 @@ def wald(q: Any, z: Any, w: Any, mean: Any, scale: Any) -> Any:
 @_variate
 def vonmises(q: Any, z: Any, mu: Any, kappa: Any) -> Any:
     angle = q.vonmises(z, kappa) + mu
-    return q.where(abs(angle) <= math.pi, angle, (angle + math.pi) % (2 * math.pi) - math.pi)
+    once = angle - 2 * math.pi * q.where(angle > 0, 1.0, -1.0)
+    wrapped = q.where(kappa > WRAPPED_ONCE, once, (angle + math.pi) % (2 * math.pi) - math.pi)
+    return q.where(abs(angle) <= math.pi, angle, wrapped)
 
 
 @_variate

@@ -71,7 +71,7 @@ def test_the_ladder_catches_a_wrong_proposal(ris_seed, monkeypatch, fault, may_r
 
     monkeypatch.setattr(exploring, "design_points", lambda *_: [np.array([4.0, 0, 0])])
     monkeypatch.setattr(exploring, "at_design_points", wrong)
-    monkeypatch.setattr(search, "_found_by_probes", lambda target, fit, sample, *_: sample[:0])
+    monkeypatch.setattr(search, "found_by_probes", lambda target, fit, sample, *_: sample[:0])
     if not may_refit:
         monkeypatch.setattr(search, "_extended", lambda *_: None)
     result = ris.estimate(ris.LimitState(lambda x: 4 - x.max(axis=1), [Z] * 3), rel_error=0.04, seed=ris_seed)

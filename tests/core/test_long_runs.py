@@ -124,6 +124,6 @@ def test_plain_and_compiled_elimination_agree_to_the_bit(ris_seed):
 
 def test_the_command_says_that_it_is_compiling(tmp_path):
     (model := tmp_path / "edges.csv").write_text("from,to,p\n0,1,0.01\n0,2,0.99\n")
-    command = [sys.executable, "-m", "ris", "estimate", model, "--target", "1", "--avoid", "2"]
+    command = [sys.executable, "-m", "ris", "estimate", model, "--target", "1", "--avoid", "2", "--scheme", "bfb"]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
     assert done.stderr.strip() == COMPILING

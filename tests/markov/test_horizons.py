@@ -17,7 +17,10 @@ def line(steps, up=1.0, down=0.0):
 
 
 def agrees(model, expected, seed):
-    result = ris.estimate(model, seed=seed)
+    """By default a model may be solved. With a number of draws it is sampled, where it can be."""
+    default = ris.estimate(model, seed=seed) if isinstance(model, ris.Chain | TimedChain) else None
+    assert default is None or (default.method, default.value) == ("solved", pytest.approx(expected, rel=1e-7, abs=0))
+    result = ris.estimate(model, n=10**8, rel_error=0.01, seed=seed)
     assert (result.relative_error <= 0.01, result.warnings) == (True, ())
     assert result.value == pytest.approx(expected, rel=5.5 * result.relative_error, abs=0)
     return result

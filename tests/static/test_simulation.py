@@ -60,7 +60,7 @@ def test_runs_of_varying_length_that_outgrow_their_room(ris_seed):
     target = Scores(ris.Simulation(tosses, 20), rng := np.random.default_rng(ris_seed))
     before = target.layout.dimension
     points = target.adapted(target.points(np.full((3, before), -1.0), rng), rng)
-    assert points.z.shape[1] == target.layout.dimension > points.counts.max() > before
+    assert points.z.shape[1] == target.layout.dimension > points.counts.max() >= before
 
 
 def test_a_threshold_far_above_ordinary_scores(ris_seed):

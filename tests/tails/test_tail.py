@@ -129,6 +129,7 @@ def test_climbs_take_what_a_poor_proposal_misses(ris_seed, monkeypatch):
         return survey.Fit(survey.Proposal.even(target.layout, laws), None, 1.0)
 
     monkeypatch.setattr(survey, "refined", one_sided)
+    monkeypatch.setattr(survey, "found_by_probes", lambda target, fit, hits, *_: hits[:0])
     tail = ris.tail(lambda n, rng: abs(rng.normal(size=n)), 1e-5, seed=ris_seed)
     assert "splitting" in tail.scheme
     for x in (1, 3, 4.4):

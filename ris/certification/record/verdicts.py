@@ -9,7 +9,7 @@ from ris.audit.witness import Witness
 from ris.certification.claims import parse
 from ris.certification.record.reasons import Explanation, explain, parts
 from ris.core.logs import show
-from ris.core.text import printable, table, wrapped
+from ris.core.text import for_terminal, table, wrapped
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 PROVED, EXACT, WITNESSED, SAMPLED = "proved", "exact", "witnessed", "sampled"
@@ -89,7 +89,7 @@ class Verdict:
         return f"{self.measure} {self.figure:.3g}" + ("" if self.threshold is None else f" vs {self.threshold:.3g}")
 
     def __str__(self) -> str:
-        return printable(f"{self.claim} {self.outcome} ({self.grounds}): {self.reason}")
+        return for_terminal(f"{self.claim} {self.outcome} ({self.grounds}): {self.reason}")
 
 
 @dataclass(frozen=True)
@@ -208,7 +208,7 @@ class Record(Mapping[str, Verdict]):
             table([HEADINGS, *(row.cells() for row in self.points)]),
             "\n".join([*map(wrapped, self.notes), *([] if self.seed is None else [f"Seed {self.seed}."])]),
         ]
-        return "\n\n".join(sections)
+        return for_terminal("\n\n".join(sections))
 
 
 def explanations(certificate: Record, claims: Iterable[str]) -> list[Explanation]:

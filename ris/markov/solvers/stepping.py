@@ -8,12 +8,13 @@ import numpy as np
 from ris.core.jit import kernel
 from ris.core.logs import LOG_SAFE, log_sum, logs
 from ris.core.protocols import Floats, Ints
+from ris.core.threads import interruptibly
 from ris.markov.chains.graph import by_rows
 from ris.markov.solvers.wide import LOG_UNIT, from_logs, gather, tidy, to_logs
 
 FLUSHED = 1e-285  # in plain floats a state's chance is dropped below this, as subnormal numbers are slow
 PIECE_STEPS = 60, 4096  # one call of the kernel takes at least so many steps, and so few that no rounding builds up,
-PIECE_UPDATES = 5e8  # and about so many multiplications, after which Ctrl-C is heard
+PIECE_UPDATES = 5e8  # and about so many multiplications
 STEP_COST = 20  # of a step apart from its states, in multiplications
 
 
@@ -81,7 +82,8 @@ class Flow:
         for first in range(0, len(log_weights), self._piece):
             weights = log_weights[first : first + self._piece]
             visits = np.zeros_like(self._law)
-            self._law, updates = _steps(*self._matrix, self._held(weights), self._law.copy(), visits, self._deep)
+            arrays = *self._matrix, self._held(weights), self._law.copy(), visits
+            self._law, updates = interruptibly(_steps, *arrays, self._deep)
             hits, lost = (float(log_sum(to_logs(visits[:, at]) + log_exit)) for at, log_exit in self._exits)
             if log_visits is not None:
                 np.logaddexp(log_visits, to_logs(visits), out=log_visits)
