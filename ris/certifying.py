@@ -36,7 +36,7 @@ from ris.estimating import answer
 
 OUT_OF_TIME = "The time ended before all the evidence was in."
 UNAUDITED, TOO_LATE = ("an audit was required", Advice.LET_AUDIT), ("the time ended", Advice.MORE_TIME)
-REPEATS_SHARE = 10  # the test for repeated draws is made once, at alpha over this
+REPEATS_SHARE = 10  # the test for repeated draws is made at alpha over this, and again whenever it has more draws
 NEED_THE_ORDER = (*STANDARDISED, "VRCM", "work-BRE", "coverage")  # they work on consecutive rows of a table
 
 
@@ -153,9 +153,13 @@ def stages(subject: Subject, plan: Plan) -> Iterator[Certificate]:
         return
     points, claims = evidence.points, dict.fromkeys(plan.claims.values())
     provable = subject.scheme if isinstance(subject.scheme, Provable) else None
-    fault = None if isinstance(subject.scheme, Learner) else integrity.repeats(points, plan.alpha / REPEATS_SHARE)
+    fault, tested = None, set[tuple[int, int]]()
     for stage in count():
         alpha = plan.alpha / ((stage + 1) * (stage + 2))
+        longer = [point for point in points if (point.position, len(point.moments.head)) not in tested]
+        tested.update((point.position, len(point.moments.head)) for point in longer)
+        if not (fault or isinstance(subject.scheme, Learner)):
+            fault = integrity.repeats(longer, alpha / REPEATS_SHARE)
         judgement = judge(points, claims, alpha, provable=provable, fault=fault)
         if plan.baseline is not None:
             judgement.own[BASELINE] = judgement.findings[BASELINE] = baselines.against(plan.baseline, points, alpha)

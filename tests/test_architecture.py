@@ -52,7 +52,10 @@ def is_private(name):
 
 def borrowed(tree):
     """Private names that a file uses and does not define, also through ``self``, ``getattr`` or a keyword."""
-    used, defined = set(), {"_replace", "_make", "_asdict", "_getframe", "_current_frames"}  # Python documents these
+    used, defined = (
+        set(),
+        {"_replace", "_make", "_asdict", "_getframe", "_current_frames", "_exit"},
+    )  # Python documents these
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             defined.add(node.name)
