@@ -127,7 +127,7 @@ def _probability(chain: "ChainData", job: Job) -> Estimate:
         with suppress(sums.TooHard):
             return _solved(values.log_value(chain), job)
     sampled = job.run_best(itertools.chain([first], schemes))
-    return _solved(values.log_value(chain), job) if job.n is None and chain.solved else sampled
+    return _solved(values.log_value(chain), job) if job.n is None and "values" in chain.solved else sampled
 
 
 def _chain_schemes(chain: "ChainData", *, short_solve: bool = True) -> Iterator[Candidate]:

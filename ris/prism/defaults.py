@@ -11,6 +11,7 @@ from ris.core.job import Job
 from ris.core.logs import log_rest, show
 from ris.core.protocols import NoHitError
 from ris.core.results import Estimate, bracketed, complement, warned
+from ris.markov.models.solvable import LOG_NEAR_ONE
 from ris.prism.brackets import CLOSED, Bracket
 from ris.prism.models import Unlisted
 from ris.prism.simulation.rewards import reward_sampler
@@ -60,12 +61,13 @@ def _hit(subject: Unlisted, job: Job) -> Estimate:
 
 
 def log_exact(subject: Any) -> float | None:
-    """The value, if the bracket closes."""
+    """The value, if the bracket closes and no digits are lost in taking its complement."""
     if not isinstance(subject, Unlisted):
         return None
-    if not (bracket := subject.bracket(CLOSED)).is_within(CLOSED):
+    bracket, is_negated = subject.bracket(CLOSED), subject.question.asked.is_negated
+    if not bracket.is_within(CLOSED) or (is_negated and bracket.low > LOG_NEAR_ONE):
         raise ValueError(f"{subject.refusal}; use ris estimate")
-    return log_rest(bracket.low) if subject.question.asked.is_negated else bracket.low
+    return log_rest(bracket.low) if is_negated else bracket.low
 
 
 def _from_bracket(bracket: Bracket, job: Job) -> Estimate:

@@ -10,14 +10,17 @@ from collections.abc import Callable
 from functools import partial
 from traceback import walk_tb
 from types import FrameType, SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import stats
+import scipy  # Its stats load on first use, which is after the user's own.
 
+from ris import laws
 from ris.core.protocols import Floats
-from ris.laws.families import Family, quantiles
 from ris.steering.meter import paused
+
+if TYPE_CHECKING:
+    from ris.laws.families import Family
 
 BULK = 4.0  # Within so many standard deviations, a law's own inverse is believed.
 FEWEST_TABULATED = 32  # So many variates at once come from the tables even there, if SciPy would search for each root.
@@ -42,8 +45,8 @@ def restore(error: BaseException) -> None:
             frame.f_locals["self"]._random_state = frame.f_locals["random_state_saved"]
 
 
-def _replace(law: Any, method: str, family_of: Callable[[Any, list[str]], Family], z: Floats) -> None:
-    is_slow = method == "_ppf" and type(law)._ppf in (stats.rv_continuous._ppf, stats.rv_discrete._ppf)
+def _replace(law: Any, method: str, family_of: Callable[[Any, list[str]], "Family"], z: Floats) -> None:
+    is_slow = method == "_ppf" and type(law)._ppf in (scipy.stats.rv_continuous._ppf, scipy.stats.rv_discrete._ppf)
 
     def invert(u: Floats, *given: Any, **named: Any) -> Floats:
         delattr(law, method)
@@ -60,7 +63,7 @@ def _replace(law: Any, method: str, family_of: Callable[[Any, list[str]], Family
             with paused(), np.errstate(all="ignore"):
                 if "_random_state" in own:  # it is no part of the law, whose tables are found by its state
                     law._random_state = None
-                x[is_far] = quantiles(family_of(law, [*named]), z[is_far], at(is_far))
+                x[is_far] = laws.families.quantiles(family_of(law, [*named]), z[is_far], at(is_far))
         finally:
             vars(law).update(own)
         if (is_left := np.isnan(x)).any():
@@ -75,13 +78,13 @@ def _by_position(method: Callable[..., Floats], names: list[str]) -> Callable[..
     return (lambda x, *values: method(x, **dict(zip(names, values, strict=True)))) if names else method
 
 
-def _old_family(law: Any, names: list[str]) -> Family:
-    is_shipped = type(law).__module__.startswith("scipy.") and isinstance(law, stats.rv_continuous)
-    own = (law.ppf, law.isf, law.logpdf) if is_shipped and type(law)._ppf is not stats.rv_continuous._ppf else ()
-    return Family(str(law.name), lambda *shapes: SimpleNamespace(dist=law, args=shapes), own)
+def _old_family(law: Any, names: list[str]) -> "Family":
+    is_shipped = type(law).__module__.startswith("scipy.") and isinstance(law, scipy.stats.rv_continuous)
+    own = (law.ppf, law.isf, law.logpdf) if is_shipped and type(law)._ppf is not scipy.stats.rv_continuous._ppf else ()
+    return laws.families.Family(str(law.name), lambda *shapes: SimpleNamespace(dist=law, args=shapes), own)
 
 
-def _new_family(law: Any, names: list[str]) -> Family:
+def _new_family(law: Any, names: list[str]) -> "Family":
     def member(*values: float) -> Any:
         if not law._shape:
             return law
@@ -89,4 +92,6 @@ def _new_family(law: Any, names: list[str]) -> Family:
 
     methods = (law._icdf_dispatch, law._iccdf_dispatch, law._logpdf_dispatch)
     is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
-    return Family(str(law), member, () if is_discrete else tuple(_by_position(each, names) for each in methods))
+    return laws.families.Family(
+        str(law), member, () if is_discrete else tuple(_by_position(each, names) for each in methods)
+    )

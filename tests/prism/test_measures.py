@@ -187,3 +187,21 @@ def test_a_file_of_properties(tmp_path, capsys):
         assert "a filter is not supported" in rows[1]["error"]
     assert main(["exact", *ask]) == 2
     assert re.match(r'"steady": S=\? \[ "all" \]\n  0.125 \(exact', capsys.readouterr().out)
+
+
+def test_a_chain_that_never_moves(tmp_path):
+    text = "ctmc module m x : bool; endmodule rewards true : 3; endrewards"
+    for question, expected in {
+        "S=? [ !x ]": 1,
+        "R=? [ S ]": 3,
+        "R=? [ C<=2 ]": 6,
+        "P=? [ X x ]": 0,
+        "R=? [ I=2 ]": 3,
+    }.items():
+        assert ris.exact(read(tmp_path, text, question)).value == close(expected), question
+
+
+def test_a_value_that_underflows_in_a_file_is_an_error(tmp_path):
+    text = "@type: ctmc\n@parameters\np\n@nr_states\n2\n@model\nstate 0 init\naction 0\n1 : (p^99999)^99999\n"
+    with pytest.raises(ValueError, match="underflows"):
+        read(tmp_path, text + "state 1 end\naction 0\n1 : 1", 'P=? [ F "end" ]', "m.drn", p=0.3)

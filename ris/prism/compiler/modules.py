@@ -35,19 +35,31 @@ class Declared(NamedTuple):
 def instances(syntax: Syntax) -> list[Instance]:
     """The modules, in order. A copy of a copy takes both renamings."""
     found = {name: Instance(module.name, module, {}) for name, module in syntax.modules.items() if not module.base}
-    commands = 0
+    _check_size(syntax)
     for name, module in syntax.modules.items():
         if module.base:
-            if not (base := found.get(module.base.text)):
-                raise module.base.error(str(unknown("module", module.base.text, found)))
+            base = found[module.base.text]
             if formula := next((old for old in module.renaming if old in syntax.formulas), None):
                 message = f"formulas are expanded before renaming, so rename what {formula} reads, and not {formula}"
                 raise module.renaming[formula].error(message)
             twice = {old: module.renaming.get(new.text, new) for old, new in base.renaming.items()}
             found[name] = Instance(module.name, base.body, module.renaming | twice)
-        if (commands := commands + len(found[name].body.commands)) > MOST_COMMANDS:
-            raise module.name.error(f"the model has more than {MOST_COMMANDS:,} commands, which is the limit")
     return [found[name] for name in syntax.modules]
+
+
+def _check_size(syntax: Syntax) -> None:
+    """This comes before the renamings are joined, which is slow for a long line of copies."""
+    bodies = {name: module for name, module in syntax.modules.items() if not module.base}
+    commands, variables = 0, len(syntax.globals)
+    for name, module in syntax.modules.items():
+        if module.base:
+            if module.base.text not in bodies:
+                raise module.base.error(str(unknown("module", module.base.text, bodies)))
+            bodies[name] = bodies[module.base.text]
+        if (commands := commands + len(bodies[name].commands)) > MOST_COMMANDS:
+            raise module.name.error(f"the model has more than {MOST_COMMANDS:,} commands, which is the limit")
+        if (variables := variables + len(bodies[name].variables)) > MOST_VARIABLES:
+            raise module.name.error(f"the model has more than {MOST_VARIABLES:,} variables, which is the limit")
 
 
 def declared(syntax: Syntax, modules: list[Instance]) -> list[Declared]:
@@ -60,7 +72,5 @@ def declared(syntax: Syntax, modules: list[Instance]) -> list[Declared]:
                 raise module.name.error(f"the copy {module.name} must rename the variable {name}")
             if name.text in found or name.text in syntax.constants or name.text in syntax.formulas:
                 raise name.error(f"{name} is defined twice")
-            if len(found) == MOST_VARIABLES:
-                raise name.error(f"the model has more than {MOST_VARIABLES:,} variables, which is the limit")
             found[name.text] = Declared(name.text, variable, module)
     return [*found.values()]
