@@ -31,12 +31,13 @@ def test_known_probabilities(ris_seed, name):
     assert result.calls == counted.calls
 
 
-@pytest.mark.parametrize("budget", [500, 3000, 20_000])
+@pytest.mark.parametrize("budget", [500, 3000, 20_000, 100_000])
 def test_a_budget_is_kept(ris_seed, budget):
+    """A whole search takes some ten thousand calls, so the third budget is enough for it on some seeds only."""
     g, inputs, truth = PROBLEMS["RP107"]
     result = ris.estimate(ris.LimitState(counted := Counted(g), inputs, budget=budget), seed=ris_seed)
     assert result.calls == counted.calls <= budget
-    assert (UNCHECKED.format("budget") in result.warnings) == (budget < 20_000)
+    assert budget == 20_000 or (UNCHECKED.format("budget") in result.warnings) == (budget < 20_000)
     assert result.value == pytest.approx(truth, rel=6 * result.relative_error, abs=0)
 
 
