@@ -81,3 +81,16 @@ def test_what_is_printed_stays_text_in_any_encoding(monkeypatch):
 def test_a_poisson_binomial_law_travels():
     law = pickle.loads(dumps(stats.poisson_binom([0.1, 0.2, 0.3], loc=1)))
     assert law.pmf(4) == pytest.approx(0.006)
+
+
+def test_a_page_that_cannot_be_written_leaves_the_old_pair(tmp_path, monkeypatch):
+    def certificate(n):
+        return ris.certify(lambda e: lambda n, rng: e * rng.random(n), [1e-2, 1e-4], "BRE", n=n, audit=False)
+
+    monkeypatch.setattr("ris.report.folder.page", lambda *_: "a page")
+    certificate(100).report(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    monkeypatch.setattr("ris.report.folder.page", lambda *_: "\ud800")
+    with pytest.raises(UnicodeEncodeError):
+        certificate(200).report(tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
