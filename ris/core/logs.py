@@ -21,11 +21,16 @@ def exp(log_value: float) -> float:
     return math.exp(log_value) if log_value < LOG_LARGEST else math.inf
 
 
+def log_rests(log_p: Floats) -> Floats:
+    """ln(1 - p), with all its digits at either end."""
+    log_p = np.minimum(log_p, 0.0)
+    return np.where(log_p > -math.log(2), np.log(-np.expm1(log_p)), np.log1p(-np.exp(log_p)))
+
+
 def log_rest(log_chance: float) -> float:
-    """ln(1 - chance), with all its digits at either end."""
-    if log_chance < -math.log(2):
-        return math.log1p(-math.exp(log_chance)) + 0.0
-    return log(-math.expm1(log_chance))
+    """The same for one number, with no warning at a chance of 1."""
+    with np.errstate(divide="ignore"):
+        return float(log_rests(np.array(log_chance))) + 0.0
 
 
 def logs(values: Floats | Ints | Mask) -> Floats:

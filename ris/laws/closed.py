@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ris.core.logs import log_rests
 from ris.core.protocols import Floats
 from ris.laws import temme
-from ris.laws.tails import LOG_NORMAL, LOG_ROUNDED, Map, Tails, Untrusted, complement, lost
+from ris.laws.tails import LOG_NORMAL, LOG_ROUNDED, Map, Tails, Untrusted, lost
 
 FAR_TAILS = np.array([1e-18, 1e-25])  # a quantile function that goes through 1 - q cannot tell these apart
 
@@ -52,7 +53,7 @@ def _log_tail(u: Floats) -> Floats:
 def _expon(loc: float, scale: float) -> _Closed:
     return _Closed(
         lambda x: np.minimum(loc - x, 0) / scale,
-        lambda x: complement((loc - x) / scale),
+        lambda x: log_rests((loc - x) / scale),
         lambda u: loc - scale * _log_tail(u),
     )
 

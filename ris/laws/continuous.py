@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from ris.core.logs import log_rests
 from ris.core.protocols import Floats
 from ris.laws.axes import Axis
 from ris.laws.inverses import Inverse, tabulated
 from ris.laws.sides import Side, along, believed, first_edges, integrated
 from ris.laws.sources import Source
-from ris.laws.tails import LOG_ROUNDED, Map, Untrusted, check_total, complement
+from ris.laws.tails import LOG_ROUNDED, Map, Untrusted, check_total
 
 CLEARANCE, LEAST_CLEARANCE = 1e-7, 1e-100  # of the centre from a finite end: relative to its size, and absolute
 LOG_LEAST_SIDE = math.log(1e-4)  # a side's mass; with less, the other side's complement would lose digits
@@ -66,7 +67,7 @@ class Continuous:
             if which == wanted:
                 values[where] = side.log_tail(s)
             else:  # the complement of a tail that is out of reach is still nearly 1
-                values[where] = complement(side.log_tail(np.where(s > side.reach, np.inf, s)))
+                values[where] = log_rests(side.log_tail(np.where(s > side.reach, np.inf, s)))
         return values
 
     def logsf(self, x: Floats) -> Floats:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from ris.core.logs import log_rests
 from ris.core.protocols import Floats
 from ris.laws.axes import Axis
 from ris.laws.cells import Integral, resolve
@@ -20,7 +21,6 @@ from ris.laws.tails import (
     Map,
     Untrusted,
     check_total,
-    complement,
     from_outside,
     lost,
 )
@@ -39,8 +39,8 @@ class Atoms:
         self.values = values
         above, below = from_outside(log_masses), from_outside(log_masses[::-1])[::-1]
         above, below = above - above[0], below - below[-1]
-        self.above = np.where(above < below, above, complement(below))
-        self.below = np.where(above < below, complement(above), below)
+        self.above = np.where(above < below, above, log_rests(below))
+        self.below = np.where(above < below, log_rests(above), below)
         self.steps = np.where(above < below, -special.ndtri_exp(above), special.ndtri_exp(below))[1:-1]
 
     def logsf(self, x: Floats) -> Floats:
@@ -122,7 +122,7 @@ class _Run:
         terms = np.full(at.shape, -np.inf)
         terms[at < self.count] = np.fmax(self.log_mass(at[at < self.count]), -np.inf)
         fall = terms[:, -1] - terms[:, -2]
-        terms[:, -1] -= np.where(fall < 0, complement(fall), 0.0)
+        terms[:, -1] -= np.where(fall < 0, log_rests(fall), 0.0)
         return np.logaddexp.reduce(terms, axis=1)
 
     def check(self, log_tails: Floats) -> None:
@@ -206,13 +206,13 @@ class Lattice:
         """ln P[X > x]."""
         upper, values = self._split(x)
         self.runs.upper.check(values[upper])
-        return np.where(upper, values, complement(values))
+        return np.where(upper, values, log_rests(values))
 
     def logcdf(self, x: Floats) -> Floats:
         """ln P[X ≤ x]."""
         upper, values = self._split(x)
         self.runs.lower.check(values[~upper])
-        return np.where(upper, complement(values), values)
+        return np.where(upper, log_rests(values), values)
 
     def from_normal(self, u: Floats) -> Floats:
         """The quantiles of Φ(u)."""

@@ -45,12 +45,6 @@ class Tails(Protocol):
         """The least x with P[X ≤ x] ≥ Φ(u)."""
 
 
-def complement(log_p: Floats) -> Floats:
-    """ln(1 - p), accurately at both ends."""
-    log_p = np.minimum(log_p, 0.0)
-    return np.where(log_p > -math.log(2), np.log(-np.expm1(log_p)), np.log1p(-np.exp(log_p)))
-
-
 def from_outside(log_terms: Floats, log_rest: float = -math.inf) -> Floats:
     """ln of the sum of each term and all later ones, followed by ``log_rest``, which they all include."""
     return np.logaddexp.accumulate(np.append(log_terms, log_rest)[::-1])[::-1]
