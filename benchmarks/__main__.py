@@ -10,6 +10,7 @@ PARTS = {
     "paths": paths.rows,
     "solving": solving.rows,
     "prism-listing": prism.listing,
+    "prism-measures": prism.measures,
     "prism-steps": prism.steps,
     "structural": structural.rows,
     "subsets": subsets.rows,

@@ -28,6 +28,14 @@ LISTED = [
     ("tandem.sm", {"c": 511}, "P=? [ F<=0.2 sc=c ]"),
     ("embedded.sm", {"MAX_COUNT": 200}, 'R{"up"}=? [ F "down" ]'),
 ]
+MEASURES = [
+    ("cluster.sm", {"N": 64}, 'S=? [ !"minimum" ]'),
+    ("cluster.sm", {"N": 64}, 'R{"time_not_min"}=? [ C<=100 ]'),
+    ("tandem.sm", {"c": 255}, "S=? [ sc<c ]"),
+    ("tandem.sm", {"c": 255}, 'R{"customers"}=? [ C<=1 ]'),
+    ("embedded.sm", {"MAX_COUNT": 200}, 'S=? [ "fail_main" ]'),
+    ("embedded.sm", {"MAX_COUNT": 200}, 'R{"up"}=? [ C<=43200 ]'),
+]
 AGREEMENT = 1e-3  # Storm's default solvers stop when their values change by less than 1e-6
 THEIR_STEPS, OUR_STEPS = 5000, 5e6
 
@@ -53,11 +61,11 @@ def in_storm(file: str, constants: dict, question: str):
     return program, stormpy.parse_properties(question, program)
 
 
-def listing() -> Iterator[list[str]]:
+def listing(cases: list = LISTED, rounds: int = 3) -> Iterator[list[str]]:
     """Each side is timed from the file to the value. Both stop listing where paths end."""
     import stormpy
 
-    for file, constants, question in LISTED:
+    for file, constants, question in cases:
 
         def theirs(case=(file, constants, question)):
             program, properties = in_storm(*case)
@@ -67,10 +75,15 @@ def listing() -> Iterator[list[str]]:
         def ours(file=file, constants=constants, question=question):
             return ris.exact(ris.read_model(folder() / file, property=question, parameters=constants)).value
 
-        (our_time, value), (their_time, (other, states)) = race(ours, theirs, clock=time.process_time)
+        (our_time, value), (their_time, (other, states)) = race(ours, theirs, rounds=rounds, clock=time.process_time)
         peer = "Storm" if abs(other / value - 1) < AGREEMENT else f"Storm, which gives {other:.3g} for {value:.3g}"
         times = f"{our_time:.2f} s", f"{their_time:.2f} s", f"{their_time / our_time:.1f}×"
-        yield [f"`{file}`, {states:,} states", peer, *times]
+        yield [f"`{file}`, `{question}`, {states:,} states", peer, *times]
+
+
+def measures() -> Iterator[list[str]]:
+    """One round each, as Storm takes minutes."""
+    return listing(MEASURES, rounds=1)
 
 
 def steps() -> Iterator[list[str]]:

@@ -88,7 +88,8 @@ def exact(model: Any) -> Exact:
     log_value = defaults.log_exact(model) if defaults else None
     if log_value is None:
         raise TypeError(f"ris.exact has no solver for a {type(model).__name__}; use ris.estimate")
-    return Exact(float(log_value), _log_complement=getattr(model, "log_complement", None))
+    complement = getattr(defaults, "log_complement", lambda *_: None)
+    return Exact(float(log_value), _log_complement=complement(model, log_value))
 
 
 def answer(subject: Any, job: Job) -> Estimate:

@@ -1,5 +1,6 @@
 """Models in the PRISM language whose values are known from a reduction, at any size."""
 
+import itertools
 import math
 import tempfile
 from fractions import Fraction
@@ -82,6 +83,30 @@ def database_value(groups, lost, horizon):
                         generator[row, states.index(state)] += weight
             log_survival += mpmath.log(sum(mpmath.expm(generator * horizon)[0, :]))
         return float(-mpmath.expm1(log_survival))
+
+
+def voters(channels, lost):
+    """Channels that are upset at the rate 1e-3 and restored at the rate 2. Time is earned while so many are lost."""
+    lines = [
+        "ctmc module c0  b0 : [0..1];  [] b0=0 -> 1e-3 : (b0'=1);  [] b0=1 -> 2 : (b0'=0);  endmodule",
+        *(f"module c{i} = c0 [b0=b{i}] endmodule" for i in range(1, channels)),
+        f"formula bad = {'+'.join(f'b{i}' for i in range(channels))};",
+        f'label "out" = bad>={lost};  rewards bad>={lost} : 1; endrewards',
+    ]
+    return "\n".join(lines)
+
+
+def voters_value(channels, lost, time=math.inf):
+    """The chance of "out" at a time."""
+    return binomial_tail(channels, -1e-3 / 2.001 * math.expm1(-2.001 * time), lost)
+
+
+def cascade(stages, molecules):
+    """Each molecule passes the stages at the rate 1, and is then counted as made."""
+    names = [*(f"x{i}" for i in range(stages)), "made"]
+    lines = ["ctmc module m", *(f"{name} : int init {molecules * (name == 'x0')};" for name in names)]
+    lines += [f"[] {a}>0 -> {a} : ({a}'={a}-1) & ({b}'={b}+1);" for a, b in itertools.pairwise(names)]
+    return "\n".join([*lines, "endmodule"])
 
 
 def poisson_tail(mean, count):

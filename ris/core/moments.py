@@ -15,6 +15,7 @@ from ris.core.protocols import Floats
 
 TAIL = 1025  # largest draws kept: a threshold and 1024 above it
 THINNING = 32  # a second tail is kept for every 32nd draw, to see how the tail changes with n
+SIEVE = 16  # One draw in so many sets a bar for the tail, since partitioning many equal draws is slow.
 HEAD = 1 << 16  # draws at the start of a run that are searched for repeats
 MOST_PRODUCTS = 16  # whole powers up to this are quicker by multiplication than through a logarithm
 
@@ -189,6 +190,9 @@ def _power_sums(square: Floats, orders: tuple[float, ...]) -> dict[float, float]
 
 def _largest(values: Floats) -> Floats:
     """The TAIL largest values, copied so that the block can be freed."""
+    if len(values) > SIEVE * TAIL:
+        bar = np.sort(values[::SIEVE])[-2 * TAIL // SIEVE]
+        values = above if len(above := values[values > bar]) >= TAIL else values
     return values.copy() if len(values) <= TAIL else np.partition(values, -TAIL)[-TAIL:].copy()
 
 

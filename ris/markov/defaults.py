@@ -18,7 +18,7 @@ from ris.core.job import Candidate, Job
 from ris.core.logs import LOG_SAFE
 from ris.core.protocols import Floats, Hooks, Sampler
 from ris.core.results import Estimate, solved
-from ris.markov.models.solvable import Solvable
+from ris.markov.models.solvable import LOG_NEAR_ONE, Solvable
 
 if TYPE_CHECKING:
     from ris.markov.chains.data import ChainData
@@ -44,14 +44,15 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
     if isinstance(subject, Solvable):
         return solved(job.certain(subject.log_value, SOLVED), SOLVER_ERROR, subject.log_complement)
     if isinstance(subject, ris.Chain):
-        return _chain(subject.data, job) if subject.horizon is None else _bounded(subject, subject.horizon, job)
+        found = _chain(subject.data, job) if subject.horizon is None else _bounded(subject, subject.horizon, job)
+        return _with_complement(found, subject)
 
     from ris.markov.samplers import weighted
 
     if isinstance(subject, weighted.ChainSampler):
         return weighted.run(subject, job)
     if isinstance(subject, markov.TimedChain):
-        return _timed(subject.jumps, subject.horizon, job)
+        return _with_complement(_timed(subject.jumps, subject.horizon, job), subject)
 
     from ris.markov.repairable import system
 
@@ -81,6 +82,34 @@ def log_exact(subject: Any) -> float | None:
     if isinstance(subject, system.System | system.Measure):
         return exact.log_measure(system.as_measure(subject))
     return None
+
+
+def log_complement(subject: Any, log_value: float) -> float | None:
+    """ln(1 - value) of a probability near 1, which is solved for by itself. None if it is not near, or too hard."""
+    if isinstance(subject, Solvable):
+        return subject.log_complement
+    if log_value <= LOG_NEAR_ONE or not isinstance(subject, ris.Chain | markov.TimedChain):
+        return None
+
+    from ris.markov.chains.steps import moves
+    from ris.markov.solvers.measures import Paths
+
+    if isinstance(subject, markov.TimedChain):
+        paths, last = Paths(subject.jumps, has_rates=True), subject.horizon
+    else:
+        paths = Paths(subject.unbounded, has_rates=False)
+        last = math.inf if subject.horizon is None else moves(paths.chain, subject.horizon)
+    if not paths.chain.has_costs:
+        with suppress(ValueError):
+            target = paths.chain.graph.target
+            return paths.until(np.ones_like(target), target, 0, last, succeeds=False)
+    return None
+
+
+def _with_complement(result: Estimate, subject: Any) -> Estimate:
+    if result.method != "solved":
+        return result
+    return replace(result, _log_complement=log_complement(subject, result.log_value))
 
 
 def _solved(log_value: float, job: Job) -> Estimate:

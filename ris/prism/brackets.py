@@ -42,7 +42,7 @@ class Brackets:
     def __init__(self, question: Question, states: Listed) -> None:
         self._question = question
         sizes = {int(np.searchsorted(states.matrix.indptr, edges, side="right")) - 1 for edges in EDGES}
-        self._sizes = [] if question.is_reward else sorted(sizes - {0})
+        self._sizes = sorted(sizes - {0}) if question.is_a_hit and not question.asked.is_reward else []
         self._matrix, self._target = states.matrix[: max(sizes)], states.target[: max(sizes)]
         self._solved: dict[int, Bracket | None] = {}
 

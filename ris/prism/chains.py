@@ -26,7 +26,7 @@ SEARCHED_STATES = 1 << 16  # of a model that is too large to list
 def as_chain(question: Question, states: Listed) -> Chain | TimedChain:
     """The chain of a model whose states are all listed."""
     data = data_of(states.matrix, states.target)
-    if not question.is_reward:
+    if not question.asked.is_reward:
         return bounded(question, data)
     graph = data.graph
     log_cost = logs(states.earned / np.where(graph.target, 1, states.matrix.sum(axis=1)))[graph.src]
@@ -37,7 +37,7 @@ def as_chain(question: Question, states: Listed) -> Chain | TimedChain:
 def as_measure(question: Question, states: Listed) -> Solvable:
     """The same, for a property that is more than a hit."""
     paths = Paths(data_of(states.matrix, np.zeros_like(states.target)), question.has_rates)
-    if question.is_a_hit or question.is_reward:
+    if question.is_a_hit or question.asked.is_reward:
         target, allowed = states.target, np.ones_like(states.target)
     else:
         target, allowed = (states.earned.astype(int) & mark > 0 for mark in (IS_TARGET, IS_ALLOWED))

@@ -1,6 +1,7 @@
 """What `ris.estimate` and `ris.exact` do with a model that is too large to list: bracket it, or else split it."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,19 +11,25 @@ from ris.core.caveats import Cause, Caveat, has
 from ris.core.job import Job
 from ris.core.logs import log_rest, show
 from ris.core.protocols import NoHitError
-from ris.core.results import Estimate, bracketed, complement, warned
+from ris.core.results import Estimate, bracketed, complement, warned, widened
 from ris.markov.models.solvable import LOG_NEAR_ONE
 from ris.prism.brackets import CLOSED, Bracket
+from ris.prism.compiler.question import Question
+from ris.prism.interpreter import machine as ops
+from ris.prism.language.properties import LONG_RUN, REACH
 from ris.prism.models import Unlisted
+from ris.prism.simulation.cycles import cycle_of
 from ris.prism.simulation.rewards import reward_sampler
-from ris.prism.simulation.splitting import Splitting
+from ris.prism.simulation.splitting import Splitting, sampler_of
 
 ONLY_BOUNDS = "No estimate: the value shown is one of two bounds, and the interval is all that is known."
 OVERRUN = (
     "The run met its step cap, so its value is no estimate: a path did not end, or its copies multiplied far beyond "
     "what the pilot foresaw. Bound the property, or give an importance function with all that makes a hit likely."
 )
+CYCLES = "over cycles from the commonest state, which takes it that every path returns there"
 
+LENGTH_SHARE = 0.3  # The length of the cycles may have this share of the error that was asked for.
 BUDGET_STEPS = 2e9  # of a run for which no n is given, which is some minutes
 FEWEST_DRAWS = 1000  # but it may always have so many
 REWARD_PATHS = 10**6  # the same budget, for an expected reward
@@ -38,11 +45,41 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
         return _split(subject, job)
     if not isinstance(subject, Unlisted):
         return None
-    if subject.question.is_reward:
+    question, asked = subject.question, subject.question.asked
+    if asked.is_reward and asked.kind == REACH:
         plain = replace(job, n=job.n or REWARD_PATHS)
-        return plain.run(reward_sampler(subject.question), "crude, which takes it that every path reaches the target")
-    hit = _hit(subject, job)
-    return complement(hit) if subject.question.asked.is_negated else hit
+        return plain.run(reward_sampler(question), "crude, which takes it that every path reaches the target")
+    is_negated = asked.is_negated
+    try:
+        if asked.kind == LONG_RUN:
+            result, is_complement = _long_run(question, subject.importance, job)
+            is_negated ^= is_complement
+        else:
+            result = _hit(subject, job) if question.is_a_hit else _split(sampler_of(question, (), job.rng()), job)
+    except NoHitError as error:
+        return job.nothing(f"No estimate: {subject.refusal}, and {error}.", log_most=math.inf if asked.is_reward else 0)
+    return complement(result) if is_negated else result
+
+
+def _long_run(question: Question, importance: Sequence[str], job: Job) -> tuple[Estimate, bool]:
+    """The ratio, and whether it is for the complement. The length is split too, as rare cycles may be long."""
+    circuit, rng = question.scope.circuit, job.rng()
+    cycle = cycle_of(question, rng)
+    if question.asked.is_reward:
+        towards, reward, is_complement = question.where_it_earns(), question.reward, False
+    else:
+        is_complement = bool(cycle.program(with_loops=False).registers(cycle.start)[cycle.target])
+        towards = reward = circuit.make(ops.NOT, cycle.target) if is_complement else cycle.target
+    levels = Splitting(replace(cycle, target=towards), importance, rng)
+    length = _split(levels.earning(cycle.for_a_visit(circuit.one)), job.side(LENGTH_SHARE))
+    if length.relative_error == math.inf:
+        return job.nothing(*length.warnings), is_complement
+
+    def ratio(earned: Estimate) -> Estimate:
+        doubts = (f"In the cycles' length: {warning}" for warning in length.warnings)
+        return warned(widened(replace(earned, scheme=f"{earned.scheme}, {CYCLES}"), 0, -length.log_value), *doubts)
+
+    return _split(levels.earning(cycle.for_a_visit(reward)), job, length.relative_error, ratio), is_complement
 
 
 def _hit(subject: Unlisted, job: Job) -> Estimate:
@@ -77,10 +114,12 @@ def _from_bracket(bracket: Bracket, job: Job) -> Estimate:
     return bracketed(job.certain(bracket.low, reason), bracket.low - SOLVER_ERROR, min(bracket.high + SOLVER_ERROR, 0))
 
 
-def _split(sampler: Splitting, job: Job) -> Estimate:
-    """Sample, and warn of what the pilots know and the draws cannot show."""
+def _split(
+    sampler: Splitting, job: Job, shared_error: float = 0, finish: Callable[[Estimate], Estimate] = lambda same: same
+) -> Estimate:
+    """Sample, and warn of what the pilots know and the draws cannot show. The last two are as for `Job.run`."""
     budget = job.n or max(int(BUDGET_STEPS / sampler.steps), FEWEST_DRAWS)
-    result = replace(job, n=budget).run(sampler, f"splitting on {sampler.levels} levels")
+    result = replace(job, n=budget).run(sampler, f"splitting on {sampler.levels} levels", shared_error, finish)
     if has(result.warnings, Cause.STEP_CAP):
         return replace(result, warnings=(Caveat(OVERRUN, Cause.STEP_CAP),))
     if not result.hits or result.relative_error == math.inf:
@@ -89,7 +128,8 @@ def _split(sampler: Splitting, job: Job) -> Estimate:
         np.logaddexp.reduce([each.log_value for each in sampler.ladders if each.is_stalled == kind], initial=-np.inf)
         for kind in (True, False)
     )
-    log_error = result.log_value + math.log(result.relative_error or 1)
+    log_value = climbed if sampler.earns else result.log_value  # The pilots know only the chance of a hit.
+    log_error = log_value + math.log(result.relative_error or 1)
     steps = sampler.pilot_steps + result.n * sampler.steps
     undrawn = next((chance for chance in sampler.chances if chance.value * steps < FEW_TIMES), None)
     if undrawn and math.log(undrawn.value) > log_error:
@@ -98,7 +138,7 @@ def _split(sampler: Splitting, job: Job) -> Estimate:
     if stalled > log_error:
         lost = f"On one way to the target the pilot got no nearer. That way may add up to about {show(stalled)}"
         result = warned(result, f"{lost}, unless it is impossible. To rule it out, ask about it alone.")
-    if result.log_value > climbed + PILOT_MISS:
+    if log_value > climbed + PILOT_MISS:
         doubt = f"The pilot gave only {show(climbed)}, so the levels miss what makes a hit likely"
         result = warned(result, f"{doubt}, and the value may be too low as well. Try another importance function.")
     return result

@@ -1,5 +1,6 @@
 """Lists the states that paths can reach, breadth first, up to a cap."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ris.prism.compiler.question import Question
 from ris.prism.compiler.states import UNBOUNDED
 from ris.prism.interpreter import lister
 from ris.prism.interpreter import machine as ops
+from ris.prism.language.properties import NEXT
 
 # The caps. Solving a chain at them takes a few gigabytes.
 MOST_STATES = 1 << 22
@@ -39,27 +41,53 @@ class Listed(NamedTuple):
         return self.matrix.shape[0] == self.matrix.shape[1]
 
 
-def listed(question: Question) -> Listed:
+class Successors(NamedTuple):
+    """Where one transition leads from some states."""
+
+    matrix: Any  # It has a row for each of the first states.
+    states: Floats  # Each row holds the variables of a state.
+
+
+def listed(question: Question, most_states: int | None = None) -> Listed:
     """Explore from the start, which is state 0, as far as paths go."""
+    last = question.window.last
+    steps = 1 if question.asked.kind == NEXT else math.inf if question.has_rates and last else last
+    room = _explored(question, question.start[None], steps, most_states or MOST_STATES)
+    expanded = room.counts[lister.EXPANDED]
+    return Listed(_matrix(room), room.outcome[:expanded] == ops.HIT, room.earned[:expanded])
+
+
+def successors(question: Question, starts: Floats, most_states: int) -> Successors:
+    """The transitions of some different states, or of as many of them as there is room for."""
+    room = _explored(question, starts, 1, most_states)
+    word, shift, mask = _layout(question.ranges).T
+    states = (room.states[: room.counts[lister.FOUND], word] >> shift & mask) + question.ranges[:, 0]
+    return Successors(_matrix(room)[: len(starts)], states)
+
+
+def _explored(question: Question, starts: Floats, most_steps: float, most_states: int) -> lister.Listing:
     program = question.program(with_loops=True)
-    registers, layout = program.registers(question.start), _layout(question.ranges)
-    room = _first_room(question, layout)
+    registers, layout = program.registers(starts[0]), _layout(question.ranges)
+    room = _first_room((starts - question.ranges[:, 0]).astype(np.int64), layout)
     counts = room.counts
     with progress("Listing states", LIBRARY_DELAY) as show:
         while counts[lister.WORK] < MOST_WORK:
-            limits = np.array([counts[lister.WORK] + WORK_A_TURN, question.most_steps], float)
+            limits = np.array([counts[lister.WORK] + WORK_A_TURN, most_steps], float)
             outcome = interruptibly(lister.expand, program.machine, registers, layout, room, limits)
             show(int(counts[lister.FOUND]), None)
-            if outcome == ops.FULL and (larger := _grown(room)):
+            if outcome == ops.FULL and (larger := _grown(room, most_states)):
                 room = larger
             elif outcome != ops.TIRED:
                 break
     if not _has_overflowed(program.machine, outcome, registers):
         program.check(outcome, registers)
-    expanded, found = counts[lister.EXPANDED], counts[lister.FOUND]
+    return room
+
+
+def _matrix(room: lister.Listing) -> Any:
+    expanded, found = room.counts[lister.EXPANDED], room.counts[lister.FOUND]
     edges = room.indptr[expanded]
-    matrix = sparse.csr_array((room.weight[:edges], room.dst[:edges], room.indptr[: expanded + 1]), (expanded, found))
-    return Listed(matrix, room.outcome[:expanded] == ops.HIT, room.earned[:expanded])
+    return sparse.csr_array((room.weight[:edges], room.dst[:edges], room.indptr[: expanded + 1]), (expanded, found))
 
 
 def _has_overflowed(machine: ops.Machine, outcome: int, registers: Floats) -> bool:
@@ -86,13 +114,13 @@ def _layout(ranges: Floats) -> Ints:
     return np.array(rows, np.int64).reshape(-1, 3)
 
 
-def _first_room(question: Question, layout: Ints) -> lister.Listing:
-    words = np.zeros(layout[:, 0].max(initial=0) + 1, np.int64)
-    np.add.at(words, layout[:, 0], (question.start - question.ranges[:, 0]).astype(np.int64) << layout[:, 1])
+def _first_room(starts: Ints, layout: Ints) -> lister.Listing:
+    words = np.zeros((FIRST_ROOM, layout[:, 0].max(initial=0) + 1), np.int64)
+    np.add.at(words[: len(starts)].T, layout[:, 0], (starts << layout[:, 1]).T)
     counts = np.zeros(lister.WORK + 1, np.int64)
-    counts[lister.FOUND] = counts[lister.NEXT_LAYER] = 1
+    counts[lister.FOUND] = counts[lister.NEXT_LAYER] = len(starts)
     return lister.Listing(
-        states=np.tile(words, (FIRST_ROOM, 1)),
+        states=words,
         slots=np.zeros(2 * FIRST_ROOM, np.uint64),
         outcome=np.empty(FIRST_ROOM, np.int8),
         earned=np.empty(FIRST_ROOM),
@@ -103,7 +131,7 @@ def _first_room(question: Question, layout: Ints) -> lister.Listing:
     )
 
 
-def _grown(room: lister.Listing) -> lister.Listing | None:
+def _grown(room: lister.Listing, most_states: int) -> lister.Listing | None:
     """More room for whichever of the states and the edges is full, or None at its cap."""
     if room.counts[lister.EDGES] == len(room.dst):
         size = min(GROWTH * len(room.dst), MOST_EDGES)
@@ -111,7 +139,7 @@ def _grown(room: lister.Listing) -> lister.Listing | None:
         return grown if size > len(room.dst) else None
     size = GROWTH * len(room.states)
     is_exploding = len(room.states) >= MANY_STATES and len(room.states) > EXPLODING * room.counts[lister.EXPANDED]
-    if is_exploding or size > MOST_STATES or GROWTH * room.states.size > MOST_WORDS:
+    if is_exploding or size > most_states or GROWTH * room.states.size > MOST_WORDS:
         return None
     room.counts[lister.HASHED] = 0
     return room._replace(

@@ -1,5 +1,6 @@
 """From a model's text and a property to a model for `ris.exact` and `ris.estimate`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ris.markov.models.chain import Chain
@@ -11,12 +12,13 @@ from ris.prism.brackets import Brackets
 from ris.prism.compiler.question import Question
 from ris.prism.listing import Listed, listed
 
-ONLY_HITS = "Such a model can be asked only for F, U and G with no lower bound on the time, and for R=? [ F φ ]"
 MAY_MISS = "The target may never be reached, so the expected reward is infinite."
 
 
 class Unlisted:
     """A model whose states go beyond the cap. `ris.estimate` and `ris.splitting` take it."""
+
+    importance: Sequence[str] = ()  # A ratio is no sampler, so `ris.splitting` leaves the user's functions here.
 
     def __init__(self, question: Question, states: Listed) -> None:
         self.question, self.found = question, states.matrix.shape[1]
@@ -40,12 +42,12 @@ class Unlisted:
 
 def model_of(question: Question, notes: list[str]) -> Chain | TimedChain | Solvable | Unlisted:
     """List the states if they are few enough. The chain keeps its ``question``, so that it can be split too."""
-    states = listed(question)
+    states = listed(question.for_listing())
     if states.is_whole and (question.asked.is_negated or not question.is_a_hit):
         return chains.as_measure(question, states)
     if not question.is_a_hit:
-        raise ValueError(f"{Unlisted(question, states).refusal}. {ONLY_HITS}")
-    if question.is_reward and chains.may_miss(states):
+        return Unlisted(question, states)
+    if question.asked.is_reward and chains.may_miss(states):
         notes.append(MAY_MISS)
         chain: Chain | TimedChain = CostChain([[1.0]], 0, (), [1.0])  # it earns for ever
     elif states.is_whole:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from contextlib import suppress
+from copy import copy
 from typing import Any
 
 from ris.core.protocols import NoHitError, Sampler, equip
@@ -10,8 +11,9 @@ from ris.core.streams import Purpose, choose_seed, stream
 from ris.markov import defaults
 from ris.markov.models.solvable import NO_SCHEME, Solvable
 from ris.prism.brackets import CLOSED
+from ris.prism.language.properties import LONG_RUN
 from ris.prism.models import Unlisted
-from ris.prism.simulation.splitting import Splitting
+from ris.prism.simulation.splitting import sampler_of
 
 
 def splitting(model: Any, importance: str | Iterable[str] | None = None, *, seed: int = 0) -> Sampler:
@@ -21,13 +23,14 @@ def splitting(model: Any, importance: str | Iterable[str] | None = None, *, seed
     the draws are independent and unbiased for any importance function.
 
     Args:
-        model: What `ris.read_model` gives for a file in the PRISM language and a property ``P=?``.
+        model: What `ris.read_model` gives for a file in the PRISM language and a probability or a timed reward.
         importance: An expression in that language that grows towards the target, or one for each way to it. By
             default they are read off the target.
         seed: The pilot's seed.
 
     Returns:
-        A sampler whose ``Draws.work`` counts steps. It has a ``log_truth`` where the model can be solved.
+        A sampler whose ``Draws.work`` counts steps. It has a ``log_truth`` where the model can be solved. The
+        long run is a ratio, for which it is a model for `ris.estimate`.
 
     Raises:
         NoHitError: If the pilot finds no way to the target, or its paths do not end.
@@ -50,9 +53,13 @@ def splitting(model: Any, importance: str | Iterable[str] | None = None, *, seed
         raise TypeError(f"splitting takes a model in the PRISM language, not {type(model).__name__}; see read_model")
     several = isinstance(importance, Iterable) and not isinstance(importance, str)
     texts: list[Any] = [] if importance is None else [*importance] if several else [importance]
+    if model.question.asked.kind == LONG_RUN:
+        ratio = copy(model)
+        ratio.importance = texts
+        return ratio
     if (log_truth := _log_truth(model)) == -math.inf:
         raise NoHitError("the target cannot be reached, so there is nothing to split")
-    sampler = Splitting(model.question, texts, stream(choose_seed(seed), Purpose.LEARNING))
+    sampler = sampler_of(model.question, texts, stream(choose_seed(seed), Purpose.LEARNING))
     return equip(sampler, log_truth=log_truth)
 
 

@@ -1,14 +1,14 @@
 """Storm's direct encoding."""
 
 import re
+from collections.abc import Iterator
 
-from ris.readers.explicit import Explicit, chain_kind
+from ris.readers.explicit import Explicit, Rewards, chain_kind
 from ris.readers.files import Lines, quoted
 
 KEYS = ("type", "value_type", "parameters", "placeholders", "reward_models", "nr_states", "nr_choices")
 # The groups are the state's number, its exit rate, its rewards and its labels.
 STATE = re.compile(r"state\s+(\S+)\s*(?:!(\S+))?\s*(?:\[([^\]]*)\])?(.*)", re.I)
-IN_A_STATE, FOR_A_STEP = range(2)  # These are the two kinds of reward.
 
 
 def parse_drn(text: str) -> Explicit:
@@ -27,7 +27,8 @@ def parse_drn(text: str) -> Explicit:
             elif line.lower().startswith("action") and state >= 0:
                 if (actions := actions + 1) > 1:
                     raise ValueError(f"state {state} has several actions: this is an MDP, not a DTMC or a CTMC")
-                _add_rewards(model, FOR_A_STEP, state, line.partition("[")[2].partition("]")[0], placeholders)
+                for rewards, value in _rewards(model, line.partition("[")[2].partition("]")[0], placeholders):
+                    rewards.for_a_step[state] = value
             elif match := STATE.fullmatch(line):
                 state += 1
                 actions = 0
@@ -47,18 +48,19 @@ def _add_state(model: Explicit, state: int, line: re.Match[str], placeholders: d
         raise ValueError(f"expected state {state}, not {number}")
     if exit_rate:
         model.exit_rates[state] = _resolved(exit_rate, placeholders)
-    _add_rewards(model, IN_A_STATE, state, rewards or "", placeholders)
+    for structure, value in _rewards(model, rewards or "", placeholders):
+        structure.in_a_state[state] = value
     for spaced, plain in re.findall(r'"([^"]*)"|(\S+)', labels):
         model.labels[spaced or plain].append(state)
 
 
-def _add_rewards(model: Explicit, kind: int, state: int, text: str, placeholders: dict[str, str]) -> None:
-    """Record the rewards in a line's brackets. They stay text until a property asks for them."""
+def _rewards(model: Explicit, text: str, placeholders: dict[str, str]) -> Iterator[tuple[Rewards, str]]:
+    """Each value in a line's brackets that is not 0, with its structure."""
     for number, value in enumerate(map(str.strip, text.split(",")) if text.strip() else ()):
         if number == len(model.rewards):
-            model.rewards.append(("", ({}, {})))
+            model.rewards.append(("", Rewards()))
         if value != "0":
-            model.rewards[number][1][kind][state] = placeholders.get(value, value)
+            yield model.rewards[number][1], placeholders.get(value, value)
 
 
 def _resolved(value: str, placeholders: dict[str, str]) -> str:
@@ -94,6 +96,6 @@ def _header(lines: Lines) -> tuple[Explicit, dict[str, str]]:
     if not (model.kind and model.states):
         raise ValueError(f"{'@nr_states' if model.kind else '@type'} is missing")
     model.parameters = " ".join(found.get("parameters", [])).split()
-    model.rewards = [(name, ({}, {})) for name in " ".join(found.get("reward_models", [])).split()]
+    model.rewards = [(name, Rewards()) for name in " ".join(found.get("reward_models", [])).split()]
     pairs = (line.partition(":") for line in found.get("placeholders", []))
     return model, {name.strip(): value.strip() for name, _, value in pairs}

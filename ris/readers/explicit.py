@@ -5,6 +5,7 @@ import re
 import unicodedata
 from array import array
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ris.readers.arithmetic import log_of
@@ -14,6 +15,15 @@ from ris.readers.numerals import GROUPED, count, spelled
 MOST_STATES = 2**31 - 1  # so that a pair of states fits one 64-bit key
 MOST_REMEMBERED = 100_000  # distinct values whose logarithms are kept, since most files repeat a few
 DTMC, CTMC = "dtmc", "ctmc"
+
+
+@dataclass
+class Rewards:
+    """One reward structure. Its values stay text until a property asks for them."""
+
+    in_a_state: dict[int, str] = field(default_factory=dict)
+    for_a_step: dict[int, str] = field(default_factory=dict)  # from a state, wherever it leads
+    on_an_edge: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
 @dataclass
@@ -29,8 +39,8 @@ class Explicit:
     expressions: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))  # to the places they fill
     exit_rates: dict[int, str] = field(default_factory=dict)
     labels: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
-    # Each reward structure has a name, and the text of what each state earns: by being there, and for a step from it.
-    rewards: list[tuple[str, tuple[dict[int, str], dict[int, str]]]] = field(default_factory=list)
+    rewards: list[tuple[str, Rewards]] = field(default_factory=list)  # each with its name
+    read_rewards: Callable[[], list[tuple[str, Rewards]]] = list  # for those that are read only when asked for
     notes: list[str] = field(default_factory=list)
     names: list[str] = field(default_factory=list)  # of the states, if the file gives any; each is also a label
     is_numbered: bool = True  # False if the file knows its states by name alone

@@ -2,14 +2,15 @@
 
 import re
 from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 
 from ris.markov.repairable.system import System
 from ris.prism.language.syntax import Syntax, parse_model
 from ris.prism.language.tokens import Source
-from ris.readers import prism, tra
+from ris.readers import prism, rewards, tra
 from ris.readers.drn import parse_drn
-from ris.readers.explicit import Explicit
+from ris.readers.explicit import Explicit, Rewards
 from ris.readers.files import COMPRESSED, bare, naming, open_text, read_model_text
 from ris.readers.grids import parse_csv
 from ris.readers.matrices import parse_matrix_market
@@ -35,7 +36,9 @@ def load(path: Path, labels: Path | None = None) -> Explicit | System | Syntax:
             raise ValueError(f"{path} is in the PRISM language, which holds its own labels")
         return parse_model(Source(str(path), text))
     if labels is None and suffix != ".drn":  # a DRN file holds its own
-        labels = _labels_beside(path)
+        labels = _beside(path, ".lab")
+    if suffix != ".drn":
+        model.read_rewards = cache(partial(_rewards, path, text if rewards.SECTION.search(text) else "", model))
     if labels:
         with naming(labels):
             tra.parse_labels(read_model_text(labels), model)
@@ -57,9 +60,22 @@ def _is_source(text: str, suffix: str) -> bool:
     return not is_explicit and (suffix in prism.SUFFIXES or prism.MODULE.search(text[:HEAD]) is not None)
 
 
-def _labels_beside(path: Path) -> Path | None:
-    """The .lab file with the model's name, compressed or not, if there is one."""
-    names = (f"{bare(path).with_suffix(ending)}{packed}" for ending in (".lab", ".LAB") for packed in ("", *COMPRESSED))
+def _rewards(path: Path, text: str, model: Explicit) -> list[tuple[str, Rewards]]:
+    """Those in the model's own text, and in the files beside it."""
+    found: dict[tuple[str, int], Rewards] = {}
+    rewards.add_rewards(text, "", model, found)
+    for suffix in rewards.KINDS:
+        if file := _beside(path, suffix):
+            with naming(file):
+                rewards.add_rewards(read_model_text(file), suffix, model, found)
+    return [(name, structure) for (name, _), structure in found.items()]
+
+
+def _beside(path: Path, suffix: str) -> Path | None:
+    """The file with the model's name and this suffix, compressed or not, if there is one."""
+    names = (
+        f"{bare(path).with_suffix(end)}{packed}" for end in (suffix, suffix.upper()) for packed in ("", *COMPRESSED)
+    )
     return next((file for file in map(Path, names) if file.is_file()), None)
 
 

@@ -59,11 +59,11 @@ class SourceQuery:
 
     def chain(self, parameters: Mapping[str, Any]) -> "Chain | TimedChain | Solvable | Unlisted":
         """The model for these values of its constants."""
-        from ris.prism.compiler.question import Question  # it loads numba
+        from ris.prism.compiler.question import compiled  # it loads numba
         from ris.prism.models import model_of
 
         notes: list[str] = []
-        model = model_of(Question(self.model, self._asked, parameters, self._start), notes)
+        model = model_of(compiled(self.model, self._asked, parameters, self._start), notes)
         self.notes += [note for note in notes if note not in self.notes]
         return model
 

@@ -211,16 +211,20 @@ class Query:
             raise ValueError("--leave-start goes only with F and U, with no lower bound on the time")
         log_reward = np.zeros(len(self._numbers))
         if asked.operator.text.startswith("R"):
-            if not self.model.rewards:
-                raise ValueError("no rewards were found: they are read from DRN files and from the PRISM language")
-            values = {name: evaluate(str(value), {}) for name, value in parameters.items()}
-            log_reward, log_step = (
-                np.array([log_of(texts.get(state, "0"), values) for state in self._numbers.tolist()])
-                for texts in structure(asked, self.model.rewards)
-            )
+            if not (structures := self.model.rewards or self.model.read_rewards()):
+                raise ValueError("no rewards were found in the file, nor a .srew or .trew file beside it")
+            rewards, values = structure(asked, structures), {k: evaluate(str(v), {}) for k, v in parameters.items()}
+            numbers, graph = self._numbers.tolist(), whole.graph
+            log_reward = np.array([log_of(rewards.in_a_state.get(state, "0"), values) for state in numbers])
             if asked.kind != INSTANT:
-                log_pace = group_log_sum(whole.graph.src, whole.log_weights, len(log_step)) if has_rates else 0
-                log_reward = np.logaddexp(log_reward, log_step + log_pace)
+                log_step = np.array([log_of(rewards.for_a_step.get(state, "0"), values) for state in numbers])[
+                    graph.src
+                ]
+                if rewards.on_an_edge:
+                    edges = zip(self._numbers[graph.src].tolist(), self._numbers[graph.dst].tolist(), strict=True)
+                    log_step = np.array([log_of(rewards.on_an_edge.get(edge, "0"), values) for edge in edges])
+                log_step += whole.log_weights if has_rates else whole.log_p
+                log_reward = np.logaddexp(log_reward, group_log_sum(graph.src, log_step, graph.size))
         marks = Marks(self._where(asked.target), self._where(asked.allowed), log_reward)
         return measure_of(asked, window, Paths(whole, has_rates), marks)
 

@@ -94,3 +94,43 @@ def test_a_page_that_cannot_be_written_leaves_the_old_pair(tmp_path, monkeypatch
     with pytest.raises(UnicodeEncodeError):
         certificate(200).report(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+LONG_SOLVE = """
+import sys, ris.cli, ris.markov.solvers.stepping as stepping
+advance = stepping.Flow.advance
+def announced(*arguments):
+    found = advance(*arguments)
+    print("stepping", flush=True)
+    return found
+stepping.Flow.advance = announced
+sys.exit(ris.cli.main(["exact", "walk.pm", "--property", "P=? [ F<=3000000 x=20000 ]"]))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends SIGINT")
+def test_ctrl_c_in_a_long_solve(tmp_path):
+    walk = "dtmc module m  x : [0..20000] init 1;  [] x>0 -> 0.5 : (x'=x+1) + 0.5 : (x'=x-1);  endmodule"
+    (tmp_path / "walk.pm").write_text(walk)
+
+    def hear_ctrl_c():  # a job in the background is started deaf to it
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    command = [sys.executable, "-c", LONG_SOLVE]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, preexec_fn=hear_ctrl_c) as run:
+        try:
+            assert run.stdout.readline() == b"stepping\n"
+            run.send_signal(signal.SIGINT)
+            assert run.wait(120) == 130
+        finally:
+            run.kill()
+
+
+def test_a_folder_that_cannot_be_written_is_named_before_the_work(tmp_path, monkeypatch, ris_command):
+    def refuse(**_):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # a folder's mode would not stop root
+    (path := tmp_path / "q.sm").write_text("this is never read")
+    status, error = ris_command("certify", path, "--claim", "BRE", "--report", tmp_path / "out")
+    assert (status, "cannot write in" in error) == (2, True)

@@ -1,4 +1,4 @@
-"""Laws with huge parameters, against mpmath's quadrature of the gamma density."""
+"""Laws with huge and tiny parameters, against mpmath."""
 
 import math
 
@@ -47,3 +47,16 @@ def test_models_of_them(ris_seed):
     ]:
         result = ris.estimate(model, rel_error=0.02, seed=ris_seed)
         assert abs(result.log_value - log_truth) < 6 * 0.02
+
+
+@settings(max_examples=20, deadline=None)
+@given(st.floats(-9, -1), st.floats(5, 36))
+def test_tiny_parameters(decades, depth):
+    size, log_q = 10**decades, special.log_ndtr(-depth)
+    gamma, poisson = as_law("it", stats.gamma(size)), as_law("it", stats.poisson(size))
+    if x := float(gamma.from_normal(depth)):  # a quantile may lie below the least float
+        assert float(mpmath.log(mpmath.gammainc(size, x, regularized=True))) == pytest.approx(log_q, abs=1e-5)
+    k = int(poisson.from_normal(depth))
+    at, before = (float(mpmath.log(mpmath.gammainc(j, 0, size, regularized=True))) if j else 0 for j in (k + 1, k))
+    assert poisson.logsf(np.array([k]))[0] == pytest.approx(at, abs=1e-8)
+    assert at <= log_q <= before

@@ -153,8 +153,8 @@ QUEUE = "ctmc module m q : int init 1; [] true -> 1 : (q'=q+1); [] q>0 -> 2 : (q
 
 
 def test_a_model_that_cannot_be_listed(tmp_path, short_lists):
-    with pytest.raises(ValueError, match=r"too large to list.*only for F, U and G"):
-        read(tmp_path, QUEUE, "S=? [ q>30 ]")
+    with pytest.raises(ValueError, match=r"too large to list.*use ris estimate"):
+        ris.exact(read(tmp_path, QUEUE, "S=? [ q>30 ]"))
     result = ris.estimate(read(tmp_path, QUEUE, "P=? [ G<=2 q>0 ]"), rel_error=1e-6)
     hit = mpmath.quad(lambda t: mpmath.sqrt(2) * mpmath.exp(-3 * t) * mpmath.besseli(1, math.sqrt(8) * t) / t, [0, 2])
     assert (result.method, result.value) == ("bracketed", close(1 - hit))
@@ -205,3 +205,39 @@ def test_a_value_that_underflows_in_a_file_is_an_error(tmp_path):
     text = "@type: ctmc\n@parameters\np\n@nr_states\n2\n@model\nstate 0 init\naction 0\n1 : (p^99999)^99999\n"
     with pytest.raises(ValueError, match="underflows"):
         read(tmp_path, text + "state 1 end\naction 0\n1 : 1", 'P=? [ F "end" ]', "m.drn", p=0.3)
+
+
+def test_rewards_in_prisms_explicit_files(tmp_path):
+    steps = "# Transitions (CTMC)\n2 2\n0 1 2\n1 0 6\n"
+    states = '# Reward structure "r"\n# State rewards\n2 1\n0 3\n'
+    edges = '# Reward structure "r"\n# Transition rewards\n2 1\n1 0 5\n'
+    question, truth = 'R{"r"}=? [ S ]', 0.75 * 3 + 0.25 * 6 * 5
+    labels = '# Labels\n0="init"\n0: 0\n'
+    assert ris.exact(read(tmp_path, steps + states + edges + labels, question, "m.pexp")).value == close(truth)
+    for name, text in {"m.srew": states, "m.trew": edges, "m.lab": labels}.items():
+        (tmp_path / name).write_text(text)
+    assert ris.exact(read(tmp_path, steps, question, "m.tra")).value == close(truth)
+    (tmp_path / "m.srew").write_text("2 2\n0 3\n")
+    with pytest.raises(ValueError, match=r"m\.srew.*declares 2 rewards but lists 1"):
+        read(tmp_path, steps, question, "m.tra")
+    assert ris.exact(read(tmp_path, steps, 'S=? [ "init" ]', "m.tra")).value == close(0.75)
+
+
+def test_the_die_of_prisms_own_export(reference_data):
+    model = ris.read_model(reference_data / "formats/prism/dice.pexp", property='R=? [ F "end" ]')
+    assert ris.exact(model).value == close(11 / 3)
+
+
+def test_a_hit_near_one_has_its_complement():
+    matrix = [[0.5, 0.5, 1e-30], [0, 0, 0], [0, 0, 0]]
+    assert "1 - 2e-30" in str(ris.exact(ris.Chain(matrix, 0, 1)))
+    assert "1 - 9.094947e-13" in str(ris.estimate(ris.Chain(matrix, 0, 1, horizon=40)))
+    assert f"1 - {math.exp(-100):.10g}" in str(ris.exact(ris.markov.TimedChain([[0, 1], [0, 0]], 0, 1, 100)))
+
+
+def test_an_infinite_constant_and_a_faintly_negative_rate(tmp_path):
+    text = "ctmc const int k = floor(min(1/0, 3)); module m x : [0..k]; [] x<k -> {} : (x'=x+1); endmodule"
+    assert ris.exact(read(tmp_path, text.format(1), "T=? [ F x=k ]")).value == close(3)
+    for rate in ("-1e-14", "-1e-14*(1)*pow(2, x)"):
+        with pytest.raises(ValueError, match="-1e-14, but must be finite and not negative"):
+            read(tmp_path, text.format(rate), "T=? [ F x=k ]")

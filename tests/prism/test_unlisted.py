@@ -5,6 +5,7 @@ import math
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
+import mpmath
 import pytest
 
 import ris
@@ -89,7 +90,6 @@ def test_an_urn_of_1e18_states(ris_seed):
 )
 def test_the_distance_finds_the_way(ris_seed, commands, others, question, truth):
     if truth is None:  # three events of rate s within a busy period, whose transform is f
-        import mpmath
 
         def f(s):
             return (3 + s - mpmath.sqrt((3 + s) ** 2 - 8)) / 2
@@ -105,6 +105,65 @@ def test_the_distance_finds_the_way(ris_seed, commands, others, question, truth)
 def test_a_race_against_time(ris_seed):
     sampler = ris.splitting(read(models.ARRIVALS, "P=? [ F<=5 n=30 ]"), seed=ris_seed)
     check(ris.estimate(sampler, rel_error=0.1, seed=ris_seed), models.poisson_tail(5, 30))
+
+
+@pytest.mark.usefixtures("no_brackets")
+def test_a_count_at_the_end_of_a_cascade(ris_seed, monkeypatch):
+    monkeypatch.setattr(pilot, "PILOT_STEPS", 1e7)
+    result = ris.estimate(read(models.cascade(4, 40), "P=? [ F<=3 made>=33 ]"), rel_error=0.1, seed=ris_seed)
+    check(result, models.binomial_tail(40, models.poisson_tail(3, 4), 33))
+
+
+OPEN_QUEUE = "ctmc module m  q : int;  [] true -> 1 : (q'=q+1);  [] q>0 -> 2 : (q'=q-1);  {} endmodule {}"
+LAZY_QUEUE = "dtmc module m  q : int;  [] true -> 0.1 : (q'=q+1) + 0.2 : (q'=max(q-1, 0)) + 0.7 : true;  endmodule"
+TIME_OUT = float(mpmath.quad(lambda time: 1e9 * models.voters_value(20, 4, time), [0, 2, 20])) / 1e9
+
+
+@pytest.mark.parametrize(
+    ("text", "question", "truth"),
+    [
+        (models.voters(20, 4), 'S=? [ "out" ]', models.voters_value(20, 4)),
+        (models.voters(20, 4), '1-S=? [ !"out" ]', models.voters_value(20, 4)),
+        (OPEN_QUEUE.format("", "rewards true : max(q-20, 0); endrewards"), "R=? [ S ]", 2.0**-20),
+        (LAZY_QUEUE, "S=? [ q>20 ]", 2.0**-21),
+        (models.voters(20, 3), 'P=? [ F[1,1] "out" ]', models.voters_value(20, 3, 1)),
+        (models.voters(20, 3), "R=? [ I=5 ]", models.voters_value(20, 3, 5)),
+        (models.voters(20, 4), "R=? [ C<=20 ]", TIME_OUT),
+        # It must have 3 arrivals at some time between 9 and 12, and never have had more.
+        (models.ARRIVALS, "P=? [ n<=3 U[9,12] n=3 | n<0 ]", None),
+        (models.COIN, "P=? [ F[4500,4500] heads>=520 ]", float(mpmath.betainc(520, 3981, 0, 0.1, regularized=True))),
+    ],
+    ids=["S", "1-S", "R[S]", "S in steps", "F[t,t]", "I", "C", "U[a,b]", "F[t,t] in steps"],
+)
+def test_the_long_run_and_windows_of_time(ris_seed, text, question, truth):
+    if truth is None:
+        text += " module o = m [n=k] endmodule"
+        truth = sum(
+            math.exp(-9) * 9**k / math.factorial(k) * (k == 3 or models.poisson_tail(3, 3 - k)) for k in range(4)
+        )
+    result = ris.estimate(read(text, question), rel_error=0.1, seed=ris_seed)
+    assert result.method == "sampled"
+    check(result, truth)
+
+
+def test_a_long_run_near_one_and_with_an_importance_function(ris_seed):
+    model = read(OPEN_QUEUE.format("", ""), "S=? [ q<20 ]")
+    result = ris.estimate(ris.splitting(model, "q"), rel_error=0.05, seed=ris_seed)
+    assert (1 - result.value, "1 - " in str(result)) == (pytest.approx(2.0**-20, rel=0.3), True)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (models.ARRIVALS.replace("n : int;", "n : int; q : int;"), "come back to no state"),
+        (OPEN_QUEUE.format("n : int; [] q=1 -> (n'=n+1);", ""), "come back to no state"),
+        (OPEN_QUEUE.format("dead : bool; [] q=3 -> 1e-15 : (dead'=true);", "").replace("[] ", "[] !dead & "), "never"),
+    ],
+    ids=["transient", "a counter", "a rare trap"],
+)
+def test_a_long_run_without_cycles_is_no_estimate(ris_seed, text, message):
+    result = ris.estimate(read(text, "S=? [ q>20 ]"), seed=ris_seed)
+    assert (result.interval(), message in result.warnings[0]) == ((0, 1), True)
 
 
 def test_what_cannot_be_sampled_is_said(ris_seed, monkeypatch):
@@ -148,7 +207,7 @@ def test_an_expected_reward(ris_seed):
     far_trap = "ctmc module m  x : int;  [] x<9000 -> (x'=x+1);  endmodule"
     with pytest.raises(ValueError, match="can go no further"):
         ris.estimate(read(far_trap, "T=? [ F x<0 ]"), seed=ris_seed)
-    with pytest.raises(ValueError, match="asks for a reward"):
+    with pytest.raises(ValueError, match="a reward until a target"):
         ris.splitting(model)
 
 

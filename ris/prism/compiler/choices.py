@@ -67,6 +67,7 @@ class Choices:
             self.totals[action] = self._circuit.join(ops.ADD, (w for option, s in found for w in (option.weight, s)))
         self.entry, self.moves = self._any_of(options)
         self.stays = self._circuit.join(ops.ADD, stays)
+        self.total = self._circuit.make(ops.ADD, self.moves, self.stays)
         self.guards = {action: dict(guards) for action, guards in self.guards.items()}
 
     @property
@@ -107,7 +108,7 @@ class Choices:
         options, weights, stays = [], [], []
         for update in command.updates:
             weight = scope.number(update.weight, module) if update.weight else circuit.one
-            weights.append(weight := make(ops.WEIGHT, weight, place=update.token))
+            weights.append(weight := circuit.weight(weight, update.token))
             written = self._assignments(update, module, is_shared=is_shared)
             writes = [Write(*each, guard, action, module) for each in written if each[0] != each[1]]
             if writes or is_shared:

@@ -3,12 +3,13 @@
 Exact folding matters for rare events: in floats, 1 - 0.7 - 0.3 would be a transition of probability 6e-17.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Context, Decimal
 from fractions import Fraction
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ MOST_REGISTERS = 1_000_000  # renaming multiplies a model's size, so the limit o
 MOST_ROWS = 5_000_000  # of code; a variable that finds no room recomputes everything
 MOST_BITS = 8192  # of an exact constant, beyond which it is computed and then rounded to so many digits:
 PRECISE, ROUNDED = (Context(prec=digits, Emin=-1000, Emax=1000) for digits in (400, 380))
+ROUNDING = Fraction(1, 10**12)  # A sum that is computed as less than 0 by no more than this is a weight of 0.
 CHECKS = (ops.WEIGHT, ops.IF_ONE)  # never shared, so that a fault is blamed on its own command
 
 
@@ -39,6 +41,8 @@ class Circuit:
         self.constants: dict[int, Fraction] = {}
         self.operations: dict[int, Operation] = {}
         self.places: dict[int, Token] = {}  # where a register first appears in the text
+        self._infinite: dict[int, float] = {}  # the registers such as 1/0, which a later min may make finite again
+        self._from_sums: set[int] = set()
         self._known: dict[Fraction | Operation, int] = {}
         self.zero, self.one = self.constant(0), self.constant(1)
 
@@ -60,6 +64,10 @@ class Circuit:
         if register is None:
             register = self._new(reduce(int.__or__, (self.reads[operand] for operand in operands)))
             self.operations[register] = operation
+            if code in (ops.ADD, ops.SUB) or not self._from_sums.isdisjoint(operands):
+                self._from_sums.add(register)
+            if math.isinf(value := self._beyond_fractions(operation)):
+                self._infinite[register] = value
         if code not in CHECKS:
             self._known[operation] = register
         if place:
@@ -130,6 +138,8 @@ class Circuit:
         if all(operand in self.constants for operand in (a, *others)):
             value = _folded(code, [self.constants[operand] for operand in (a, *others)])
             return None if value is None else self.constant(value)
+        if math.isfinite(limit := self._beyond_fractions(Operation(code, (a, *others)))):
+            return self.constant(Fraction(limit))
         if code == ops.CHOOSE:
             return {one: b, zero: others[1]}.get(a)
         if code == ops.IF_ONE:
@@ -137,6 +147,24 @@ class Circuit:
         neutral = {ops.ADD: zero, ops.OR: zero, ops.MUL: one, ops.BOTH: one, ops.AND: one}.get(code)
         absorbing = {ops.OR: one, ops.BOTH: zero, ops.AND: zero}.get(code)
         return absorbing if absorbing in (a, b) else b if a == neutral else a if b == neutral else None
+
+    def _beyond_fractions(self, operation: Operation) -> Any:
+        """The result of a division of constants by 0, or of an operation on one. For any other it is NaN."""
+        code, operands = operation
+        values: list[Any] = [self._infinite.get(operand, self.constants.get(operand)) for operand in operands]
+        if None not in values and code not in CHECKS:
+            a, b, c = (*values, 0, 0)[:3]
+            if code == ops.DIV and not b:
+                return a * math.inf
+            if any(operand in self._infinite for operand in operands):
+                with suppress(ArithmeticError, ValueError):
+                    return ops.apply.py_func(code, a, b, c)  # type: ignore[attr-defined]
+        return math.nan
+
+    def weight(self, register: int, place: Token) -> int:
+        """A checked probability, rate or reward. Only a sum that is computed in floats may round to just below 0."""
+        slack = self.constant(ROUNDING) if register in self._from_sums else self.zero
+        return self.make(ops.WEIGHT, register, slack, place=place)
 
     def _as_float(self, register: int) -> float:
         value = self.constants[register]
@@ -161,7 +189,7 @@ def _size(value: Fraction) -> int:
 def _folded(code: int, values: Sequence[Fraction]) -> Fraction | None:
     """The exact result, or None if it is a fault. That is left to the interpreter, which knows whether it counts."""
     a, b, c = (*values, Fraction(), Fraction())[:3]
-    if code == ops.WEIGHT:  # an exact number has no rounding to forgive
+    if code == ops.WEIGHT:  # an exact number cannot underflow
         return a if a >= 0 else None
     with suppress(ArithmeticError, ValueError):
         if code == ops.POW and (b.denominator > 1 or abs(b) * _size(a) > MOST_BITS):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,79 +15,128 @@ from ris.prism.compiler.program import Outputs, Program
 from ris.prism.compiler.scope import Scope
 from ris.prism.interpreter import machine as ops
 from ris.prism.language.expressions import Expression, names_in, parse_expression
-from ris.prism.language.properties import INSTANT, NEXT, REACH, Property, Window
+from ris.prism.language.properties import INSTANT, REACH, Property, Window
 from ris.prism.language.syntax import DOUBLE, INT, Syntax
 from ris.prism.language.tokens import NUMBER, Source
 
 T = TypeVar("T")
 
 LONGEST_HORIZON = 1e300  # a bound must fit a float
-IS_TARGET, IS_ALLOWED = 1, 2  # Where paths go on past the target, a state's reward is the sum of these marks.
 MOST_STEPS = 2**53  # and a bound on steps must be counted exactly in one
+IS_TARGET, IS_ALLOWED = 1, 2
 
 
+@dataclass(frozen=True)
 class Question:
-    """Compiles a model. ``start`` is a condition that chooses the initial state."""
+    """Paths begin at ``start``, and end where the register ``avoid`` holds, or ``target`` within the ``window``.
 
-    def __init__(
-        self, syntax: Syntax, asked: Property, parameters: Mapping[str, Any], start: Expression | None = None
-    ) -> None:
-        self.name, self.has_rates, self.is_reward = syntax.source.name, bool(syntax.has_rates), asked.is_reward
-        self.scope = scope = Scope(syntax, given_values(parameters, syntax, asked))
-        self.ranges = states.ranges(scope)
-        self.choices = Choices(scope)
-        circuit, make = scope.circuit, scope.circuit.make
-        if conditions := [condition for condition in (syntax.initial, start) if condition]:
-            self.start = states.chosen_start(scope, self.ranges, conditions, self._test)
-        else:
-            self.start = states.declared_start(scope, self.ranges)
-        at_start = (make(ops.EQUAL, number, circuit.constant(int(value))) for number, value in enumerate(self.start))
-        scope.labels["init"] = scope.condition(syntax.initial) if syntax.initial else circuit.join(ops.AND, at_start)
-        total = make(ops.ADD, self.choices.moves, self.choices.stays)
-        scope.labels["deadlock"] = make(ops.EQUAL, total, circuit.zero)
-        self.target = scope.condition(asked.target)
-        self._avoid = make(ops.NOT, scope.condition(asked.allowed)) if asked.allowed else circuit.zero
-        self._reward = self._reward_register(asked, total) if asked.is_reward else circuit.zero
-        self.asked, self.window = asked, window_of(asked, scope, has_rates=self.has_rates)
-        if self.window.last < 0:  # F<0, which not even the start meets
-            self.target, self.window = circuit.zero, Window(0, 0)
-        self.horizon = None if self.window.last == math.inf else self.window.last
-        self.most_steps = 1 if asked.kind == NEXT else math.inf if self.has_rates else self.window.last
-        self.is_a_hit = asked.is_a_hit(self.window)
-        if not self.is_a_hit and not asked.is_reward:
-            allowed = make(ops.MUL, make(ops.NOT, self._avoid), circuit.constant(IS_ALLOWED))
-            self._reward, self.target = make(ops.ADD, self.target, allowed), circuit.zero
+    The register ``reward`` is what a state earns in a step or in a unit of time. Where paths have no clock, it is what
+    a visit earns, times the total weight of the state's transitions.
+    """
+
+    scope: Scope
+    choices: Choices
+    ranges: Floats
+    asked: Property
+    start: Floats
+    window: Window
+    target: int
+    avoid: int
+    reward: int
+    is_cycle: bool = False  # A cycle leaves its start, and ends on its return.
+
+    @property
+    def name(self) -> str:
+        """The model's file."""
+        return self.scope.syntax.source.name
+
+    @property
+    def has_rates(self) -> bool:
+        """Whether the model is a CTMC."""
+        return bool(self.scope.syntax.has_rates)
+
+    @property
+    def is_a_hit(self) -> bool:
+        """Whether paths end when they first meet the target."""
+        return self.asked.is_a_hit(self.window)
+
+    @property
+    def horizon(self) -> float | None:
+        """The last step or time that counts, if there is one."""
+        return None if self.window.last == math.inf else self.window.last
 
     def program(self, *, with_loops: bool, watched: Iterable[int] = ()) -> Program:
         """The tables to run. The weight of the self-loops is left out where it is not needed."""
         stays = self.choices.stays if with_loops else self.scope.circuit.zero
-        outputs = Outputs(stays, self.target, self._avoid, self._reward)
+        outputs = Outputs(stays, self.target, self.avoid, self.reward)
         return Program(self.scope, self.choices, self.ranges, outputs, watched)
 
-    def _test(self, register: int) -> Callable[[Floats], bool]:
-        zero = self.scope.circuit.zero
-        program = Program(self.scope, self.choices, self.ranges, Outputs(zero, register, zero, zero))
+    def for_listing(self) -> "Question":
+        """Where paths go on past the target, a state's reward is the sum of its marks, IS_TARGET and IS_ALLOWED."""
+        if self.is_a_hit or self.asked.is_reward:
+            return self
+        circuit = self.scope.circuit
+        allowed = circuit.make(ops.MUL, circuit.make(ops.NOT, self.avoid), circuit.constant(IS_ALLOWED))
+        return replace(self, target=circuit.zero, reward=circuit.make(ops.ADD, self.target, allowed))
+
+    def for_a_visit(self, reward: int) -> int:
+        """From what is earned in a step or in a unit of time to the register that paths with no clock need."""
+        return self.scope.circuit.make(ops.BOTH, reward, _staying(self.scope, self.choices))
+
+    def where_it_earns(self) -> int:
+        """A condition that holds wherever the reward is above 0, in the terms that its distance is read from."""
+        scope, circuit, ways = self.scope, self.scope.circuit, []
+        for action, guard, value in structure(self.asked, scope.syntax.rewards):
+            if action is None or self.asked.kind != INSTANT:
+                parties = self.choices.guards[action].values() if action else ()
+                parts = scope.condition(guard), circuit.make(ops.LESS, circuit.zero, scope.number(value))
+                ways.append(circuit.join(ops.AND, [*parts, *(circuit.join(ops.OR, guards) for guards in parties)]))
+        return circuit.join(ops.OR, ways)
+
+
+def compiled(syntax: Syntax, asked: Property, parameters: Mapping[str, Any], start: Expression | None) -> Question:
+    """Compile a model. ``start`` is a condition that chooses the initial state."""
+    scope = Scope(syntax, given_values(parameters, syntax, asked))
+    circuit, ranges, choices = scope.circuit, states.ranges(scope), Choices(scope)
+
+    def test(register: int) -> Callable[[Floats], bool]:
+        program = Program(scope, choices, ranges, Outputs(circuit.zero, register, circuit.zero, circuit.zero))
         return lambda state: program.registers(state)[register] == 1
 
-    def _reward_register(self, asked: Property, total: int) -> int:
-        """What is earned on a visit to a state, times the total weight there. In a CTMC a visit lasts 1/total.
+    conditions = [condition for condition in (syntax.initial, start) if condition]
+    first = states.chosen_start(scope, ranges, conditions, test) if conditions else states.declared_start(scope, ranges)
+    scope.labels["init"] = scope.condition(syntax.initial) if syntax.initial else states.being_in(scope, first)
+    scope.labels["deadlock"] = circuit.make(ops.EQUAL, choices.total, circuit.zero)
+    target = scope.condition(asked.target)
+    avoid = circuit.make(ops.NOT, scope.condition(asked.allowed)) if asked.allowed else circuit.zero
+    reward = _reward(scope, choices, asked) if asked.is_reward else circuit.zero
+    window = window_of(asked, scope, has_rates=bool(syntax.has_rates))
+    if window.last < 0:  # This is F<0, which not even the start meets.
+        target, window = circuit.zero, Window(0, 0)
+    return Question(scope, choices, ranges, asked, first, window, target, avoid, reward)
 
-        Where no target ends the paths, it is what is earned in a step, or in a unit of time.
-        """
-        scope, circuit, make = self.scope, self.scope.circuit, self.scope.circuit.make
-        staying = circuit.one if self.has_rates else make(ops.ADD, total, scope.labels["deadlock"])
-        if asked.operator.text.startswith("T"):
-            return staying
-        parts = []
-        for action, guard, value in structure(asked, scope.syntax.rewards):
-            if action and action not in self.choices.totals:
-                raise guard.token.error(str(unknown("action", action, filter(None, self.choices.totals))))
-            earned = make(ops.BOTH, scope.condition(guard), make(ops.WEIGHT, scope.number(value), place=value.token))
-            weight = staying if action is None else self.choices.totals.get(action, circuit.zero)
-            if action is None or asked.kind != INSTANT:
-                parts.append(make(ops.BOTH, earned, weight))
-        earned = circuit.join(ops.ADD, parts)
-        return earned if asked.kind == REACH else make(ops.DIV, earned, staying)
+
+def _staying(scope: Scope, choices: Choices) -> int:
+    """The length of a visit to a state, times the total weight there."""
+    circuit = scope.circuit
+    return circuit.one if scope.syntax.has_rates else circuit.make(ops.ADD, choices.total, scope.labels["deadlock"])
+
+
+def _reward(scope: Scope, choices: Choices, asked: Property) -> int:
+    circuit, make, staying = scope.circuit, scope.circuit.make, _staying(scope, choices)
+    if asked.operator.text.startswith("T"):
+        return staying
+    parts = []
+    for action, guard, value in structure(asked, scope.syntax.rewards):
+        if action and action not in choices.totals:
+            raise guard.token.error(str(unknown("action", action, filter(None, choices.totals))))
+        earned = make(ops.BOTH, scope.condition(guard), circuit.weight(scope.number(value), value.token))
+        if action is None or asked.kind != INSTANT:
+            parts.append(
+                make(ops.BOTH, earned, staying if action is None else choices.totals.get(action, circuit.zero))
+            )
+    earned = circuit.join(ops.ADD, parts)
+    return earned if asked.kind == REACH else make(ops.DIV, earned, staying)
 
 
 def given_values(parameters: Mapping[str, Any], syntax: Syntax, asked: Property) -> dict[str, Expression]:

@@ -47,6 +47,13 @@ def declared_start(scope: Scope, ends: Floats) -> Floats:
     return state
 
 
+def being_in(scope: Scope, state: Floats) -> int:
+    """The register of the condition that holds in this state alone."""
+    circuit = scope.circuit
+    equal = (circuit.make(ops.EQUAL, number, circuit.constant(int(value))) for number, value in enumerate(state))
+    return circuit.join(ops.AND, equal)
+
+
 def chosen_start(
     scope: Scope, ends: Floats, conditions: list[Expression], holds: Callable[[int], Callable[[Floats], bool]]
 ) -> Floats:

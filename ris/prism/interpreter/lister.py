@@ -149,7 +149,7 @@ def expand(  # noqa: C901 (a kernel: one loop)
         counts[EDGES] = listing.indptr[state]
         if state == counts[NEXT_LAYER]:
             counts[DEPTH], counts[NEXT_LAYER] = counts[DEPTH] + 1, counts[FOUND]
-        outcome = outcome_here(machine, registers)
+        outcome = outcome_here(machine, registers, True, True)
         if counts[DEPTH] == limits[1] and not registers[outputs[TARGET]]:
             outcome = MISS
         if outcome == GOES_ON and registers[outputs[MOVES]]:

@@ -22,10 +22,9 @@ ADD, SUB, MUL, DIV, MIN, MAX, POW, MOD, LOG, FLOOR = range(10)
 LESS, AT_MOST, EQUAL, UNEQUAL = COMPARISONS = range(10, 14)
 NOT, AND, OR, CHOOSE = range(14, 18)
 BOTH = 18  # a product that is 0 if either factor is, whatever the other
-WEIGHT = 19  # its operand, which must be finite and not negative
+WEIGHT = 19  # its first operand, which must be finite, and not negative by more than the second
 IF_ONE = 20  # its second operand, provided that the first is 1
 
-ROUNDING = 1e-12  # a weight that is computed as less than 0 by no more than this is 0
 SUM_TOLERANCE = 1e-5  # of a command's probabilities, as in PRISM
 SMALLEST = 2.3e-308  # a float with all its digits
 
@@ -84,7 +83,7 @@ def apply(operation: int, a: Any, b: Any, c: Any) -> Any:  # noqa: C901 (one fla
     if operation == CHOOSE:
         return b if a == 1 else c if a == 0 else a
     if operation == WEIGHT:
-        return a if SMALLEST <= a < math.inf else 0.0 if -ROUNDING <= a < SMALLEST else math.nan
+        return a if SMALLEST <= a < math.inf else 0.0 if -b <= a < SMALLEST else math.nan
     if operation == IF_ONE:
         return b if abs(a - 1) <= SUM_TOLERANCE else math.nan
     if operation == POW:
@@ -135,12 +134,12 @@ def load(machine: Machine, registers: Floats, changed: Ints, state: Floats) -> i
 
 
 @inline
-def outcome_here(machine: Machine, registers: Floats) -> int:
+def outcome_here(machine: Machine, registers: Floats, may_hit: bool, may_miss: bool) -> int:
     """Whether paths end in the present state. The target wins over a state to avoid."""
     outputs = machine.outputs
-    if registers[outputs[TARGET]] != 0:
+    if registers[outputs[TARGET]] != 0 and (may_hit or registers[outputs[TARGET]] != 1):
         return HIT if registers[outputs[TARGET]] == 1 else NOT_A_NUMBER
-    if registers[outputs[AVOID]] != 0:
+    if may_miss and registers[outputs[AVOID]] != 0:
         return MISS if registers[outputs[AVOID]] == 1 else NOT_A_NUMBER
     total = registers[outputs[MOVES]] + registers[outputs[STAYS]] + registers[outputs[REWARD]]
     return GOES_ON if total < math.inf else NOT_A_NUMBER

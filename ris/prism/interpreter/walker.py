@@ -23,6 +23,7 @@ from ris.prism.interpreter.machine import (
     SECOND_WEIGHT,
     STAYS,
     STUCK,
+    TARGET,
     TIRED,
     WRITES_FROM,
     WRITES_TO,
@@ -34,18 +35,25 @@ from ris.prism.interpreter.machine import (
     store,
 )
 
-UNTIMED, IN_STEPS, IN_TIME = range(3)  # what a path's clock counts
+UNTIMED, CYCLIC, IN_STEPS, IN_TIME = range(4)  # The clock of the first two counts changes of state.
 CLOCK, LEAST, STEPS, EARNED, OUTCOME = range(-5, 0)  # the columns of a path's record, after its variables
 LEVEL, COPIES = LEAST, STEPS  # the same columns, for a path that waits to be copied
 
 
 class Guide(NamedTuple):
-    """What a path watches. On each route, its distance is a register plus a slope times its clock."""
+    """What a path watches: its distance on each route, and its clock against the window from ``first`` to ``last``.
 
-    routes: Ints
-    slopes: Floats
+    A route's distance is one of the ``registers``. Before the time when it is ``due``, it is a forecast of that: a sum
+    of a constant, the register and some variables, whose coefficients depend on the time that is left.
+    """
+
+    registers: Ints
+    due: Floats
+    variables: Ints  # by route
+    coefficients: Floats  # by route, and by the fourth root of the share of the time that is left
     timing: int
-    horizon: float
+    first: float
+    last: float
 
 
 @inline
@@ -77,45 +85,75 @@ def _move(machine: Machine, registers: Floats, changed: Ints, values: Floats, rn
 
 
 @inline
-def _excess(guide: Guide, registers: Floats, clock: float, gates: Floats) -> float:
-    """The least distance of any route from its gate. A path has passed the gates where this is not above 0."""
-    least = math.inf
+def _distance(guide: Guide, route: int, registers: Floats, clock: float) -> float:
+    plain, table = registers[guide.registers[route]], guide.coefficients
+    if clock >= guide.due[route]:
+        return plain
+    place = math.sqrt(math.sqrt(1 - clock / guide.due[route])) * (table.shape[1] - 1)
+    row = min(int(place), table.shape[1] - 2)
+    later = table[route, row, 0] + table[route, row, 1] * plain
+    earlier = table[route, row + 1, 0] + table[route, row + 1, 1] * plain
+    for k in range(guide.variables.shape[1]):
+        later += table[route, row, k + 2] * registers[guide.variables[route, k]]
+        earlier += table[route, row + 1, k + 2] * registers[guide.variables[route, k]]
+    return later + (place - row) * (earlier - later)
+
+
+@inline
+def _has_passed(guide: Guide, registers: Floats, path: Floats, gates: Floats) -> bool:
+    """Whether any route is within its gate. ``path[LEAST]`` keeps the least distance on the first route."""
     for route in range(len(gates)):
-        least = min(least, registers[guide.routes[route]] + guide.slopes[route] * clock - gates[route])
-    return least
+        distance = _distance(guide, route, registers, path[CLOCK])
+        if not route:
+            path[LEAST] = min(path[LEAST], distance)
+        if distance <= gates[route]:
+            return True
+    return False
+
+
+@inline
+def _stay(machine: Machine, registers: Floats, guide: Guide, path: Floats, rng: Rng) -> None:
+    """Spend a visit to the present state, with all its self-loops, and earn its reward."""
+    outputs, arrived = machine.outputs, path[CLOCK]
+    moves, stays, reward = registers[outputs[MOVES]], registers[outputs[STAYS]], registers[outputs[REWARD]]
+    if guide.timing < IN_STEPS:
+        path[CLOCK] += 1
+        path[EARNED] += reward / moves
+        return
+    if not moves:
+        path[CLOCK] = math.inf
+    elif guide.timing == IN_TIME:
+        path[CLOCK] += rng.standard_exponential() / moves
+    else:
+        path[CLOCK] += 1 + (np.floor(rng.standard_exponential() / math.log1p(moves / stays)) if stays else 0.0)
+    if reward and path[CLOCK] > guide.first:
+        path[EARNED] += reward if guide.first == guide.last else reward * (min(path[CLOCK], guide.last) - arrived)
 
 
 @inline
 def _walk(  # noqa: PLR0917 (part of a kernel, which takes its arrays one by one)
     machine: Machine, registers: Floats, changed: Ints, guide: Guide, gates: Floats, path: Floats, most: float, rng: Rng
 ) -> int:
-    """Go on until the path ends, passes the gates or has made ``most`` steps. ``path`` is its record.
-
-    A step is a change of state. The self-loops before it only use up the clock. ``path[LEAST]`` is the least distance
-    on the first route.
-    """
+    """Go on until the path ends, passes the gates or has made ``most`` steps. A step is a change of state."""
     outputs = machine.outputs
     while True:
-        outcome = outcome_here(machine, registers)
+        outcome = outcome_here(
+            machine, registers, path[CLOCK] >= guide.first, guide.timing != CYCLIC or path[CLOCK] > 0
+        )
         if outcome != GOES_ON:
             return outcome
-        path[LEAST] = min(path[LEAST], registers[guide.routes[0]] + guide.slopes[0] * path[CLOCK])
-        if _excess(guide, registers, path[CLOCK], gates) <= 0:
+        if _has_passed(guide, registers, path, gates):
             return PASSED
-        moves = registers[outputs[MOVES]]
-        if not moves:
+        if guide.timing < IN_STEPS and not registers[outputs[MOVES]]:
             return STUCK
         if path[STEPS] >= most:
             return TIRED
-        if guide.timing == IN_TIME:
-            path[CLOCK] += rng.standard_exponential() / moves
-        elif guide.timing == IN_STEPS:
-            stays = registers[outputs[STAYS]]
-            path[CLOCK] += 1 + (np.floor(rng.standard_exponential() / math.log1p(moves / stays)) if stays else 0.0)
+        _stay(machine, registers, guide, path, rng)
         path[STEPS] += 1
-        if path[CLOCK] > guide.horizon:
+        if registers[outputs[TARGET]] and path[CLOCK] > guide.first:
+            return HIT
+        if path[CLOCK] > guide.last or path[CLOCK] == math.inf:
             return MISS
-        path[EARNED] += registers[outputs[REWARD]] / moves
         outcome = _move(machine, registers, changed, path, rng)
         if outcome != GOES_ON:
             return outcome
@@ -170,7 +208,7 @@ def split(  # noqa: C901, PLR0917 (a kernel: one loop over arrays that it takes 
     work: Floats,
     rng: Rng,
 ) -> tuple[int, int]:
-    """Fill ``log_y`` with draws. Each is one path from the present state, with all its copies, depth first.
+    """Fill ``log_y`` with draws. Each is what one path from the present state earns, with all its copies.
 
     A path on level k has the weight exp(``log_weights[k]``), and rises when it passes ``gates[k]``. On a change of
     level it becomes so many copies that its weight is kept on average. After ``patience[k]`` steps, and again whenever
@@ -194,12 +232,17 @@ def split(  # noqa: C901, PLR0917 (a kernel: one loop over arrays that it takes 
             level, path[CLOCK], path[STEPS] = int(waiting[top, LEVEL]), waiting[top, CLOCK], 0
             most = patience[level]
             while True:
+                path[EARNED] = 0
                 outcome = _walk(machine, registers, changed, guide, gates[level], path, min(most, limits[0]), rng)
+                if outcome == HIT:
+                    path[EARNED] += 1
+                if path[EARNED]:
+                    log_y[draw] = np.logaddexp(log_y[draw], log_weights[level] + math.log(path[EARNED]))
                 if outcome != TIRED or most >= limits[0]:
                     break
                 old, most = level, 2 * most
                 while level and log_weights[level] < log_weights[old] + limits[2]:
-                    if _excess(guide, registers, path[CLOCK], gates[level - 1]) <= 0:
+                    if _has_passed(guide, registers, path, gates[level - 1]):
                         break
                     level -= 1
                 if rng.random() >= math.exp(log_weights[old] - log_weights[level]):
@@ -207,13 +250,13 @@ def split(  # noqa: C901, PLR0917 (a kernel: one loop over arrays that it takes 
                     break
             work[draw] += max(path[STEPS], 1)
             left -= max(path[STEPS], 1)
+            if outcome == STUCK and guide.timing == CYCLIC:
+                return STUCK, draw
             if outcome >= TIRED or left < 0:
                 return max(outcome, TIRED), draw
-            if outcome == HIT:
-                log_y[draw] = np.logaddexp(log_y[draw], log_weights[level])
-            elif outcome == PASSED:
+            if outcome == PASSED:
                 old = level
-                while _excess(guide, registers, path[CLOCK], gates[level]) <= 0:
+                while _has_passed(guide, registers, path, gates[level]):
                     level += 1
                 top += 1
                 if top == len(waiting):

@@ -6,21 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ris.core.protocols import Floats, Rng
+from ris.core.protocols import Floats, Ints, Rng
 from ris.core.streams import unsteered
 from ris.core.threads import interruptibly
 from ris.prism.compiler.question import Question
 from ris.prism.interpreter import machine as ops
 from ris.prism.interpreter import walker
+from ris.prism.language.properties import Window
 
 LONGEST_PATH = 1e7  # steps, after which a path counts as endless
 
 
 class Route(NamedTuple):
-    """A distance from the target: a register, plus a slope times the clock."""
+    """A distance from the target, with the fields of `walker.Guide`. By default it is a plain register."""
 
     register: int
-    slope: float = 0.0
+    due: float = 0.0
+    variables: Ints = np.empty(0, np.uint32)
+    coefficients: Floats = np.empty((0, 2))
 
 
 class Effort(NamedTuple):
@@ -44,9 +47,11 @@ class Paths:
     """The paths of a model, which can watch the given registers."""
 
     def __init__(self, question: Question, watched: Sequence[int] = ()) -> None:
-        clock = walker.IN_TIME if question.has_rates else walker.IN_STEPS
-        self._timing = walker.UNTIMED if question.horizon is None else clock
-        self.horizon = math.inf if question.horizon is None else float(question.horizon)
+        self.question = question
+        if question.window == Window():
+            self._timing = walker.CYCLIC if question.is_cycle else walker.UNTIMED
+        else:
+            self._timing = walker.IN_TIME if question.has_rates else walker.IN_STEPS
         self.program = question.program(with_loops=self._timing == walker.IN_STEPS, watched=watched)
         self.at_start = self.program.registers(question.start)
         self.start = np.append(question.start, np.zeros(-walker.CLOCK))[None]  # as a record
@@ -56,8 +61,19 @@ class Paths:
 
     def guide(self, routes: Sequence[Route]) -> walker.Guide:
         """The routes as the interpreter takes them."""
-        registers, slopes = zip(*routes, strict=True)
-        return walker.Guide(np.array(registers, np.uint32), np.array(slopes, float), self._timing, self.horizon)
+        rows, width = np.max([route.coefficients.shape for route in routes], axis=0)
+        variables, table = np.zeros((len(routes), width - 2), np.uint32), np.zeros((len(routes), rows, width))
+        for at, route in enumerate(routes):
+            variables[at, : len(route.variables)] = route.variables
+            table[at, : len(route.coefficients), : len(route.variables) + 2] = route.coefficients
+        registers = np.array([route.register for route in routes], np.uint32)
+        due = np.array([route.due for route in routes], float)
+        return walker.Guide(registers, due, variables, table, self._timing, *map(float, self.question.window))
+
+    def distance_at_start(self, route: Route) -> float:
+        """The route's distance before the first step."""
+        plain = self.at_start[route.register]
+        return float(route.coefficients[-1] @ [1, plain, *self.at_start[route.variables]] if route.due else plain)
 
     def climb(self, route: Route, starts: Floats, gate: float | None, effort: Effort, rng: Rng) -> Batch:
         """Run paths, and keep those that hit or pass the gate. With no gate, keep all."""

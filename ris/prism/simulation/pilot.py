@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ris.core.progress import LIBRARY_DELAY, progress
 from ris.core.protocols import Floats, NoHitError, Rng
 from ris.prism.interpreter import walker
+from ris.prism.language.properties import Window
+from ris.prism.simulation.forecast import forecast
 from ris.prism.simulation.paths import LONGEST_PATH, Batch, Effort, Paths, Route
 
 PILOT_STEPS = 1e8  # for all routes together,
@@ -22,7 +24,7 @@ CHEAP_STEPS, CHEAP_SHARE = 5e4, 0.01  # within so many steps, and this share of 
 LONGER, SHORTEST_CUT = 8, 200  # a path is given up at so many times the steps that the last level took, or at so many
 MOST_LEVELS = 3000
 LATE = 0.9  # of the horizon: if most entrants have used more, time is what the paths lack
-SLOPES = (0.25, 0.5, 0.75)  # then also tried: the clock costs this share of the distance climbed, over the horizon
+FORECASTS = 2  # The second is fitted where the first has led, which matters if the rates are not linear.
 
 ENDLESS = (
     f"a path made {LONGEST_PATH:,.0f} steps and did not end, so the model cannot be simulated. "
@@ -39,6 +41,7 @@ class Ladder:
     log_chances: list[float] = field(default_factory=list)  # of getting there
     steps: list[float] = field(default_factory=list)  # of a path, on average
     longest: list[float] = field(default_factory=list)  # the most steps of a path that got there
+    entrants: list[Floats] = field(default_factory=list)  # the records of those paths, after that of the start
     is_stalled: bool = False  # no path got further, and the last chance is one in all that tried
     is_late: bool = False
 
@@ -49,20 +52,34 @@ class Ladder:
 
 
 def ladders(paths: Paths, registers: Sequence[int], rng: Rng) -> list[Ladder]:
-    """A ladder for each distance. Where time runs out, further ones count being early as being near."""
+    """A ladder for each distance. Where the time matters, further ones go by forecasts of the distance."""
     allowance = max(PILOT_STEPS / len(registers), LEAST_STEPS)
-    found = []
+    question, found = paths.question, []
+    first, last = question.window
+    from_the_start = Paths(replace(question, window=Window(0, last)), registers) if first else paths
     with progress("Finding levels", LIBRARY_DELAY) as show:
         for done, register in enumerate(registers):
             show(done, len(registers))
-            tried = [_ladder(paths, Route(register), allowance, rng)]
-            if tried[0].is_late:
-                pace = (
-                    paths.at_start[register] - min(filter(math.isfinite, tried[0].gates), default=0)
-                ) / paths.horizon
-                tried += [_ladder(paths, Route(register, slope * pace), allowance, rng) for slope in SLOPES]
-            found += [ladder for ladder in tried if not ladder.is_stalled] or tried[:1]
+            plain = _ladder(from_the_start, Route(register), allowance, rng)
+            tried = []
+            for due in sorted({first, last if plain.is_late else 0} - {0}):
+                tried += _by_forecast(paths, plain, due, allowance, rng)
+            if not first:
+                tried.append(plain)
+            elif all(ladder.is_stalled for ladder in tried):
+                tried.append(_ladder(paths, plain.route, allowance, rng))
+            found += [ladder for ladder in tried if not ladder.is_stalled] or tried[-1:]
     return found
+
+
+def _by_forecast(paths: Paths, plain: Ladder, due: float, allowance: float, rng: Rng) -> list[Ladder]:
+    """Fit a forecast to the states that the last ladder met, and climb by it. The ladder of the highest value wins."""
+    tried = [plain]
+    for _ in range(FORECASTS):
+        if not (route := forecast(paths, plain.route.register, np.concatenate(tried[-1].entrants), due, rng)):
+            break
+        tried.append(_ladder(paths, route, allowance, rng))
+    return sorted(tried[1:], key=lambda ladder: (not ladder.is_stalled, ladder.log_value))[-1:]
 
 
 def heavy_detours(paths: Paths, registers: Sequence[int], log_value: float, rng: Rng) -> list[Ladder]:
@@ -75,8 +92,8 @@ def heavy_detours(paths: Paths, registers: Sequence[int], log_value: float, rng:
 
 def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float = -math.inf) -> Ladder:
     """Climb one route. It stalls too when ln of its chance falls below ``least``."""
-    ladder, last_step = Ladder(route), paths.steps + allowance
-    starts, distance, longest = paths.start, paths.at_start[route.register], math.inf
+    ladder, last_step = Ladder(route, entrants=[paths.start]), paths.steps + allowance
+    starts, distance, longest = paths.start, paths.distance_at_start(route), math.inf
 
     def climb(gate: float | None, records: int, steps: float = math.inf) -> Batch:
         effort = Effort(records, max(min(steps, (last_step - paths.steps) / 2), 1), longest)
@@ -98,7 +115,7 @@ def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float
         ladder.is_stalled |= ladder.log_value < least
         if not len(starts) or (distance := starts[:, walker.LEAST].max()) == -math.inf:
             break
-        ladder.is_late |= float(np.median(starts[:, walker.CLOCK])) > LATE * paths.horizon
+        ladder.is_late |= float(np.median(starts[:, walker.CLOCK])) > LATE * paths.question.window.last
         longest = max(LONGER * ladder.longest[-1], SHORTEST_CUT)
     return ladder
 
@@ -106,6 +123,7 @@ def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float
 def _add_level(ladder: Ladder, gate: float, entrants: Floats, batches: list[Batch]) -> None:
     tries = sum(batch.paths for batch in batches)
     ladder.gates.append(gate)
+    ladder.entrants.append(entrants[:FEW_ENTRANTS])
     ladder.log_chances.append(math.log(max(len(entrants), 1) / tries))
     ladder.steps.append(sum(batch.steps for batch in batches) / tries)
     ladder.longest.append(entrants[:, walker.STEPS].max(initial=0))

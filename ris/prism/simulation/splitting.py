@@ -8,6 +8,8 @@ hit from there. That gives the least variance for the work.
 
 import math
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from ris.prism.compiler.question import Question
 from ris.prism.interpreter import machine as ops
 from ris.prism.interpreter import walker
 from ris.prism.language.expressions import parse_expression
+from ris.prism.language.properties import INSTANT, REACH, Window
 from ris.prism.language.tokens import Source
 from ris.prism.simulation.distance import Distances
 from ris.prism.simulation.paths import LONGEST_PATH, Paths
@@ -35,6 +38,7 @@ NO_WAY = (
     "splitting found no way to the target: at some level, no path of the pilot got any nearer. "
     "One step may be too rare, or the target may need an importance function that shows the way to it"
 )
+NO_RETURN = "some paths never return to the state that ends a cycle, so the long run cannot be estimated by cycles"
 
 
 class Splitting:
@@ -43,8 +47,6 @@ class Splitting:
     releases_gil = True
 
     def __init__(self, question: Question, importance: Sequence[str], rng: Rng) -> None:
-        if question.is_reward:
-            raise ValueError("splitting estimates a probability, and the property asks for a reward")
         registers = [_from_importance(question, text) for text in importance]
         registers = registers or Distances(question).routes(question.target) or [question.scope.circuit.zero]
         self._paths = paths = Paths(question, registers)
@@ -71,6 +73,18 @@ class Splitting:
         """How many levels there are above the start."""
         return len(self._tables[0]) - 1
 
+    @property
+    def earns(self) -> bool:
+        """Whether a draw is a reward, and not the chance of a hit."""
+        return self._paths.question.reward != self._paths.question.scope.circuit.zero
+
+    def earning(self, reward: int) -> "Splitting":
+        """The same levels, for paths that go on past the target and add up a reward."""
+        twin, question = copy(self), self._paths.question
+        earns = replace(question, target=question.scope.circuit.zero, reward=reward)
+        vars(twin)["_paths"] = Paths(earns, self._guide.registers.tolist())
+        return twin
+
     def __call__(self, n: int, rng: Rng) -> Draws:
         """Make n draws."""
         program, registers = self._paths.program, self._paths.at_start.copy()
@@ -80,7 +94,21 @@ class Splitting:
             program.machine, registers, self._guide, *self._tables, limits, log_y, work, unsteered(rng)
         )
         program.check(outcome, registers)
+        if outcome == ops.STUCK:
+            raise ValueError(NO_RETURN)
         return Draws(log_y, work=work, capped=n - done)
+
+
+def sampler_of(question: Question, importance: Sequence[str], rng: Rng) -> Splitting:
+    """For a probability, or for a reward up to or at a time. Its levels then lead to where it is earned."""
+    if not question.asked.is_reward:
+        return Splitting(question, importance, rng)
+    if question.asked.kind == REACH:
+        raise ValueError("splitting estimates a probability or a timed reward, and this is a reward until a target")
+    last = question.window.last
+    window = Window(last, last) if question.asked.kind == INSTANT else question.window
+    towards = replace(question, window=window, target=question.where_it_earns(), reward=question.scope.circuit.zero)
+    return Splitting(towards, importance, rng).earning(question.reward)
 
 
 def _from_importance(question: Question, text: str) -> int:
