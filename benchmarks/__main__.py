@@ -11,6 +11,7 @@ PARTS = {
     "solving": solving.rows,
     "prism-listing": prism.listing,
     "prism-measures": prism.measures,
+    "prism-coverage": prism.splitting_coverage,
     "prism-steps": prism.steps,
     "structural": structural.rows,
     "subsets": subsets.rows,

@@ -19,6 +19,7 @@ import ris
 from benchmarks.timing import race
 from ris.prism.simulation.distance import Distances
 from ris.prism.simulation.paths import Effort, Paths, Route
+from validation import prism_models as models
 
 LISTED = [
     ("brp.pm", {"N": 2048, "MAX": 6}, "P=? [ F s=5 ]"),
@@ -136,6 +137,32 @@ def coverage(row: dict, seeds: int, error: float) -> str:
     warned, ratios = sum(bool(result.warnings) for result in results), [each.value / row["value"] for each in results]
     mean = f"{np.mean(ratios):.3f} ± {np.std(ratios) / seeds**0.5:.3f}"
     return f"{covered} of {seeds} cover, {warned} warn, and their mean is {mean} of the truth"
+
+
+def splitting_coverage(seeds: int = 60) -> Iterator[list[str]]:
+    """The long run and windows of time, on models whose values are known in closed form."""
+    queue = "ctmc module m  q : int;  [] true -> 1 : (q'=q+1);  [] q>0 -> 2 : (q'=q-1);  endmodule"
+    for name, text, question, truth in [
+        ("A queue", queue, "S=? [ q>30 ]", 2.0**-31),
+        ("40 voters", models.voters(40, 5), 'S=? [ "out" ]', models.voters_value(40, 5)),
+        ("40 voters", models.voters(40, 4), "R=? [ I=3 ]", models.voters_value(40, 4, 3)),
+        (
+            "A cascade",
+            models.cascade(6, 60),
+            "P=? [ F[5,5] made>=45 ]",
+            models.binomial_tail(60, models.poisson_tail(5, 6), 45),
+        ),
+    ]:
+        model = models.read(text, question)
+        results = [ris.estimate(model, rel_error=0.1) for _ in range(seeds)]
+        covered = sum(low <= truth <= high for low, high in (result.interval() for result in results))
+        yield [
+            name,
+            f"`{question}`",
+            f"{truth:.1e}",
+            f"{covered} of {seeds}",
+            str(sum(bool(r.warnings) for r in results)),
+        ]
 
 
 if __name__ == "__main__":

@@ -2,12 +2,13 @@
 
 import contextlib
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from ris.core.logs import log_rests
+from ris.core.logs import log_rest, log_rests
 from ris.core.protocols import Floats
 from ris.laws.axes import Axis
 from ris.laws.inverses import Inverse, tabulated
@@ -41,9 +42,14 @@ class Halves:
             marks = np.concatenate([source.landmarks(), *map(_crossings, source.own_tails, axes)])
             with source.metered_density() as density:
                 self.sides = [integrated(density, _shortened(density, axis, marks), marks) for axis in axes]
+        slivers = [abs(axis.end - axis.centre) <= LEAST_CLEARANCE and bool(source.family) for axis in axes]
+        if any(slivers):  # The median underflows. The mass of that side is extrapolated, and the other's is known.
+            sliver, other = self.sides[:: 1 if slivers[0] else -1]
+            shift = log_rest(other.log_mass) - sliver.log_mass
+            self.sides[slivers[1]] = replace(sliver, function=lambda s: sliver.function(s) + shift)
         log_masses = [side.log_mass for side in self.sides]
         check_total(float(np.logaddexp.reduce(log_masses)))
-        if min(log_masses) < LOG_LEAST_SIDE:
+        if min(log_masses) < LOG_LEAST_SIDE and not any(slivers):
             raise Untrusted("its median does not agree with its density")
         self.border = float(special.ndtri_exp(log_masses[0]))
 
@@ -100,6 +106,8 @@ def _quartiles(source: Source) -> Floats:
         found = source.quantiles(QUARTERS)
         if np.isfinite(found).all() and found[0] < found[-1]:
             return found
+        if found[0] == found[-1] == source.support[0] == 0:  # They underflow.
+            return np.array([0, 0, LEAST_CLEARANCE])
     x = np.add.outer([0.0, *source.support], np.append(-DISTANCES, DISTANCES)).ravel()
     x = np.unique(x[(x > source.support[0]) & (x < source.support[1])])
     with source.metered_density() as log_density:

@@ -34,8 +34,8 @@ class LongRun:
         graph, log_average = self._graph, log_values.copy()
         moving = self._closed & (self._log_exit > -np.inf)
         log_average[moving] = self._over_a_cycle(log_values)[moving] - self._log_length[moving]
-        if self._closed[graph.start]:
-            return float(log_average[graph.start])
+        if ((averages := log_average[self._closed]) == averages[0]).all():  # It does not matter where paths end.
+            return float(averages[0])
         passing = ~self._closed[graph.src]
         log_reward = np.where(self._closed[graph.dst], log_average[graph.dst], -np.inf)[passing]
         return float(path_sum(self._part(passing, graph.dst), self._log_p[passing], log_reward)[graph.start])
