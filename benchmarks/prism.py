@@ -17,8 +17,8 @@ import numpy as np
 
 import ris
 from benchmarks.timing import race
-from ris.prism.simulation.distance import Distances
-from ris.prism.simulation.paths import Effort, Paths, Route
+from ris.prism.distance import Distances
+from ris.prism.paths import Effort, Paths, Route
 from validation import prism_models as models
 
 LISTED = [

@@ -7,7 +7,7 @@ import numpy as np
 
 import ris
 from ris import markov
-from ris.markov.schemes.steering import APPROXIMATIONS
+from ris.markov.schemes import APPROXIMATIONS
 
 GENERAL = "crude simple_failure_biasing balanced_failure_biasing balanced_likelihood_ratios zero_variance".split()  # noqa: SIM905
 

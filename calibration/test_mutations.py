@@ -7,9 +7,7 @@ import pytest
 from scipy import special, stats
 
 import ris
-from ris.markov import balanced_failure_biasing
-from ris.markov.samplers import weighted
-from ris.markov.schemes import biasing
+from ris.markov import balanced_failure_biasing, schemes, weighted
 from ris.walks import fixed_twist
 from validation.models import DECADES, black_box, example_1, example_1_truth, queue, queue_truth, walk
 
@@ -96,14 +94,14 @@ def test_broken_tables_behind_right_formulas(ris_seed, monkeypatch, gate, fault)
 
 
 def test_biasing_that_forgets_to_balance(ris_seed, monkeypatch):
-    biased = biasing._biased
-    monkeypatch.setattr(biasing, "_biased", lambda *given, balanced: biased(*given, balanced=False))
+    biased = schemes._biased
+    monkeypatch.setattr(schemes, "_biased", lambda *given, balanced: biased(*given, balanced=False))
     assert stopped("biasing", ris_seed, scheme=black_box(GATES["biasing"][0]))
 
 
 def test_biasing_that_takes_a_failure_for_a_repair(ris_seed, monkeypatch):
-    failures = biasing.failures
-    monkeypatch.setattr(biasing, "failures", lambda graph, level: failures(graph, level) & (graph.dst != 3))
+    failures = schemes.failures
+    monkeypatch.setattr(schemes, "failures", lambda graph, level: failures(graph, level) & (graph.dst != 3))
     assert stopped("biasing", ris_seed, scheme=black_box(GATES["biasing"][0]))
 
 

@@ -26,12 +26,12 @@ from ris.certification.rules.remarks import not_audited
 from ris.core.advice import Advice
 from ris.core.blocks import Run
 from ris.core.diagnostics import ENOUGH
+from ris.core.job import OutOfTime, in_time
 from ris.core.moments import Moments
 from ris.core.pool import Pool
 from ris.core.progress import CUT_SHORT, LIBRARY_DELAY, keeping, progress
 from ris.core.protocols import Learner, Provable, Scheme
 from ris.core.streams import choose_seed
-from ris.core.watching import OutOfTime, in_time
 from ris.estimating import answer
 
 OUT_OF_TIME = "The time ended before all the evidence was in."

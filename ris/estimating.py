@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any, Protocol
 
 from ris.core.conduct import with_conduct
-from ris.core.job import Job
+from ris.core.job import Job, watched
 from ris.core.pool import Pool
+from ris.core.protocols import ChainModel, PrismModel, StaticModel, WalkModel
 from ris.core.results import Estimate, Exact
-from ris.core.watching import watched
 
 
 def estimate(
@@ -114,21 +114,22 @@ class Defaults(Protocol):
 
 def _defaults_for(subject: Any) -> Defaults | None:
     """Only the subject's own package is imported, since each takes a good part of a second to load."""
-    packages = {".".join(kind.__module__.split(".")[:2]) for kind in type(subject).__mro__}
-    if "ris.markov" in packages:
-        from ris.markov import defaults as markov
+    defaults: Defaults | None = None
+    match subject:
+        case ChainModel():
+            from ris.markov import defaults as markov
 
-        return markov
-    if "ris.walks" in packages:
-        from ris.walks import defaults as walks
+            defaults = markov
+        case WalkModel():
+            from ris.walks import defaults as walks
 
-        return walks
-    if "ris.static" in packages:
-        from ris.static import defaults as static
+            defaults = walks
+        case StaticModel():
+            from ris.static import defaults as static
 
-        return static
-    if "ris.prism" in packages:
-        from ris.prism import defaults as prism
+            defaults = static
+        case PrismModel():
+            from ris.prism import defaults as prism
 
-        return prism
-    return None
+            defaults = prism
+    return defaults

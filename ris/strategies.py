@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from scipy import stats
 
 from ris.core.checks import between, whole
-from ris.markov.models.chain import Chain
-from ris.markov.models.epsilon import EpsChain
+from ris.markov.models import Chain, EpsChain
 from ris.markov.repairable.components import Component
 from ris.markov.repairable.system import System
-from ris.walks.models.sums import SumTail
+from ris.walks.models import SumTail
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy

@@ -32,8 +32,8 @@ ROOT = Path(__file__).resolve().parents[1]
 PARTS = {
     "rules": ["ris/certification/rules/*.py"],
     "intervals": ["ris/core/results.py", "ris/core/moments.py", "ris/core/diagnostics.py"],
-    "markov": ["ris/markov/schemes/*.py"],
-    "walks": ["ris/walks/schemes/*.py"],
+    "markov": [f"ris/markov/{name}.py" for name in ("schemes", "learning", "control", "lyapunov")],
+    "walks": [f"ris/walks/{name}.py" for name in ("twists", "largest", "ladder", "big_jump", "noisy")],
     "static": ["ris/adaptive/*.py"],
 }
 USUAL_PARTS = ["rules", "intervals", "markov", "walks"]

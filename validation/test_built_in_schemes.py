@@ -13,8 +13,8 @@ import ris
 from benchmarks.tails import KNOWN, covers, questions
 from ris import markov, static, walks
 from ris.certification.rules.coverage import least_levels
-from ris.core.draws import checked
 from ris.core.moments import Wanted, summarise
+from ris.core.protocols import checked
 from validation import prism_models
 from validation.models import GAMMA, example_1, example_1_truth, queue, queue_truth, ruin, walk
 from validation.papers import OTHERS

@@ -11,8 +11,7 @@ from scipy import optimize, special, stats
 
 import ris
 from ris.walks import NoisyTail, fixed_twist, mixed_twist, two_stage
-from ris.walks.schemes.partial import roots
-from ris.walks.schemes.root_search import allocate
+from ris.walks.noisy import allocate, roots
 from validation.models import relative_moment
 from validation.papers import LAM
 

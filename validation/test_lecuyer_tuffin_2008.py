@@ -21,7 +21,7 @@ from ris.markov import (
     crude,
     zero_variance,
 )
-from ris.markov.schemes.learning import learned_values
+from ris.markov.learning import learned_values
 from ris.static import antithetic, digital_net, shifted_lattice, tune
 from ris.strategies import chains
 from validation.models import (

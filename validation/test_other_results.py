@@ -123,8 +123,8 @@ def test_splitting_is_unbiased_on_several_routes(certify, ris_seed):
 @OTHERS("Splitting")
 def test_splitting_is_unbiased_where_paths_sink(certify, ris_seed, monkeypatch):
     """With so little patience many hits come from paths that have sunk, where usually hardly any do."""
-    monkeypatch.setattr("ris.prism.simulation.splitting.PATIENCE", 0)
-    monkeypatch.setattr("ris.prism.simulation.splitting.LEAST_PATIENCE", 1)
+    monkeypatch.setattr("ris.prism.splitting.PATIENCE", 0)
+    monkeypatch.setattr("ris.prism.splitting.LEAST_PATIENCE", 1)
     scheme = split(models.urn(5), models.URN_QUESTION, ris_seed, p=0.2)
     certify(scheme, [4, 5], ["unbiased"], truth=lambda size: models.urn_value(5, size, 0.2), audit=False)
 

@@ -14,9 +14,8 @@ from ris.adaptive.fitting import drawn_hits
 from ris.adaptive.ladder import Ladder
 from ris.adaptive.proposal import Proposal
 from ris.adaptive.target import Points, Target
-from ris.core.draws import Draws
 from ris.core.logs import group_log_sum, log_total
-from ris.core.protocols import Floats, Mask, Rng
+from ris.core.protocols import Draws, Floats, Mask, Rng
 
 BLOCK_MICROSECONDS = 20_000  # A block of draws takes about so long.
 SMALLEST_BLOCK, LARGEST_BLOCK = 16, 4096  # These bound the rows of a block.

@@ -12,7 +12,7 @@ from ris.adaptive.fitting import HEAVY, Fit
 from ris.adaptive.ladder import Ladder
 from ris.adaptive.plans import Plan
 from ris.adaptive.target import MOST_NUMBERS, Target
-from ris.core.caveats import Cause, without
+from ris.core.diagnostics import Cause, without
 from ris.core.job import DEFAULT_BUDGET, Job
 from ris.core.logs import LOG_SAFE, exp
 from ris.core.results import Estimate, warned, without_interval

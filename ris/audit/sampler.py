@@ -14,8 +14,7 @@ from scipy import special
 from ris.adaptive.proposal import CONTROLS, Proposal
 from ris.audit.running import log_excess, run
 from ris.audit.search import FARTHEST_SHIFT
-from ris.core.draws import Draws
-from ris.core.protocols import Floats, Ints, Rng
+from ris.core.protocols import Draws, Floats, Ints, Rng
 from ris.steering.generator import Steered
 from ris.steering.meter import Overrun
 from ris.steering.runner import MOST_STEPS, NUMBERS_AT_ONCE, Program, lock

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import special
 
 from ris.core.protocols import Floats, Rng
-from ris.steering.cells import INNER, SLIVER, TAIL_KEPT, Cells
-from ris.steering.layout import UNIFORM_METHODS, Layout
+from ris.steering.layout import INNER, SLIVER, TAIL_KEPT, UNIFORM_METHODS, Cells, Layout
 from ris.steering.runner import Program
 
 DISCRETE_METHODS = ("binomial", "choice", "geometric", "integers", "poisson", "rvs")  # or perhaps so, for SciPy's

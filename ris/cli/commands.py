@@ -12,16 +12,14 @@ from ris import estimating
 from ris.cli.output import emit, figures
 from ris.cli.status import BAD_INPUT, DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.core import job
-from ris.core.caveats import Cause, has
 from ris.core.checks import writable
-from ris.core.cluster import connected
-from ris.core.diagnostics import ENOUGH
-from ris.core.pool import Pool
+from ris.core.diagnostics import ENOUGH, Cause, has
+from ris.core.job import watched
+from ris.core.pool import Pool, connected
 from ris.core.progress import CUT_SHORT, progress
 from ris.core.results import from_moments, warned
 from ris.core.streams import choose_seed
 from ris.core.text import label, wrapped
-from ris.core.watching import watched
 from ris.report.gate import UNCHECKED
 
 if TYPE_CHECKING:

@@ -11,11 +11,11 @@ from ris.cli.arguments import SCHEMES
 from ris.core.checks import unknown
 from ris.core.progress import progress
 from ris.core.streams import Purpose, stream
-from ris.markov.models.solvable import NO_SCHEME, Solvable
+from ris.markov.models import NO_SCHEME, Solvable
 from ris.markov.repairable.system import Measure, System
-from ris.prism.language.properties import parse_properties
-from ris.prism.language.syntax import Syntax
-from ris.prism.language.tokens import Source
+from ris.prism.expressions import Source
+from ris.prism.properties import parse_properties
+from ris.prism.syntax import Syntax
 from ris.readers.explicit import Explicit
 from ris.readers.files import naming, read_model_text
 from ris.readers.models import load

@@ -10,16 +10,21 @@ from typing import Protocol
 
 import numpy as np
 
-from ris.core.draws import SamplerError, checked
 from ris.core.moments import Moments, Wanted, summarise
-from ris.core.protocols import Hooks, Sampler
+from ris.core.protocols import Hooks, Sampler, SamplerError, checked
 from ris.core.streams import Purpose, stream
 
-BLOCK_SIZE = 8192  # draws asked for at once, unless the sampler says otherwise
+BLOCK_SIZE = 8192  # So many draws are asked for at once, unless the sampler says otherwise.
+SMALLEST_BLOCK = 64  # With fewer draws, summarising a block would cost more than most samplers do.
 
 # Until it has freed one large array, glibc returns a block's memory to the system and faults it in again for the
 # next. That costs a fresh worker a fifth of its time.
 np.empty(1 << 21)
+
+
+def draws_per_block(affordable: float, least: int = SMALLEST_BLOCK, most: int = BLOCK_SIZE) -> int:
+    """A block's size for a costly sampler, which can afford so many draws in the work meant for one block."""
+    return 1 << int(min(max(affordable, least), most)).bit_length() - 1
 
 
 class Source(Protocol):

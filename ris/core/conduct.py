@@ -11,10 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ris.core.advice import Advice
-from ris.core.caveats import Cause, has, without
-from ris.core.diagnostics import ROUNDING
-from ris.core.draws import Draws, checked
-from ris.core.protocols import Floats, Hooks, Sampler
+from ris.core.diagnostics import ROUNDING, Cause, has, without
+from ris.core.protocols import Draws, Floats, Hooks, Sampler, checked
 from ris.core.results import Estimate, warned
 from ris.core.streams import Purpose, stream
 

@@ -1,14 +1,48 @@
 """Signs, within one run, that its interval should not be believed."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
 
 import numpy as np
 
 from ris.core.advice import Advice
-from ris.core.caveats import Cause, Caveat
 from ris.core.moments import Moments
 from ris.core.protocols import Floats
+
+# A warning on an estimate: text for people, with a kind for code.
+
+
+class Cause(Enum):
+    """The kinds of warning that other code acts on."""
+
+    NO_HIT = auto()
+    STEP_CAP = auto()
+    HEAVY_TAIL = auto()
+    BUDGET = auto()
+
+
+class Caveat(str):
+    """A warning's text, which also knows its cause."""
+
+    cause: Cause | None
+
+    def __new__(cls, text: str, cause: Cause | None = None) -> "Caveat":
+        """The default of ``cause`` is for pickle, which sets it afterwards."""
+        caveat = super().__new__(cls, text)
+        caveat.cause = cause
+        return caveat
+
+
+def has(warnings: Iterable[str], cause: Cause) -> bool:
+    """Whether one of the warnings has this cause."""
+    return any(isinstance(warning, Caveat) and warning.cause is cause for warning in warnings)
+
+
+def without(warnings: Iterable[str], cause: Cause) -> tuple[str, ...]:
+    """The warnings that have another cause."""
+    return tuple(warning for warning in warnings if not has([warning], cause))
+
 
 ENOUGH = 30  # effective draws below which a normal approximation is not trusted
 ROUNDING = 1e-9  # a relative spread below this is taken for floating-point noise

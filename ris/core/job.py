@@ -1,20 +1,23 @@
-"""A request for an estimate, and how many draws it takes."""
+"""A request for an estimate: how many draws it takes, and how it is watched and timed."""
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from ris.core.blocks import Run, SamplerSource
-from ris.core.caveats import Cause, Caveat, without
 from ris.core.checks import between, whole
-from ris.core.diagnostics import ENOUGH, ROUNDING
+from ris.core.diagnostics import ENOUGH, ROUNDING, Cause, Caveat, without
 from ris.core.logs import show
 from ris.core.moments import Moments, Wanted
 from ris.core.pool import Pool
+from ris.core.progress import CUT_SHORT, LIBRARY_DELAY, keeping, progress
 from ris.core.protocols import Hooks, Rng, Sampler
 from ris.core.results import Estimate, from_moments, warned, widened, without_interval
 from ris.core.streams import Purpose, choose_seed, stream
+from ris.core.threads import until
+
+# A request for an estimate, and how many draws it takes.
 
 DEFAULT_ERROR = 0.01  # the relative error aimed at when neither n nor rel_error is given
 DEFAULT_BUDGET = 10**8  # draws, when only rel_error is given
@@ -294,3 +297,42 @@ def _needed(moments: Moments, target: float, most_margin: float = MOST_MARGIN) -
     # The squared relative error of σ²/γ² has one part from σ² and one from γ².
     doubt = 1 / max(moments.effective_size_of(2, centred=True), 1) + 4 * min(moments.relative_error, 1) ** 2
     return moments.relative_variance / target**2 * min(LEAST_MARGIN + DOUBT_Z * math.sqrt(doubt), most_margin)
+
+
+# Carries out a request under the user's eyes: with a progress bar, Ctrl-C and a limit on its time.
+
+T = TypeVar("T")
+
+OVERTIME = 1.0  # Seconds past the deadline in which a run may end by itself, before it is stopped wherever it is.
+
+
+class OutOfTime(BaseException):
+    """A sampler's own ``except Exception`` does not catch this."""
+
+
+def in_time(pool: Pool, work: Callable[[], T], *, begins_late: bool = True) -> T:
+    """The work's result. Raises `OutOfTime` if it overruns the pool's deadline, or may not begin after that."""
+    if pool.deadline == math.inf:
+        return work()
+    if pool.seconds_left <= 0 and not begins_late:
+        raise OutOfTime
+    return until(lambda: pool.deadline + OVERTIME, OutOfTime, work)
+
+
+def watched(job: Job, work: Callable[[Job], Any]) -> Any:
+    """The work's result, which has ``warnings``. Ctrl-C raises, with the result until then as its ``so_far``."""
+    so_far: Callable[[], Any] | None = None
+    with keeping(lambda: so_far and warned(so_far(), CUT_SHORT)), progress("Sampling", LIBRARY_DELAY) as show:
+
+        def watch(done: int, total: int | None, result: Callable[[], Any] | None) -> None:
+            nonlocal so_far
+            so_far = result
+            show(done, total)
+
+        job = replace(job, watch=watch)
+        try:
+            return in_time(job.pool, lambda: work(job))
+        except OutOfTime:
+            if so_far is None:
+                return job.nothing("The time ended before there was a draw to go by, so there is no interval.")
+            return warned(so_far(), "The time ended: this is what was known so far.")

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ris.core.draws import Draws
 from ris.core.logs import LOG_SAFE, log
-from ris.core.protocols import Floats
+from ris.core.protocols import Draws, Floats
 
 TAIL = 1025  # largest draws kept: a threshold and 1024 above it
 THINNING = 32  # a second tail is kept for every 32nd draw, to see how the tail changes with n

@@ -10,9 +10,8 @@ from scipy import special
 
 from ris.core.logs import log_rest, log_rests
 from ris.core.protocols import Floats
-from ris.laws.axes import Axis
 from ris.laws.inverses import Inverse, tabulated
-from ris.laws.sides import Side, along, believed, first_edges, integrated
+from ris.laws.sides import Axis, Side, along, believed, first_edges, integrated
 from ris.laws.sources import Source
 from ris.laws.tails import LOG_ROUNDED, Map, Untrusted, check_total
 

@@ -8,10 +8,9 @@ from scipy import special
 
 from ris.core.logs import log_rests
 from ris.core.protocols import Floats
-from ris.laws.axes import Axis
-from ris.laws.cells import Integral, resolve
 from ris.laws.inverses import Inverse
-from ris.laws.sides import Side, along, first_edges, integrated
+from ris.laws.quadrature import Integral, resolve
+from ris.laws.sides import Axis, Side, along, first_edges, integrated
 from ris.laws.sources import Source
 from ris.laws.tails import (
     LOG_DEEPEST,

@@ -7,10 +7,100 @@ import numpy as np
 from scipy import special
 
 from ris.core.protocols import Floats
-from ris.laws.axes import Axis
-from ris.laws.cells import Cells, Integral, resolve
-from ris.laws.sequels import as_power, through_floats
+from ris.laws.quadrature import Cells, Integral, resolve
 from ris.laws.tails import LOG_DEEPEST, LOG_DOUBT, LOG_ROUNDED, LOG_UNDERFLOW, Map, Untrusted, lost
+
+# The coordinate s ≥ 0 from a law's centre to one end, in which a power of the distance is a straight line.
+
+LARGEST = 1e300  # distances lie between this and its reciprocal
+NEAREST = 1e-9  # to a finite end, relative to its size: nearer, rounding x spoils the density
+
+
+@dataclass(frozen=True)
+class Axis:
+    """s is the log of the distance from the centre if the end is infinite, and else minus that from the end."""
+
+    centre: float
+    end: float
+    unit: float  # a typical distance, signed like end - centre; used if the end is infinite
+
+    def moved(self, loc: float, scale: float) -> "Axis":
+        """The axis of loc + scale·X, on which each point keeps its s."""
+        return Axis(loc + scale * self.centre, loc + scale * self.end, scale * self.unit)
+
+    @property
+    def limit(self) -> float:
+        """The greatest s at which a density can be evaluated."""
+        if math.isinf(self.end):
+            return math.log(LARGEST / max(abs(self.unit), 1))
+        return math.log(abs(self.end - self.centre)) - math.log(max(NEAREST * abs(self.end), 1 / LARGEST))
+
+    def x(self, s: Floats) -> Floats:
+        """The points at s."""
+        if math.isinf(self.end):
+            return self.centre + self.unit * np.expm1(s)
+        width = self.end - self.centre
+        return np.where(s < 1, self.centre - width * np.expm1(-s), self.end - width * np.exp(-s))
+
+    def s(self, x: Floats) -> Floats:
+        """The coordinates of points on this side of the centre; inf at the end and beyond."""
+        if math.isinf(self.end):
+            return np.log1p((x - self.centre) / self.unit)
+        width = self.end - self.centre
+        left = np.maximum((self.end - x) / width, 0.0)
+        return np.where(left > 1 / math.e, -np.log1p((self.centre - x) / width), -np.log(left))
+
+    def log_stretch(self, s: Floats) -> Floats:
+        """ln |dx/ds|."""
+        return math.log(abs(self.unit)) + s if math.isinf(self.end) else math.log(abs(self.end - self.centre)) - s
+
+
+# How a log density goes on beyond the last s at which it can be integrated.
+
+FIT_SPAN, FIT_POINTS = 3.0, 25  # in s, before the last usable point
+FIT_BACK = np.array([0, 1, 2, 4, 8, 16])  # in s: the last points may be noisy, so the fit is also tried this early
+FIT_ERROR = 1e-6  # the most by which the log density may miss the power, for each unit of the exponent
+FIT_NOISE = 1e-2  # by which the noisy points after the fit may miss it
+FLOATS_LOOKED_AT = 200  # between an axis's limit and its end
+
+
+def as_power(log_g: Map, last: float) -> Map | None:
+    """A power of the distance with two corrections, if the density has settled to one."""
+
+    def terms(t: Floats) -> Floats:
+        return np.column_stack([np.ones(len(t)), t, np.exp(-t), np.exp(-2 * t)])
+
+    fits = []
+    for back in FIT_BACK[last >= FIT_BACK + FIT_SPAN]:
+        t, later = np.linspace(-FIT_SPAN, 0, FIT_POINTS), np.linspace(0, back, FIT_POINTS)
+        if not np.isfinite(values := log_g(last - back + t)).all():
+            break
+        fit = np.linalg.lstsq(terms(t), values)[0]
+        error, drift = np.abs(terms(t) @ fit - values).max(), terms(later) @ fit - log_g(last - back + later)
+        if fit[1] < 0 and error < FIT_ERROR * (1 - fit[1]) and np.abs(drift).max() < FIT_NOISE:
+            fits.append((error, last - back, fit))
+    if not fits:
+        return None
+    _, origin, best = min(fits, key=lambda found: found[0])
+    return lambda s: terms(s - origin) @ best
+
+
+def through_floats(log_density: Map, axis: Axis) -> Map | None:
+    """A curve through the density at single floats next to a finite end, and a power within the last spacing."""
+    from scipy.interpolate import CubicSpline
+
+    if math.isinf(axis.end):
+        return None
+    x = axis.x(np.linspace(axis.limit - 1, axis.s(np.nextafter([axis.end], axis.centre))[0], FLOATS_LOOKED_AT))
+    s, first = np.unique(axis.s(x), return_index=True)
+    values = log_density(x[first]) + axis.log_stretch(s)
+    sound = np.logical_and.accumulate(np.isfinite(values))
+    s, values = s[sound], values[sound]
+    if not (s > axis.limit).any() or not (slope := (values[-1] - values[-2]) / (s[-1] - s[-2])) < 0:
+        return None
+    curve = CubicSpline(s, values)
+    return lambda at: curve(np.minimum(at, s[-1])) + slope * np.maximum(at - s[-1], 0)
+
 
 FIRST_EDGES = np.concatenate([np.arange(0, 6, 0.25), np.arange(6, 24, 1.0), np.geomspace(24, 1500, 30)])
 

@@ -18,10 +18,10 @@ from ris.core.job import Candidate, Job
 from ris.core.logs import LOG_SAFE
 from ris.core.protocols import Floats, Hooks, Sampler
 from ris.core.results import Estimate, solved
-from ris.markov.models.solvable import LOG_NEAR_ONE, Solvable
+from ris.markov.models import LOG_NEAR_ONE, Solvable
 
 if TYPE_CHECKING:
-    from ris.markov.chains.data import ChainData
+    from ris.markov.chains import ChainData
     from ris.markov.repairable.system import Measure
 
 SOLVED = "solved"
@@ -47,7 +47,7 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
         found = _chain(subject.data, job) if subject.horizon is None else _bounded(subject, subject.horizon, job)
         return _with_complement(found, subject)
 
-    from ris.markov.samplers import weighted
+    from ris.markov import weighted
 
     if isinstance(subject, weighted.ChainSampler):
         return weighted.run(subject, job)
@@ -66,7 +66,7 @@ def log_exact(subject: Any) -> float | None:
     if isinstance(subject, Solvable):
         return subject.log_value
     if isinstance(subject, ris.Chain) and subject.horizon is None:
-        from ris.markov.solvers.values import log_value
+        from ris.markov.solvers.sums import log_value
 
         return log_value(subject.data)
 
@@ -77,10 +77,10 @@ def log_exact(subject: Any) -> float | None:
     if isinstance(subject, markov.TimedChain):
         return log_hit_by(subject.jumps, subject.horizon)
 
-    from ris.markov.repairable import exact, system
+    from ris.markov.repairable import measures, system
 
     if isinstance(subject, system.System | system.Measure):
-        return exact.log_measure(system.as_measure(subject))
+        return measures.log_measure(system.as_measure(subject))
     return None
 
 
@@ -91,7 +91,7 @@ def log_complement(subject: Any, log_value: float) -> float | None:
     if log_value <= LOG_NEAR_ONE or not isinstance(subject, ris.Chain | markov.TimedChain):
         return None
 
-    from ris.markov.chains.steps import moves
+    from ris.markov.chains import moves
     from ris.markov.solvers.measures import Paths
 
     if isinstance(subject, markov.TimedChain):
@@ -128,7 +128,7 @@ def _chain(chain: "ChainData", job: Job) -> Estimate:
 
 def _bounded(chain: "ris.Chain", horizon: int, job: Job) -> Estimate:
     """Steer by the state and the steps left, if a copy of the states for each step is small. Otherwise solve."""
-    from ris.markov.chains.steps import unrolled_size
+    from ris.markov.chains import unrolled_size
     from ris.markov.solvers.horizons import log_hit_within
 
     data = chain.unbounded
@@ -143,8 +143,9 @@ def _bounded(chain: "ris.Chain", horizon: int, job: Job) -> Estimate:
 
 def _probability(chain: "ChainData", job: Job) -> Estimate:
     """Solve, unless that is slow or draws are wanted. Solve too if the first law lingers, as any good one will."""
-    from ris.markov.kernels.alias import LANES
-    from ris.markov.solvers import sums, values
+    from ris.markov.alias import LANES
+    from ris.markov.solvers import sums
+    from ris.markov.solvers import sums as values
 
     if job.n is None:
         with suppress(sums.TooHard):
@@ -161,9 +162,10 @@ def _probability(chain: "ChainData", job: Job) -> Estimate:
 
 def _chain_schemes(chain: "ChainData", *, short_solve: bool = True) -> Iterator[Candidate]:
     """The zero-variance law where a short solve gives it. Otherwise its approximations, and then a long solve."""
-    from ris.markov.chains.data import jump_chain
-    from ris.markov.samplers.weighted import steered
-    from ris.markov.solvers import sums, values
+    from ris.markov.chains import jump_chain
+    from ris.markov.solvers import sums
+    from ris.markov.solvers import sums as values
+    from ris.markov.weighted import steered
 
     jumps = jump_chain(chain.graph, chain.log_p)
 
@@ -184,8 +186,8 @@ def _chain_schemes(chain: "ChainData", *, short_solve: bool = True) -> Iterator[
 
 def _costs(chain: "ChainData", job: Job) -> Estimate:
     """Use the zero-variance law, with a cost on stopping if it would be slow to stop without one."""
-    from ris.markov.samplers.weighted import steered, with_stopping_cost
-    from ris.markov.solvers import values
+    from ris.markov.solvers import sums as values
+    from ris.markov.weighted import steered, with_stopping_cost
 
     if (log_value := values.log_value(chain)) == math.inf:
         raise ValueError("the expected cost is infinite: the chain can go on earning for ever")
@@ -214,8 +216,8 @@ def _lingers(chain: "ChainData", log_q: Floats) -> bool:
 
 def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
     """Solve, unless draws were asked for. Steer those by the time left, or else by the last excursion."""
-    from ris.markov.samplers.paced import paced
-    from ris.markov.samplers.timed import LastExcursion
+    from ris.markov.excursions import LastExcursion
+    from ris.markov.paced import paced
     from ris.markov.solvers.horizons import TRIAL_UPDATES, log_hit_by
 
     if not jumps.live[jumps.graph.start]:
@@ -239,14 +241,14 @@ def _timed(jumps: "ChainData", horizon: float, job: Job) -> Estimate:
 
 def _system(measure: "Measure", job: Job) -> Estimate:
     """Steer by the cuts, unless the user has chosen a law or the system has no short cycles to simulate."""
-    from ris.markov.repairable import estimates, listing
+    from ris.markov.repairable import listing, measures
     from ris.markov.repairable.system import STEERED
 
     system = measure.system.data
-    if settled := estimates.settled(measure):
+    if settled := measures.settled(measure):
         return job.certain(*settled)
     if measure.law != STEERED:
-        return estimates.estimate(measure, job, [estimates.candidate(measure, job, measure.law)])
+        return measures.estimate(measure, job, [measures.candidate(measure, job, measure.law)])
     if measure.name == "unreliability":
         return _mission(measure, job)
     if system.lasting:
@@ -256,18 +258,18 @@ def _system(measure: "Measure", job: Job) -> Estimate:
 
     def schemes() -> Iterator[Candidate]:
         if not system.lasting:
-            yield estimates.candidate(measure, job, STEERED)
+            yield measures.candidate(measure, job, STEERED)
         if measure.name != "unavailability":
             with suppress(listing.TooLarge):
                 yield from _chain_schemes(listing.as_chain(system, FEW_STATES).data)
-        yield from (estimates.candidate(measure, job, law) for law in OTHER_LAWS[:: -1 if system.lasting else 1])
+        yield from (measures.candidate(measure, job, law) for law in OTHER_LAWS[:: -1 if system.lasting else 1])
 
-    return estimates.estimate(measure, job, (_approximate(scheme) for scheme in schemes()))
+    return measures.estimate(measure, job, (_approximate(scheme) for scheme in schemes()))
 
 
 def _mission(measure: "Measure", job: Job) -> Estimate:
     """List a small system. Where the types of a large one interact, each guide is rough, so all are compared."""
-    from ris.markov.repairable import estimates, listing, missions
+    from ris.markov.repairable import cycles, listing, measures
     from ris.markov.repairable.system import STEERED
 
     system = measure.system.data
@@ -276,7 +278,7 @@ def _mission(measure: "Measure", job: Job) -> Estimate:
         return _timed(markov.TimedChain(rates, 0, down, measure.mission).jumps, measure.mission, job)
 
     def schemes() -> Iterator[Candidate]:
-        yield from missions.candidates(system, measure.mission)
-        yield from (estimates.candidate(measure, job, law) for law in (STEERED, *OTHER_LAWS))
+        yield from cycles.candidates(system, measure.mission)
+        yield from (measures.candidate(measure, job, law) for law in (STEERED, *OTHER_LAWS))
 
     return job.run_best((_approximate(each) for each in schemes()), at_least=GUIDES if system.interacts else 1)

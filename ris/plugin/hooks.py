@@ -81,7 +81,7 @@ def ris_seed(request: pytest.FixtureRequest) -> int:
 
 @pytest.fixture(scope="session")
 def _ris_executor(request: pytest.FixtureRequest) -> Iterator[Any]:
-    from ris.core.cluster import connected
+    from ris.core.pool import connected
 
     with ExitStack() as stack:
         try:

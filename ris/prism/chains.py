@@ -1,24 +1,54 @@
 """From listed states to the chains of `ris.markov`."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ris.core.logs import logs
-from ris.core.protocols import Mask
-from ris.markov.chains.data import ChainData
-from ris.markov.chains.graph import Graph
-from ris.markov.chains.inputs import sources
-from ris.markov.models.chain import Chain, chain_of
-from ris.markov.models.costs import cost_chain_of
-from ris.markov.models.solvable import Solvable
-from ris.markov.models.timed import TimedChain, timed_chain_of
-from ris.markov.solvers.measures import Paths
-from ris.prism.compiler.question import IS_ALLOWED, IS_TARGET, Question
+from ris.core.protocols import Floats, Mask
+from ris.markov.chains import ChainData, Graph
+from ris.markov.inputs import sources
+from ris.markov.models import Chain, Solvable, TimedChain, chain_of, cost_chain_of, timed_chain_of
+from ris.markov.solvers.measures import LongRun, Paths
 from ris.prism.listing import Listed
-from ris.prism.measures import Marks, measure_of
+from ris.prism.properties import CUMULATIVE, INSTANT, LONG_RUN, NEXT, Property, Window
+from ris.prism.question import IS_ALLOWED, IS_TARGET, Question
+
+# From a property that is more than a hit to the solver that answers it, for PRISM text and explicit files alike.
+
+
+class Marks(NamedTuple):
+    """What a property says of each state. A reward is for a step, or for a unit of time."""
+
+    target: Mask
+    allowed: Mask
+    log_reward: Floats
+
+
+def measure_of(asked: Property, window: Window, paths: Paths, marks: Marks) -> Solvable:
+    """The model for `ris.exact`. Nothing is solved until then."""
+    target, allowed, log_reward = marks
+    long_run = cache(lambda: LongRun(paths.chain, has_rates=paths.has_rates))
+    solvers: dict[str, Callable[[bool], float]]
+    if asked.is_reward:
+        solvers = {
+            LONG_RUN: lambda _: long_run().log_average(log_reward),
+            CUMULATIVE: lambda _: paths.earned_by(log_reward, window.last),
+            INSTANT: lambda _: paths.mean_at(log_reward, window.last),
+        }
+        solve = solvers.get(asked.kind, lambda _: paths.earned_until(log_reward, target))
+    else:
+        solvers = {
+            LONG_RUN: lambda side: long_run().log_average(logs(target == side)),
+            NEXT: lambda side: paths.next_in(target == side),
+        }
+        solve = solvers.get(asked.kind, lambda side: paths.until(allowed, target, *window, succeeds=side))
+    return Solvable(solve, is_probability=not asked.is_reward, is_negated=asked.is_negated)
+
 
 SEARCHED_STATES = 1 << 16  # of a model that is too large to list
 

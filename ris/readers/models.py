@@ -6,8 +6,8 @@ from functools import cache, partial
 from pathlib import Path
 
 from ris.markov.repairable.system import System
-from ris.prism.language.syntax import Syntax, parse_model
-from ris.prism.language.tokens import Source
+from ris.prism.expressions import Source
+from ris.prism.syntax import Syntax, parse_model
 from ris.readers import prism, rewards, tra
 from ris.readers.drn import parse_drn
 from ris.readers.explicit import Explicit, Rewards

@@ -9,15 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ris.core.protocols import Mask
-from ris.prism.language.expressions import Expression, parse_expression
-from ris.prism.language.properties import Property, Window, parse_property
-from ris.prism.language.syntax import Syntax
-from ris.prism.language.tokens import NAME, STRING, Source, Token
+from ris.prism.expressions import NAME, STRING, Expression, Source, Token, parse_expression
+from ris.prism.properties import Property, Window, parse_property
+from ris.prism.syntax import Syntax
 
 if TYPE_CHECKING:
-    from ris.markov.models.chain import Chain
-    from ris.markov.models.solvable import Solvable
-    from ris.markov.models.timed import TimedChain
+    from ris.markov.models import Chain, Solvable, TimedChain
     from ris.prism.models import Unlisted
 
 SUFFIXES = (".prism", ".pm", ".sm", ".nm")
@@ -59,8 +56,8 @@ class SourceQuery:
 
     def chain(self, parameters: Mapping[str, Any]) -> "Chain | TimedChain | Solvable | Unlisted":
         """The model for these values of its constants."""
-        from ris.prism.compiler.question import compiled  # it loads numba
         from ris.prism.models import model_of
+        from ris.prism.question import compiled  # it loads numba
 
         notes: list[str] = []
         model = model_of(compiled(self.model, self._asked, parameters, self._start), notes)
@@ -114,8 +111,8 @@ def window_on(asked: Property, declared: Syntax | None, parameters: Mapping[str,
     """The window of a property on an explicit file. It may use the parameters, and a property file's constants."""
     if not (asked.bound or asked.earliest):
         return Window()
-    from ris.prism.compiler.question import given_values, window_of
-    from ris.prism.compiler.scope import Scope
+    from ris.prism.question import given_values, window_of
+    from ris.prism.scope import Scope
 
     syntax = declared or Syntax(asked.operator.source)
     return window_of(asked, Scope(syntax, given_values(parameters, syntax, asked)), has_rates=has_rates)

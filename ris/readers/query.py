@@ -15,17 +15,13 @@ import numpy as np
 from ris.core.checks import MOST_CHOICES, unknown
 from ris.core.logs import exp, group_log_sum
 from ris.core.protocols import Floats, Ints, Mask
-from ris.markov.chains import inputs
-from ris.markov.chains.data import ChainData
-from ris.markov.chains.graph import Graph
-from ris.markov.models.chain import Chain, chain_of
-from ris.markov.models.solvable import Solvable
-from ris.markov.models.timed import TimedChain, timed_chain_of
+from ris.markov import inputs
+from ris.markov.chains import ChainData, Graph
+from ris.markov.models import Chain, Solvable, TimedChain, chain_of, timed_chain_of
 from ris.markov.repairable.system import System
-from ris.prism.language.expressions import Expression, names_in
-from ris.prism.language.properties import INSTANT, Property, Window
-from ris.prism.language.syntax import Syntax
-from ris.prism.language.tokens import Token
+from ris.prism.expressions import Expression, Token, names_in
+from ris.prism.properties import INSTANT, Property, Window
+from ris.prism.syntax import Syntax
 from ris.readers.arithmetic import evaluate, log_of
 from ris.readers.explicit import CTMC, DTMC, MOST_STATES, Explicit, state_name
 from ris.readers.files import naming
@@ -204,8 +200,8 @@ class Query:
         self, asked: Property, window: Window, whole: ChainData, has_rates: bool, parameters: Mapping[str, Any]
     ) -> Solvable:
         from ris.markov.solvers.measures import Paths  # it loads numba
-        from ris.prism.compiler.question import structure
-        from ris.prism.measures import Marks, measure_of
+        from ris.prism.chains import Marks, measure_of
+        from ris.prism.question import structure
 
         if self.leave_start:
             raise ValueError("--leave-start goes only with F and U, with no lower bound on the time")

@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ris.core.blocks import Tree
-from ris.core.draws import Draws
 from ris.core.logs import logs
 from ris.core.moments import Moments, Wanted, summarise
-from ris.core.protocols import Floats
+from ris.core.protocols import Draws, Floats
 from ris.readers import delimited, npz
 from ris.readers.columns import TOO_SMALL, Chunk
 from ris.readers.files import naming, open_text

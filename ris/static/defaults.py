@@ -8,9 +8,8 @@ import numpy as np
 from ris.adaptive.exploring import Outcome, explored
 from ris.adaptive.sampling import sampled
 from ris.adaptive.target import Points
-from ris.core.draws import SamplerError
 from ris.core.job import Job
-from ris.core.protocols import Rng
+from ris.core.protocols import Rng, SamplerError
 from ris.core.results import Estimate, warned, without_interval
 from ris.laws.tails import LostTail
 from ris.static.limit_state import LimitState

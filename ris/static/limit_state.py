@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ris.core.checks import whole
-from ris.core.protocols import Floats
+from ris.core.protocols import Floats, StaticModel
 from ris.static.calling import leniently, row_by_row, strictly
 from ris.static.dependence import is_multivariate_normal, margins_of, root_of
 from ris.static.transforms import to_inputs
@@ -16,7 +16,7 @@ from ris.static.transforms import to_inputs
 LEAST_BUDGET = 500  # calls; with fewer, not even the smallest search leaves draws for an estimate
 
 
-class LimitState:
+class LimitState(StaticModel):
     """The probability that g(x) < 0, where x is a vector of random inputs.
 
     `ris.estimate` searches for the failure regions by splitting, and samples them afresh. Its result gives the

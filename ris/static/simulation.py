@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ris.core.checks import between, whole
+from ris.core.protocols import StaticModel
 
 LEAST_BUDGET = 2000  # runs; about half of these go on checking that the simulator can be steered
 
 
-class Simulation:
+class Simulation(StaticModel):
     """The probability that a run of ``simulate`` scores at least ``threshold``.
 
     `ris.estimate` calls the simulator with a generator whose variates it chooses, climbs to the threshold by splitting,

@@ -8,9 +8,8 @@ import numpy as np
 from ris.adaptive.ladder import pilot
 from ris.adaptive.plans import Plan
 from ris.core.checks import whole
-from ris.core.draws import Draws
 from ris.core.pool import Pool
-from ris.core.protocols import NoHitError, Rng, Sampler, equip
+from ris.core.protocols import Draws, NoHitError, Rng, Sampler, equip
 from ris.core.streams import Purpose, stream
 from ris.static.limit_state import LimitState
 from ris.static.targets import Margins

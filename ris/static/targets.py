@@ -12,17 +12,14 @@ import numpy as np
 from ris.adaptive.target import Points, Target, bounded
 from ris.core.advice import Advice
 from ris.core.conduct import observe
-from ris.core.draws import SamplerError
 from ris.core.pool import Pool
-from ris.core.protocols import Floats, Ints, Rng
+from ris.core.protocols import Floats, Ints, Rng, SamplerError
 from ris.static.limit_state import LimitState
 from ris.static.simulation import Simulation
-from ris.steering.checks import LEAST_ROOM, SAME, Unsteerable, new_seeds, steer
+from ris.steering.checks import LEAST_ROOM, SAME, Unsteerable, described, new_seeds, steer, stray
 from ris.steering.layout import Layout, Room, Site
 from ris.steering.meter import Overrun
-from ris.steering.runner import FEWEST_ROWS, MOST_VARIATES, Program, quiet
-from ris.steering.scalars import NUMBERS
-from ris.steering.strays import described, stray
+from ris.steering.runner import FEWEST_ROWS, MOST_VARIATES, NUMBERS, Program, quiet
 
 ORDINARY_RUNS = 128  # So many are made first, to check the scores.
 MOST_TASKS = (
@@ -98,7 +95,7 @@ class _Counted:
         return tuple(map(list, zip(*runs, strict=True))) if type(runs[0]) is tuple and len(runs[0]) > 1 else runs
 
     def drive(self, rng: Rng, scores: Floats) -> bool:
-        from ris.steering.driver import drive  # it loads numba
+        from ris.steering.compiled import drive  # it loads numba
 
         self.runs += len(scores)
         return drive(self.simulate, self.vectorized, rng, scores)

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ris.core.checks import between, unknown, whole
-from ris.core.draws import Draws
-from ris.core.protocols import Floats, NoHitError, Rng, Sampler, equip
+from ris.core.protocols import Draws, Floats, NoHitError, Rng, Sampler, equip
 
 OBJECTIVES = ("cross-entropy", "variance")
 MOST_LEVELS = 200  # pilots, after which the tuning has stalled

@@ -1,20 +1,18 @@
-"""Teaches numba the steered generator.
-
-numba compiles a function again for each type of argument. So the user's unchanged code, with its compiled helpers, is
-compiled once more with the methods below, which read their standard normals from a `Tape`.
-"""
-
-# mypy: disable-error-code="misc, no-untyped-def, no-untyped-call, untyped-decorator"
+"""Teaches numba the steered generator, and makes many runs of a compiled simulator in one call."""
 
 import ctypes
 import inspect
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
+from weakref import WeakSet
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import typeof, types
 from numba.core import cgutils, errors, event
+from numba.core.errors import NumbaError
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -31,13 +29,88 @@ from numba.extending import (
 )
 from scipy.special import cython_special
 
+from ris.core.protocols import Floats, Ints
 from ris.steering import singles, variates
 from ris.steering.feed import Feed
-from ris.steering.layout import Site
-from ris.steering.meter import paused
+from ris.steering.layout import Site, Supply
+from ris.steering.meter import Overrun, count_step, paused
 from ris.steering.picks import WORD
-from ris.steering.tape import CHUNK, COUNTS, HEADER, LENGTH, ROW, SITE_WORDS, SITES, SPARE, START, TAPE, Tape
 from ris.steering.variates import ARRAYS_ONLY, HELPERS, VARIATES
+
+# The memory through which compiled code takes its standard normals.
+#
+# Within a site's room it reads them from the feed's z, and counts for itself. Beyond the room it calls back for some
+# fresh ones at a time. Where there is no feed to read, it calls back for each.
+
+# The words of the header: the addresses of the run's z, of its counts and of the tape, and the size of a refill.
+HEADER = ROW, COUNTS, TAPE, CHUNK = range(4)
+START, LENGTH, SPARE = range(3)  # The words of a site: where its room lies in z, and the first of its fresh normals.
+REFILL = 512  # A call back takes as long as so many variates.
+SITE_WORDS = SPARE + REFILL
+
+SITES: list[Site] = []  # of all the code that has been compiled in this process
+
+
+class Tape:
+    """Serves the compiled code that one generator is passed to."""
+
+    def __init__(self, supply: Supply) -> None:
+        self._supply, self._feed = supply, supply if isinstance(supply, Feed) and supply.is_direct else None
+        self._z = np.ascontiguousarray(self._feed.z, float) if self._feed else np.empty((1, 0))
+        self._counts = np.zeros((len(self._z), 0), np.int64)
+        self._spare = np.empty((0, REFILL))
+        self._lay_out()
+
+    def address(self) -> int:
+        """That of the header, made ready for the present run. It is asked for at each call of compiled code."""
+        if len(self._spare) != len(SITES):
+            self._lay_out()
+        call, header = self._feed.call if self._feed else 0, self._header
+        header[ROW] = self._first_row + call * self._row_step
+        header[COUNTS] = self._first_counts + call * self._counts_step
+        return self._address
+
+    def steps(self) -> tuple[Ints, Ints]:
+        """The header, and what its two addresses grow by from one run to the next."""
+        self.address()
+        return np.asarray(self._header), np.array([self._row_step, self._counts_step])
+
+    def refill(self, number: int) -> None:
+        """Give a site fresh standard normals."""
+        count_step()
+        if not self._feed:
+            self._spare[number, 0] = self._supply(SITES[number], ())
+            return
+        if (call := (self._header[COUNTS] - self._first_counts) // self._counts_step) != self._feed.call:
+            self._feed.start(call)
+        self._spare[number] = self._feed.beyond(SITES[number], self._counts[call, number], REFILL)
+
+    def _lay_out(self) -> None:
+        """Make room for all the sites. What has been counted and drawn so far is kept."""
+        counts, words = (
+            np.zeros((len(self._z), len(SITES)), np.int64),
+            np.zeros(len(HEADER) + len(SITES) * SITE_WORDS, np.int64),
+        )
+        sites, known = words[len(HEADER) :].reshape(len(SITES), SITE_WORDS), len(self._spare)
+        spare = sites[:, SPARE:].view(float)
+        counts[:, :known], spare[:known] = self._counts, self._spare
+        words[TAPE], words[CHUNK] = id(self), REFILL if self._feed else 1
+        if feed := self._feed:
+            for number, site in enumerate(SITES):
+                part, feed.compiled[site] = feed.layout.slices.get(site, slice(0, 0)), counts[:, number]
+                sites[number, START], sites[number, LENGTH] = part.start, part.stop - part.start
+        self._counts, self._spare, self._header, self._address = counts, spare, words.data, words.ctypes.data
+        self._first_row, self._row_step = self._z.ctypes.data, self._z[0].nbytes
+        self._first_counts, self._counts_step = counts.ctypes.data, counts[0].nbytes
+
+
+# Teaches numba the steered generator.
+#
+# numba compiles a function again for each type of argument. So the user's unchanged code, with its compiled helpers, is
+# compiled once more with the methods below, which read their standard normals from a `Tape`.
+
+# mypy: disable-error-code="misc, no-untyped-def, no-untyped-call, untyped-decorator"
+
 
 OPTIONS = {"error_model": "numpy"}
 INTEGER, DOUBLE = ir.IntType(64), ir.DoubleType()
@@ -312,3 +385,50 @@ for _function in singles.SPECIAL:
 for _name in VARIATES.keys() - ARRAYS_ONLY:
     _teach_variate(_name)
 event.register("numba:compiler_lock", _Unmetered())
+
+
+# Makes many runs of a compiled simulator in one call. Python's own work for a run would take longer than the run.
+
+# mypy: disable-error-code="untyped-decorator"
+
+
+_compiled: WeakSet[Any] = WeakSet()  # the simulators that have a driver
+_undrivable: WeakSet[Any] = WeakSet()  # and those that can have none, since their results are not plain scores
+
+
+def drive(simulate: Any, vectorized: bool, rng: Any, scores: Floats) -> bool:
+    """Write the score of each call of the generator's feed. False if some run failed, or if it cannot be done."""
+    if simulate in _undrivable:
+        return False
+    type_of(rng)
+    run = _first_of_one if vectorized else _one
+    try:
+        if simulate not in _compiled:  # The tape is laid out for the sites that are known, so no run may come first.
+            _drive(run, simulate, rng, *rng.tape.steps(), scores[:0])
+            _compiled.add(simulate)
+        _drive(run, simulate, rng, *rng.tape.steps(), scores)
+    except (Exception, Overrun) as error:
+        if isinstance(error, NumbaError):
+            _undrivable.add(simulate)
+        return False
+    return True
+
+
+@numba.njit
+def _one(simulate: Any, rng: Any) -> Any:
+    return simulate(rng)
+
+
+@numba.njit
+def _first_of_one(simulate: Any, rng: Any) -> Any:
+    if len(scores := simulate(1, rng)) != 1:
+        raise ValueError
+    return scores[0]
+
+
+@numba.njit
+def _drive(run: Callable[..., float], simulate: Any, rng: Any, header: Ints, steps: Ints, scores: Floats) -> None:  # noqa: PLR0917
+    for call in range(len(scores)):
+        scores[call] = run(simulate, rng)
+        header[ROW] += steps[0]
+        header[COUNTS] += steps[1]

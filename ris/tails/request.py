@@ -16,11 +16,10 @@ from ris.adaptive.sampling import ROUGH, UNCHECKED, UNSETTLED, calls_left, chose
 from ris.adaptive.target import LARGEST_SCORE, Spent, Target
 from ris.core.blocks import Run
 from ris.core.checks import between
-from ris.core.job import LEAST_GROWTH, MOST_GROWTH, Job
+from ris.core.job import LEAST_GROWTH, MOST_GROWTH, Job, watched
 from ris.core.logs import exp
 from ris.core.pool import Pool
 from ris.core.protocols import Rng
-from ris.core.watching import watched
 from ris.static.defaults import SPENT, doubts_about
 from ris.static.limit_state import LimitState
 from ris.static.simulation import Simulation

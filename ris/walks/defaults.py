@@ -13,18 +13,14 @@ from ris.core.job import DEFAULT_BUDGET, DEFAULT_ERROR, Candidate, Job
 from ris.core.logs import exp
 from ris.core.protocols import Sampler, equip
 from ris.core.results import Estimate, warned
-from ris.walks.laws.heights import Heights
-from ris.walks.laws.numerical import Numerical
-from ris.walks.laws.tails import TABLE_ERROR
-from ris.walks.laws.twisting import Twistable
-from ris.walks.models import ruin, sums
-from ris.walks.models.halfspaces import HalfSpaces
-from ris.walks.models.noisy import NoisyTail
-from ris.walks.schemes.ladder import MOST_STEPS, asmussen_kroese, cross_checked, ladder_heights, twisted_ladder
-from ris.walks.schemes.lundberg import siegmund
-from ris.walks.schemes.root_search import search_then_twist
-from ris.walks.schemes.subsolutions import subsolution
-from ris.walks.schemes.twists import fixed_twist, retwist, retwisting_is_quicker
+from ris.walks import models
+from ris.walks.families import Twistable
+from ris.walks.heights import TABLE_ERROR, Heights
+from ris.walks.ladder import MOST_STEPS, asmussen_kroese, cross_checked, ladder_heights, twisted_ladder
+from ris.walks.models import HalfSpaces, NoisyTail
+from ris.walks.noisy import search_then_twist
+from ris.walks.numerical import Numerical
+from ris.walks.twists import fixed_twist, retwist, retwisting_is_quicker, siegmund, subsolution
 
 LARGEST_TERM = "Asmussen-Kroese, with the other terms twisted below the largest"
 ROUNDING_ERROR = 1e-12  # relative; it keeps an interval from being empty where a scheme has no variance
@@ -46,9 +42,9 @@ ROUGHEST_HEIGHTS = 0.3  # ladder heights that leave a greater relative error are
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
     """Run the job with the subject's default scheme. Returns None if it is no model of this package."""
-    if isinstance(subject, sums.SumTail):
+    if isinstance(subject, models.SumTail):
         return _sum_tail(subject, job)
-    if isinstance(subject, ruin.Ruin):
+    if isinstance(subject, models.Ruin):
         return _ruin(subject, job)
     if isinstance(subject, HalfSpaces):
         return job.run(subsolution(subject), "a mixture of twists, one for each half-space")
@@ -59,11 +55,11 @@ def estimate(subject: Any, job: Job) -> Estimate | None:
 
 def log_exact(subject: Any) -> float | None:
     """ln γ without sampling, which only a `SumTail` can have."""
-    return sums.log_probability(subject) if isinstance(subject, sums.SumTail) else None
+    return models.log_probability(subject) if isinstance(subject, models.SumTail) else None
 
 
-def _sum_tail(model: sums.SumTail, job: Job) -> Estimate:
-    if known := sums.settled(model):
+def _sum_tail(model: models.SumTail, job: Job) -> Estimate:
+    if known := models.settled(model):
         return job.certain(*known)
     law = model.step.law
     if isinstance(law, Twistable):
@@ -82,22 +78,22 @@ def _limited(job: Job, terms: float) -> Job:
     return job
 
 
-def _is_term_by_term(model: sums.SumTail) -> bool:
+def _is_term_by_term(model: models.SumTail) -> bool:
     """Otherwise a sum is drawn in one go, or from how often each value of a twisted discrete law comes."""
     law = model.step.increment
     is_discrete = not isinstance(law, Twistable) and law.discrete
     return isinstance(model.step.law, Numerical) and not (is_discrete and _twist(model))
 
 
-def _needs_no_rival(model: sums.SumTail) -> bool:
+def _needs_no_rival(model: models.SumTail) -> bool:
     return model.steps > SHORT_SUM and not _is_term_by_term(model)
 
 
-def _twist(model: sums.SumTail) -> float | None:
+def _twist(model: models.SumTail) -> float | None:
     return model.step.twist_for(model.threshold / model.steps)
 
 
-def _twists_first(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
+def _twists_first(model: models.SumTail, job: Job) -> Iterator[Candidate]:
     """The schemes for a log-concave law, whose terms share the distance evenly."""
     theta = _twist(model)
     is_counted = isinstance(model.step.law, Numerical) and _needs_no_rival(model)
@@ -113,7 +109,7 @@ def _twists_first(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
             yield _bounded(asmussen_kroese(model), LARGEST_TERM, job)
 
 
-def _by_bounds(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
+def _by_bounds(model: models.SumTail, job: Job) -> Iterator[Candidate]:
     """The schemes for any other law. A twist may exist and yet miss a few large terms, which its bound betrays."""
     theta = _twist(model)
     try:
@@ -132,16 +128,16 @@ def _by_bounds(model: sums.SumTail, job: Job) -> Iterator[Candidate]:
     yield _bounded(largest, LARGEST_TERM, job)
 
 
-def _fixed_twist(model: sums.SumTail) -> Candidate:
-    if theta := sums.central_twist(model):
+def _fixed_twist(model: models.SumTail) -> Candidate:
+    if theta := models.central_twist(model):
         return Candidate(fixed_twist(model), f"the fixed exponential twist θ = {theta:.6g}", _rounding(model))
     return Candidate(fixed_twist(model), "crude, as the threshold is not above the mean")
 
 
-def _rounding(model: sums.SumTail) -> float:
+def _rounding(model: models.SumTail) -> float:
     """The relative error that rounding a sum leaves in its weight. It counts near an end, or with very many steps."""
     of_masses = MASS_ROUNDING * model.steps if isinstance(model.step.law, Numerical) else 0
-    return SUM_ROUNDING * abs(model.threshold) * sums.central_twist(model) + of_masses
+    return SUM_ROUNDING * abs(model.threshold) * models.central_twist(model) + of_masses
 
 
 def _bounded(sampler: Sampler, name: str, job: Job, shared_error: float = 0.0) -> Candidate:
@@ -161,8 +157,8 @@ def _bounded(sampler: Sampler, name: str, job: Job, shared_error: float = 0.0) -
     return Candidate(sampler, name, shared_error + min(unseen / draws, 1))
 
 
-def _ruin(model: ruin.Ruin, job: Job) -> Estimate:
-    if known := ruin.settled(model):
+def _ruin(model: models.Ruin, job: Job) -> Estimate:
+    if known := models.settled_ruin(model):
         return job.certain(*known)
     if model.step.lundberg_root:
         return job.run_best(_light_ruin(model, job))
@@ -174,27 +170,27 @@ def _ruin(model: ruin.Ruin, job: Job) -> Estimate:
     return cross_checked(model, job.run_best([_ladder(model, job, heights, error)]), heights)
 
 
-def _light_ruin(model: ruin.Ruin, job: Job) -> Iterator[Candidate]:
+def _light_ruin(model: models.Ruin, job: Job) -> Iterator[Candidate]:
     yield Candidate(siegmund(model), f"Siegmund's twist θ = {model.step.lundberg_root:.6g}", ROUNDING_ERROR)
     if model.step.claim.support[1] == math.inf:
         with suppress(ValueError):  # the ladder heights cannot be tabulated
             yield _ladder(model, job, *_heights(model, job))
 
 
-def _heights(model: ruin.Ruin, job: Job) -> tuple[Heights, float]:
+def _heights(model: models.Ruin, job: Job) -> tuple[Heights, float]:
     heights, error = ladder_heights(model, SHARED_PART * (job.rel_error or DEFAULT_ERROR))
     if not error < ROUGHEST_HEIGHTS:
         raise ValueError("the lattice is too coarse for these premiums")
     return heights, error
 
 
-def _ladder(model: ruin.Ruin, job: Job, heights: Heights, error: float) -> Candidate:
+def _ladder(model: models.Ruin, job: Job, heights: Heights, error: float) -> Candidate:
     name = "Asmussen-Kroese, with the other ladder heights twisted below the largest"
     return _bounded(twisted_ladder(heights, model.reserve), name, job, error)
 
 
-def _big_jump(model: ruin.Ruin, job: Job) -> Estimate:
-    from ris.walks.schemes.big_jump import unshifted  # it loads numba
+def _big_jump(model: models.Ruin, job: Job) -> Estimate:
+    from ris.walks.big_jump import unshifted  # it loads numba
 
     job = _limited(job, BIG_JUMP_TERMS * (DRAW_TERMS + model.reserve / -model.step.drift))
     sampler, unseen_error = unshifted(model, job.n, job.rel_error)

@@ -14,8 +14,7 @@ from ris.adaptive.normals import Normals
 from ris.adaptive.plans import Plan
 from ris.adaptive.proposal import Proposal
 from ris.static.targets import Scores
-from ris.steering.cells import Cells
-from ris.steering.layout import Layout, Room, Site
+from ris.steering.layout import Cells, Layout, Room, Site
 
 LAYOUT = Layout({Site("normal", "", 1, 0): Room(6, period=2), Site("random", "", 2, 0): Room(5)})
 

@@ -15,8 +15,7 @@ from ris.adaptive.normals import Normals
 from ris.adaptive.proposal import Proposal
 from ris.audit.fitting import PLAIN_SHARE, Fitter, Plain
 from ris.audit.spikes import Spike
-from ris.steering.cells import Cells
-from ris.steering.layout import Layout, Room, Site
+from ris.steering.layout import Cells, Layout, Room, Site
 
 B = 5.0
 TAIL = ndtr(-B)

@@ -12,7 +12,8 @@ from types import SimpleNamespace
 import numpy as np
 
 import ris
-from ris.core import cluster, pool
+from ris.core import pool
+from ris.core import pool as cluster
 from tests.test_cli import SYSTEM
 from tests.test_plugin import GATES, closing
 from validation.models import queue, walk

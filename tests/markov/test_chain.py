@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import ris
-from ris.markov import crude, zero_variance
-from ris.markov.kernels import alias
+from ris.markov import alias, crude, zero_variance
 from ris.markov.solvers import elimination
 from validation.models import queue, walk
 

@@ -11,10 +11,8 @@ from scipy import sparse
 import ris
 from ris import markov
 from ris.markov import TimedChain
-from ris.markov.models.chain import chain_of
-from ris.markov.models.costs import cost_chain_of
-from ris.markov.models.timed import timed_chain_of
-from ris.markov.solvers import horizons, squaring
+from ris.markov.models import chain_of, cost_chain_of, timed_chain_of
+from ris.markov.solvers import horizons, stepping
 
 LAZY = np.array([[8, 2, 0, 0, 0], [5, 3, 2, 0, 0], [0, 5, 3, 2, 0], [1, 0, 4, 3, 2], [0, 0, 0, 5, 5]])
 
@@ -22,7 +20,7 @@ LAZY = np.array([[8, 2, 0, 0, 0], [5, 3, 2, 0, 0], [0, 5, 3, 2, 0], [1, 0, 4, 3,
 @pytest.fixture(params=["squared", "stepped"])
 def method(request, monkeypatch):
     if request.param == "stepped":
-        monkeypatch.setattr(squaring, "DENSE", 0)
+        monkeypatch.setattr(stepping, "DENSE", 0)
 
 
 def within(steps):

@@ -9,7 +9,7 @@ import pytest
 
 import ris
 from ris.prism import listing
-from ris.prism.language.tokens import WORDS
+from ris.prism.expressions import WORDS
 from validation.prism_models import read
 
 
@@ -275,7 +275,7 @@ def test_values_for_constants():
 def test_a_model_cannot_expand_without_limit(monkeypatch):
     doubling = "formula f0 = x;" + "".join(f"formula f{i + 1} = f{i} - f{i};" for i in range(60))
     assert value(module("[] f60=0 -> (x'=1);") + doubling, "P=? [ F x=1 ]") == 1
-    monkeypatch.setattr("ris.prism.compiler.circuit.MOST_REGISTERS", 50)
+    monkeypatch.setattr("ris.prism.circuit.MOST_REGISTERS", 50)
     with pytest.raises(ValueError, match="expands to more than 50 operations"):
         value(module("[] f60=0 -> (x'=1);") + doubling, "P=? [ F x=1 ]")
 

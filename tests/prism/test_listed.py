@@ -11,10 +11,9 @@ import pytest
 from scipy.linalg import expm
 
 import ris
-from ris.prism.compiler import circuit
-from ris.prism.interpreter.machine import HIT
-from ris.prism.interpreter.walker import OUTCOME
-from ris.prism.simulation.paths import Effort, Paths, Route
+from ris.prism import circuit
+from ris.prism.machine import HIT
+from ris.prism.paths import OUTCOME, Effort, Paths, Route
 from validation import prism_models as models
 from validation.prism_models import read
 

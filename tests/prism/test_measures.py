@@ -10,7 +10,7 @@ import pytest
 
 import ris
 from ris.cli import main
-from ris.markov.solvers import squaring
+from ris.markov.solvers import stepping
 
 VOTERS = """ctmc const double upset;
 module one  a : [0..1];  [] a=0 -> upset : (a'=1);  [mend] false -> true;  [] a=1 -> 2 : (a'=0);  endmodule
@@ -23,7 +23,7 @@ rewards "outage" a+b+c >= 2 : 1; endrewards
 @pytest.fixture(params=["squared", "stepped"])
 def solver(request, monkeypatch):
     if request.param == "stepped":
-        monkeypatch.setattr(squaring, "DENSE", 0)
+        monkeypatch.setattr(stepping, "DENSE", 0)
 
 
 def read(tmp_path, text, question, name="m.prism", **parameters):

@@ -10,8 +10,8 @@ import pytest
 
 import ris
 from ris.cli.arguments import SCHEMES
-from ris.prism import brackets, listing
-from ris.prism.simulation import paths, pilot
+from ris.prism import listing, paths, pilot
+from ris.prism import models as brackets
 from validation import prism_models as models
 from validation.prism_models import read
 
@@ -193,7 +193,7 @@ def test_what_cannot_be_sampled_is_said(ris_seed, monkeypatch):
 
 def test_a_run_that_takes_far_more_steps_than_foreseen_is_stopped(ris_seed, monkeypatch):
     sampler = ris.splitting(read(models.QUEUE, "P=? [ F q=9 ]"), seed=ris_seed)
-    monkeypatch.setattr("ris.prism.simulation.splitting.OVERRUN", 1e-3)
+    monkeypatch.setattr("ris.prism.splitting.OVERRUN", 1e-3)
     result = ris.estimate(sampler, seed=ris_seed)
     assert result.interval() == (0, math.inf)
     assert "copies multiplied" in result.warnings[0]

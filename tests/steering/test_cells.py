@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from ris.audit.bounds import log_floor
-from ris.steering.cells import Cells
+from ris.steering.layout import Cells
 
 
 def test_cells_keep_the_law_and_the_weights_right(ris_seed):

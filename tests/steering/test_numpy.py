@@ -14,7 +14,7 @@ from ris.steering.feed import Feed
 from ris.steering.generator import replaying
 from ris.steering.layout import Layout
 from ris.steering.meter import Meter
-from ris.steering.scalars import Scalars
+from ris.steering.runner import Scalars
 from ris.steering.variates import VARIATES
 
 ALARM = 1e-11  # for each of fewer than 10,000 comparisons of laws

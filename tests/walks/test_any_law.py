@@ -9,7 +9,7 @@ from scipy import integrate, optimize, special, stats
 import ris
 from ris.laws import as_law
 from ris.walks import Twistable, asmussen_kroese
-from ris.walks.laws.heights import lattice_heights
+from ris.walks.heights import lattice_heights
 
 LOGNORMAL = stats.lognorm(1)
 

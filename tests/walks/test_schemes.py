@@ -10,12 +10,10 @@ from scipy import integrate, special, stats
 import ris
 from ris import walks
 from ris.laws import as_law
-from ris.walks.schemes.big_jump import unshifted
-from ris.walks.schemes.big_jump_tables import Tables, at_logit
-from ris.walks.schemes.ladder import cross_checked
-from ris.walks.schemes.partial import roots
-from ris.walks.schemes.root_search import allocate
-from ris.walks.schemes.twists import retwisting_is_quicker
+from ris.walks.big_jump import Tables, at_logit, unshifted
+from ris.walks.ladder import cross_checked
+from ris.walks.noisy import allocate, roots
+from ris.walks.twists import retwisting_is_quicker
 
 NORMAL = stats.norm()
 

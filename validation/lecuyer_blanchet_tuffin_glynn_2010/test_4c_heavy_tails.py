@@ -13,7 +13,7 @@ import ris
 from ris.core.protocols import equip
 from ris.markov import check_lyapunov, zero_variance
 from ris.walks import blanchet_glynn
-from ris.walks.schemes.big_jump_tables import Tables
+from ris.walks.big_jump import Tables
 from validation.models import GAMMA, relative_moment, ruin, steered_by
 from validation.papers import LBTG
 

@@ -14,11 +14,10 @@ from ris.core.blocks import BLOCK_SIZE, Run, SamplerSource
 from ris.core.checks import between, whole
 from ris.core.conduct import observe
 from ris.core.diagnostics import ROUNDING
-from ris.core.draws import SamplerError
 from ris.core.job import Job
 from ris.core.moments import Wanted
 from ris.core.pool import Pool
-from ris.core.protocols import Hooks, Learner, Sampler, Scheme
+from ris.core.protocols import Hooks, Learner, Sampler, SamplerError, Scheme
 from ris.core.results import Estimate
 from ris.core.streams import Purpose, stream
 from ris.core.text import label

@@ -9,10 +9,9 @@ import numpy as np
 from ris.certification.evidence.points import called
 from ris.core.blocks import SamplerSource
 from ris.core.diagnostics import ENOUGH
-from ris.core.draws import SamplerError
 from ris.core.logs import exp
 from ris.core.moments import Moments, Wanted, summarise
-from ris.core.protocols import Hooks, Learner, NoHitError, Rng, Sampler
+from ris.core.protocols import Hooks, Learner, NoHitError, Rng, Sampler, SamplerError
 from ris.core.streams import Purpose, stream
 
 DRAWS = 8192  # that measure a learned scheme which has no formula

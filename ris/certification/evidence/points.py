@@ -9,9 +9,8 @@ from ris.audit.tally import Tally
 from ris.audit.unseen import MATERIAL, Joined
 from ris.core.blocks import Run
 from ris.core.conduct import Conduct
-from ris.core.draws import SamplerError
 from ris.core.moments import Moments
-from ris.core.protocols import Floats, Hooks, Sampler
+from ris.core.protocols import Floats, Hooks, Sampler, SamplerError
 
 MOST_LISTED = 8  # labels in one message
 NO_VARIANCE = 1e-200  # a sum of squares below this cannot be raised to a power

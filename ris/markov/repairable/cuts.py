@@ -14,7 +14,7 @@ import numpy as np
 
 from ris.core.logs import logs
 from ris.core.protocols import Floats, Ints
-from ris.markov.models.chain import Chain
+from ris.markov.models import Chain
 from ris.markov.repairable.components import ALONE, Move, State, SystemData, term
 from ris.markov.repairable.kernel import Guide
 from ris.markov.repairable.listing import explore

@@ -11,7 +11,7 @@ import numpy as np
 
 from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints, Rng
-from ris.markov.kernels.paced import chance, sojourn
+from ris.markov.paced import chance, sojourn
 
 CRUDE, SIMPLE, BALANCED, RATIOS, STEERED = range(5)  # laws
 FAILURE, DOWNTIME, MISSION, TIME_TO_STOP, CYCLE = range(5)  # quantities
@@ -233,7 +233,7 @@ def cycles(  # noqa: C901, PLR0917 (a kernel: what draws numbers or ends a path 
 
     With ``has_rule``, the C function ``rule`` says whether the system is down. Once it has been down, a path follows
     the system's own law. A mission is one excursion that is forced to fail in time, and then the time spent waiting
-    for it with all components working, as in `ris.markov.samplers.timed`.
+    for it with all components working, as in `ris.markov.excursions`.
     """
     failures, events = len(parts.ways), len(parts.base)
     x, place = np.empty(len(parts.types), np.int64), np.empty(len(guide.offset), np.int64)
@@ -337,7 +337,7 @@ def missions(  # noqa: PLR0917 (a kernel, which has no keyword-only arguments)
     parts: Parts, rule: Any, has_rule: bool, guide: Guide, table: Floats, log_times: Floats, cap: int,
     rng: Rng, log_y: Floats, work: Floats,
 ) -> int:  # fmt: skip
-    """Fill ln Y and the steps of whole missions, steered as in `ris.markov.kernels.paced`. Return how many ended.
+    """Fill ln Y and the steps of whole missions, steered as in `ris.markov.paced`. Return how many ended.
 
     ``table`` has the cuts' hazards by time and place. Of the guide, only the layout and the defence count.
     """

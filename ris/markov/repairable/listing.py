@@ -10,10 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ris.core.protocols import Mask
-from ris.markov.chains.data import ChainData
-from ris.markov.models.chain import Chain, chain_of
-from ris.markov.models.costs import CostChain
-from ris.markov.models.epsilon import EpsChain, eps_chain_of
+from ris.markov.chains import ChainData
+from ris.markov.models import Chain, CostChain, EpsChain, chain_of, eps_chain_of
 from ris.markov.repairable.components import Move, State, SystemData
 
 MOST_STATES = 200_000  # beyond this, listing takes too long

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from ris.core.checks import between, not_negative, unknown, whole
+from ris.core.protocols import ChainModel
 from ris.markov.repairable.components import Component, Rate, SystemData, term
 
 STEERED = "zero-variance"  # the law of a measure that the user has not given to another scheme
@@ -14,7 +15,7 @@ RHO = 0.8  # the probability that failure biasing gives to the failures, unless 
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class System(ChainModel):
     """A repairable system. As a model it is γ: the chance of going down before all components work again.
 
     Components go on failing and being repaired while the system is down.
@@ -144,7 +145,7 @@ class System:
 
 
 @dataclass(frozen=True, eq=False)
-class Measure:
+class Measure(ChainModel):
     """A system's "gamma", "mttf", "unavailability" or "unreliability", with the law that is to sample it."""
 
     system: System

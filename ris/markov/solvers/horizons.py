@@ -1,24 +1,24 @@
-"""The probability of a hit within so many steps, or by a fixed time.
-
-By uniformisation, a time is a Poisson number of steps. Small chains are squared, and the others are stepped. Both run
-in plain floats first, and again with numbers that cannot underflow if the value is too small for that.
-"""
+"""A chain up to a fixed number of steps or a fixed time: the probability of a hit, and its law."""
 
 import math
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaln
 
-from ris.core.logs import group_log_sum, log, log_sum
+from ris.core.logs import group_log_sum, log, log_sum, logs
 from ris.core.progress import LIBRARY_DELAY, progress
 from ris.core.protocols import Floats
-from ris.markov.chains.data import ChainData
-from ris.markov.chains.steps import moves
-from ris.markov.solvers import squaring
+from ris.markov.chains import ChainData, moves
+from ris.markov.solvers import stepping
 from ris.markov.solvers.stepping import FLUSHED, Flow, Step
-from ris.markov.solvers.sums import TooHard, path_sum
-from ris.markov.solvers.values import log_value
+from ris.markov.solvers.sums import TooHard, log_value, path_sum
+
+# The probability of a hit within so many steps, or by a fixed time.
+#
+# By uniformisation, a time is a Poisson number of steps. Small chains are squared, and the others are stepped. Both run
+# in plain floats first, and again with numbers that cannot underflow if the value is too small for that.
 
 MOST_UPDATES = 3e11  # multiplications that stepping may take, which is some minutes
 TRIAL_UPDATES = 1e10  # a run that would need more gets so many, in which it may settle
@@ -90,16 +90,16 @@ def batch_after(done: int) -> int:
 
 def squaring_cost(step: Step, count: Count, deep: bool) -> float:
     """What `squared` takes, in multiplications of a sparse step."""
-    products = 2 * math.log2(count.mean) + count.poisson * (squaring.TAYLOR_TERMS + math.log2(step.size))
+    products = 2 * math.log2(count.mean) + count.poisson * (stepping.TAYLOR_TERMS + math.log2(step.size))
     return products * step.size**3 * SQUARING_COST[deep]
 
 
 def squared(step: Step, count: Count, deep: bool) -> Floats:
     """ln of the law after the steps, with the two last states of `Step.dense`."""
     if count.poisson:
-        power = squaring.log_exponential(step.dense(), count.mean, deep)
+        power = stepping.log_exponential(step.dense(), count.mean, deep)
     else:
-        power = squaring.log_power(step.dense(), int(count.mean), deep)
+        power = stepping.log_power(step.dense(), int(count.mean), deep)
     starts = np.flatnonzero(step.log_start > -np.inf)
     return np.logaddexp.reduce(step.log_start[starts, None] + power[starts])
 
@@ -115,7 +115,7 @@ def unsettled(step: Step, count: Count) -> TooHard:
 def _log_hit(chain: ChainData, log_p: Floats, count: Count, most: float) -> float:
     """For a step that takes each edge with the chance exp(``log_p``), and else stays."""
     step = _step(chain, log_p, count.poisson)
-    if step.size > squaring.DENSE and count.mean * step.cost > TRIAL_UPDATES:
+    if step.size > stepping.DENSE and count.mean * step.cost > TRIAL_UPDATES:
         with suppress(TooHard):
             if (limit := _limit(chain, log_p, count)) is not None:
                 return limit
@@ -159,7 +159,7 @@ def _limit(chain: ChainData, log_p: Floats, count: Count) -> float | None:
 def _solve(step: Step, count: Count, most: float, log_floor: float) -> float:
     """Step for as long as that is cheaper than squaring. A value below the floor need not be right."""
     deep = log_floor == -math.inf
-    if step.size > squaring.DENSE:
+    if step.size > stepping.DENSE:
         if (found := _stepped(step, count, log_floor, min(TRIAL_UPDATES, most), most)) is None:
             raise unsettled(step, count)
         return found
@@ -215,3 +215,67 @@ def _log_series(decay: float, terms: float) -> float:
     if terms <= 0 or decay * terms < np.finfo(float).eps:
         return log(terms)
     return math.log(math.expm1(-decay * terms) / math.expm1(-decay)) - decay
+
+
+# The law of a chain after so many steps, or at a fixed time. A state with no edges keeps what reaches it.
+
+LOG_SHALLOW = -200  # In plain floats, a chance above this is right.
+
+
+def log_law(chain: ChainData, log_start: Floats, horizon: float, *, has_rates: bool, deep: bool) -> Floats:
+    """ln of the chance of each state. Unless ``deep``, only those above LOG_SHALLOW are right."""
+    if not horizon or (log_mass := float(log_sum(log_start))) == -math.inf:
+        return log_start
+    step, count = _step_of_all(chain, log_start - log_mass, horizon, has_rates)
+    cost = squaring_cost(step, count, deep)
+    if step.size <= stepping.DENSE and cost < max(count.mean * step.cost, LOAD_UPDATES):
+        return log_mass + squared(step, count, deep)[: step.size]
+    return log_mass + _stepped_law(step, count, deep)
+
+
+def _step_of_all(chain: ChainData, log_start: Floats, horizon: float, has_rates: bool) -> tuple[Step, Count]:
+    graph = chain.graph
+    moves = (graph.src != graph.dst) & (chain.log_weights > -np.inf)
+    src, dst, size = graph.src[moves], graph.dst[moves], graph.size
+    if has_rates:
+        exit_rate = np.bincount(src, np.exp(chain.log_weights[moves]), size).astype(float)
+        rate = uniform_rate(exit_rate, horizon)
+        log_move, log_stay = chain.log_weights[moves] - math.log(rate), np.log1p(-exit_rate / rate)
+        count = Count(rate * horizon, poisson=True)
+    else:
+        log_loop = group_log_sum(graph.src[~moves], chain.log_p[~moves], size)
+        log_move, log_stay = chain.log_p[moves], np.where(np.bincount(src, minlength=size), log_loop, 0.0)
+        count = Count(int(horizon), poisson=False)
+    never = logs(np.zeros(size))
+    return Step(src, dst, log_move, log_stay, never, never, log_start), count
+
+
+def _stepped_law(step: Step, count: Count, deep: bool) -> Floats:
+    """Average the law over the number of steps. Once a batch leaves the law as it was, so will all later ones."""
+    flow, law = Flow(step, deep), np.full(step.size, -np.inf)
+    done, seen = 0, 0
+    log_floor = -math.inf if deep else LOG_SHALLOW - NEGLIGIBLE
+    with progress("Solving", LIBRARY_DELAY) as show:
+        while count.poisson or done < count.mean:
+            batch, updates = batch_after(done), flow.updates
+            if count.poisson:
+                steps = np.arange(done, done + batch)
+                flow.advance(steps * math.log(count.mean) - count.mean - gammaln(steps + 1), law)
+            else:
+                flow.advance(np.zeros(batch := int(min(batch, count.mean - done))))
+            done += batch
+            show(int(min(done, count.mean)), int(count.mean))
+            batches_left = max((count.mean + count.margin - done) / batch, 1)
+            if done < count.mean and flow.spread(log_floor) * batches_left < SETTLED:
+                if count.poisson:
+                    return np.logaddexp(law, count.log_tail(done - 1, done)[0] + flow.log_law)
+                done = int(count.mean) - (int(count.mean) - done) % batch
+            if count.poisson and done > count.mean:
+                found, seen = seen, int((law > -np.inf).sum())
+                least = law[law > -np.inf].min() - NEGLIGIBLE if found == seen else -math.inf
+                if count.log_tail(done - 1, done)[0] < max(least, log_floor):
+                    return law
+            foreseen = flow.updates + (count.mean - done) / batch * (flow.updates - updates)
+            if flow.updates > TRIAL_UPDATES and foreseen > MOST_UPDATES:
+                raise unsettled(step, count)
+    return flow.log_law

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 from ris.core.jit import inline, kernel
 from ris.core.logs import group_log_sum
 from ris.core.protocols import Floats, Ints
-from ris.markov.chains.graph import by_rows, lightest
+from ris.markov.chains import by_rows, lightest
 from ris.markov.solvers.elimination import CANCELLED, GAINED, LOST, B
 from ris.markov.solvers.wide import HALF, Wide, from_logs, gather, over, plus, tidy, to_float, to_logs
 

@@ -1,1 +1,0 @@
-"""Compiled loops that draw paths. They work on arrays, and know no model."""

@@ -1,1 +1,0 @@
-"""Samplers that draw a chain's paths from a given law, and weight them."""

@@ -1,1 +1,0 @@
-"""The public functions that choose a sampling law for a model."""

@@ -1,1 +1,0 @@
-"""From syntax to the tables that the interpreter runs."""

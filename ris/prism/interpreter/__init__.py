@@ -1,1 +1,0 @@
-"""The compiled code that runs every model from its tables."""

@@ -1,1 +1,0 @@
-"""From the text of a model or a property to its syntax."""

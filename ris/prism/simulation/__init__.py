@@ -1,1 +1,0 @@
-"""Paths of a model whose states are not listed, and their splitting."""

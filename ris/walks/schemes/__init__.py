@@ -1,1 +1,0 @@
-"""The samplers of the models. Each scheme is a function from a model to a sampler."""
