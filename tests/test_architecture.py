@@ -3,6 +3,8 @@
 import ast
 import doctest
 import inspect
+import re
+from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -75,6 +77,31 @@ def borrowed(tree):
     return {name for name in used - defined if is_private(name)}
 
 
+def unexplained(text):
+    """The named numbers that share a line, or have no whole sentence beside them or just above. Ranges name columns."""
+    lines = ["", *text.splitlines()]
+    for node in ast.parse(text).body:
+        if isinstance(node, ast.Assign) and (names := ast.unparse(node.targets[0])).isupper():
+            value = ast.unparse(node.value)
+            is_a_number = any(type(getattr(part, "value", "")) in (int, float) for part in ast.walk(node.value))
+            if is_a_number and not re.match(r"range\(|re\.compile|[{A-Z]\w*[('\"]|\{", value):
+                above = lines[node.lineno - 1] if lines[node.lineno - 1].startswith("#") else ""
+                reason = lines[node.end_lineno].partition("  # ")[2] or above
+                if "," in names or not reason.endswith("."):
+                    yield names
+
+
+@pytest.mark.parametrize("package", sorted({module.split(".")[1] for module in FILES if "." in module}))
+def test_a_constant_has_its_reason(package):
+    files = (file for module, file in FILES.items() if f"{module}.".startswith(f"ris.{package}."))
+    assert not [f"{file.name}: {names}" for file in files for names in unexplained(file.read_text("utf-8"))]
+
+
+def test_a_class_name_means_one_thing():
+    names = Counter(node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1]
+
+
 def test_imports_form_no_circle():
     assert circle(TREES) is None
 
@@ -88,6 +115,7 @@ def test_the_checks_see_what_is_hidden():
     late, named = ast.parse("def f():\n from b import g"), ast.parse("import_module('a').f._x(hasattr(f, '_y'))")
     assert set(circle({"a": late, "b": named})) == {"a", "b"}
     assert borrowed(named) == {"_x", "_y"}
+    assert [*unexplained("A, B = 1, 2  # Two.\nC = 3  # few\n# It is so.\nD = 4\nE = 5")] == ["(A, B)", "C", "E"]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
