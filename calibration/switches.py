@@ -5,9 +5,9 @@ from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from unittest import mock
 
-from ris.certification.guards import GUARDS
+from ris.certification.findings import GUARDS
 
-import_module("ris.certification.rules.judge")  # which loads every guard
+import_module("ris.certification.judge")  # which loads every guard
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from scipy import special
 import ris
 from calibration.catalogue.plain import DECADES, DEEP, jitter, two_point
 from calibration.switches import switched_off
-from ris.certification.guards import GUARDS
+from ris.certification.findings import GUARDS
 
 SHORT = np.exp(-np.linspace(2.4, 10, 8)).tolist()
 

@@ -5,7 +5,7 @@ from . import walks as walks
 from .audit.repair import repair as repair
 from .certificate import Certificate as Certificate
 from .certificate import read_certificates as read_certificates
-from .certification.record.verdicts import Verdict as Verdict
+from .certification.record import Verdict as Verdict
 from .certifying import certify as certify
 from .comparing import compare as compare
 from .core.protocols import Draws as Draws

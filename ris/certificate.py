@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ris.certification.record.store import loads
-from ris.certification.record.verdicts import Record
+from ris.certification.record import Record, loads
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +57,7 @@ class Certificate(Record):
         Returns:
             The path of the page.
         """
-        from ris.report.folder import write_report
+        from ris.report.page import write_report
 
         return write_report(Path(folder), [self], {})
 

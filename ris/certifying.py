@@ -11,18 +11,15 @@ from itertools import count
 from typing import Any, cast
 
 from ris.certificate import Certificate, read_certificates
+from ris.certification import baseline as baselines
+from ris.certification import checks
 from ris.certification.claims import BASELINE, LEARNED, STANDARDISED, Claim, parse_all
-from ris.certification.evidence.gathering import ALPHA, BUDGET, REQUIRED, Evidence, Plan, Subject, Truth
-from ris.certification.evidence.points import Point, listed
-from ris.certification.evidence.sampled import mean_work
-from ris.certification.record.verdicts import INEFFICIENT, LIMIT, SAMPLED, Record, Row, finite
-from ris.certification.rules import baseline as baselines
-from ris.certification.rules import integrity
-from ris.certification.rules.causes import underflow
-from ris.certification.rules.findings import Finding, sentence, undecided
-from ris.certification.rules.hierarchy import reconcile
-from ris.certification.rules.judge import Judgement, judge
-from ris.certification.rules.remarks import not_audited
+from ris.certification.findings import Finding, not_audited, reconcile, sentence, undecided
+from ris.certification.gathering import ALPHA, BUDGET, REQUIRED, Candidate, CertificationPlan, Evidence, Truth
+from ris.certification.judge import Judgement, judge, underflow
+from ris.certification.points import Point, listed
+from ris.certification.record import INEFFICIENT, LIMIT, SAMPLED, Record, Row, finite
+from ris.certification.series import mean_work
 from ris.core.advice import Advice
 from ris.core.blocks import Run
 from ris.core.diagnostics import ENOUGH
@@ -104,7 +101,7 @@ def certify(
     claimed, refuted = parse_all(claims), parse_all(refutes)
     if both := [text for text, claim in refuted.items() if claim in claimed.values()]:
         raise ValueError(f"{both[0]} is in both claims and refutes")
-    plan = Plan(
+    plan = CertificationPlan(
         claims=claimed | refuted,
         refutes=tuple(refuted),
         seed=choose_seed(seed),
@@ -116,7 +113,7 @@ def certify(
         baseline=None if baseline is None else _the_certificate(baseline),
         estimate=answer,
     )
-    subject = Subject(scheme, list(sweep), truth, log_truth, reference)
+    subject = Candidate(scheme, list(sweep), truth, log_truth, reference)
     latest: deque[Certificate] = deque(maxlen=1)
     with keeping(lambda: _cut_short(latest[0]) if latest else None), progress("Certifying", LIBRARY_DELAY) as show:
         plan.pool.watch = lambda run, done, total: show(done, total)
@@ -140,7 +137,7 @@ def _cut_short(certificate: Certificate) -> Certificate:
     return replace(certificate, notes=(CUT_SHORT, *certificate.notes))
 
 
-def stages(subject: Subject, plan: Plan) -> Iterator[Certificate]:
+def stages(subject: Candidate, plan: CertificationPlan) -> Iterator[Certificate]:
     """The certificate after each stage of draws. Stage s may err with alpha/((s + 1)(s + 2)), which sums to alpha."""
     settings = {key: getattr(plan, key) for key in ("alpha", "n", "budget", "audit")} | {"refutes": [*plan.refutes]}
     named = plan.claims | ({"baseline": BASELINE} if plan.baseline is not None else {})
@@ -159,7 +156,7 @@ def stages(subject: Subject, plan: Plan) -> Iterator[Certificate]:
         longer = [point for point in points if (point.position, len(point.moments.head)) not in tested]
         tested.update((point.position, len(point.moments.head)) for point in longer)
         if not (fault or isinstance(subject.scheme, Learner)):
-            fault = integrity.repeats(longer, alpha / REPEATS_SHARE)
+            fault = checks.repeats(longer, alpha / REPEATS_SHARE)
         judgement = judge(points, claims, alpha, provable=provable, fault=fault)
         if plan.baseline is not None:
             judgement.own[BASELINE] = judgement.findings[BASELINE] = baselines.against(plan.baseline, points, alpha)
@@ -194,8 +191,8 @@ def certify_recorded(
     for position, (name, (moments, log_truth)) in enumerate(draws.items()):
         run = Run(cast(Any, None), done=moments)
         points.append(Point(position, name, log_truth, run, batches=run))
-    ordered = [point for point in points if integrity.is_sorted(point.moments)]
-    fault = integrity.repeats([point for point in points if point not in ordered], alpha / REPEATS_SHARE)
+    ordered = [point for point in points if checks.is_sorted(point.moments)]
+    fault = checks.repeats([point for point in points if point not in ordered], alpha / REPEATS_SHARE)
     own = judge(points, dict.fromkeys(claims.values()), alpha, fault=fault).own
     if ordered:
         unusable = undecided(f"the rows are sorted at point {listed(ordered)}", Advice.KEEP_ORDER)

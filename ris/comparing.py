@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ris.certification.claims import wanted
-from ris.certification.evidence.gaps import Gap
-from ris.certification.evidence.points import Anchor, called, skew
-from ris.certification.evidence.sampled import centred_moment, mean_work
-from ris.certification.evidence.series import Value, quantile
-from ris.certification.record.lines import Line
-from ris.certification.rules.tails import tail_may_be_heavy
+from ris.certification.points import Anchor, Gap, called, quantile, skew
+from ris.certification.record import Line
+from ris.certification.series import Value, centred_moment, mean_work
+from ris.certification.tails import tail_may_be_heavy
 from ris.core.blocks import SamplerSource, Tree
 from ris.core.checks import between, unknown, whole
 from ris.core.logs import exp, show
@@ -57,7 +55,7 @@ class Ranking(tuple[Ranked, ...]):
         return table(rows)
 
 
-class Table(tuple[Line, ...]):
+class Comparison(tuple[Line, ...]):
     """The lines, point by point."""
 
     def to_frame(self) -> "pd.DataFrame":
@@ -155,7 +153,7 @@ def compare(
         raise ValueError("the sweep is empty")
     if log_truth is not None and not callable(log_truth):
         raise TypeError("with a sweep, log_truth must be a function of the point")
-    return Table(
+    return Comparison(
         line for place, point in enumerate(points) for line in _lines(samplers, point, log_truth, settings, place)
     )
 

@@ -29,8 +29,9 @@ from cosmic_ray.ast import ast_nodes, get_ast
 from cosmic_ray.mutating import mutate_code
 
 ROOT = Path(__file__).resolve().parents[1]
+RULES = "findings trends growth tails mean checks moments audited learners baseline judge"
 PARTS = {
-    "rules": ["ris/certification/rules/*.py"],
+    "rules": [f"ris/certification/{name}.py" for name in RULES.split()],
     "intervals": ["ris/core/results.py", "ris/core/moments.py", "ris/core/diagnostics.py"],
     "markov": [f"ris/markov/{name}.py" for name in ("schemes", "learning", "control", "lyapunov")],
     "walks": [f"ris/walks/{name}.py" for name in ("twists", "largest", "ladder", "big_jump", "noisy")],

@@ -12,7 +12,7 @@ from scipy import special, stats
 import ris
 from benchmarks.tails import KNOWN, covers, questions
 from ris import markov, static, walks
-from ris.certification.rules.coverage import least_levels
+from ris.certification.checks import least_levels
 from ris.core.moments import Wanted, summarise
 from ris.core.protocols import checked
 from validation import prism_models

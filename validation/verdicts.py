@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 
 import pytest
 
-from ris.report.contents import Contents, Entry
+from ris.report.gate import Contents, Entry
 from validation.papers import statements
 
 VERDICTS = HELD, FAILED, CORRECTED, NOT_RUN = "held", "failed", "corrected", "not run"

@@ -176,7 +176,7 @@ def _led(lead: dict[str, Any], text: str) -> str:
 
 def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
     """The certificate, named after its scheme, and the notes."""
-    from ris.certification.evidence import gathering
+    from ris.certification import gathering
     from ris.certifying import stages
     from ris.cli.subjects import SPLITTING, Subject, assignment, refuse, sampler, scheme_for_sweep, scheme_name
 
@@ -194,8 +194,8 @@ def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list
         subject.notes.append(COSTLY_DRAWS)
     with progress("Certifying") as show, connected(options.scheduler) as executor:
         pool = Pool(options.workers, executor, lambda run, done, total: show(done, total)).within(options.seconds)
-        plan = gathering.Plan(claims=claims, seed=seed, pool=pool)
-        scheme = gathering.Subject(lambda value: sampler(models[value], chosen, seed, options.importance), [*models])
+        plan = gathering.CertificationPlan(claims=claims, seed=seed, pool=pool)
+        scheme = gathering.Candidate(lambda value: sampler(models[value], chosen, seed, options.importance), [*models])
         so_far = []
         try:
             for certificate in stages(scheme, plan):
@@ -209,7 +209,7 @@ def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list
 
 def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list[str]]:
     from ris.certification.claims import Claim, wanted
-    from ris.certification.evidence.gathering import BATCH
+    from ris.certification.points import BATCH
     from ris.certifying import certify_recorded
     from ris.cli.subjects import CHAIN_OPTIONS, refuse
     from ris.readers.models import is_model
@@ -235,10 +235,9 @@ def _certify_table(options: Namespace, claims: Any) -> tuple["Certificate", list
 
 def diagnose(options: Namespace) -> int:
     """Give the estimate and the warnings of each run in a table."""
+    from ris.certification.checks import repeat_lag
     from ris.certification.claims import wanted
-    from ris.certification.evidence.gaps import Gap
-    from ris.certification.evidence.points import Anchor
-    from ris.certification.rules.integrity import repeat_lag
+    from ris.certification.points import Anchor, Gap
     from ris.readers.tables import read_table
 
     with progress("Reading rows") as show:

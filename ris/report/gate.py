@@ -3,20 +3,32 @@
 import html
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
-from ris.certification.record.verdicts import (
-    FAILS,
-    HEADINGS,
-    HOLDS,
-    INCONCLUSIVE,
-    INEFFICIENT,
-    Record,
-    Verdict,
-    explanations,
-)
+from ris.certification.record import FAILS, HEADINGS, HOLDS, INCONCLUSIVE, INEFFICIENT, Record, Verdict, explanations
 from ris.core.advice import Advice
 from ris.core.logs import show
 from ris.core.text import printable, table
+
+# A table of contents for a run's report: the statements that its tests assert. A suite gives it to the collector.
+
+
+class Entry(NamedTuple):
+    """One statement. ``tests`` are the names of test functions."""
+
+    source: str
+    verdict: str
+    words: list[str]
+    tests: list[str]
+
+
+class Contents(NamedTuple):
+    """The statements of one paper."""
+
+    title: str
+    totals: str
+    entries: list[Entry]
+
 
 SIGNS = {HOLDS: "✓", FAILS: "✗", INCONCLUSIVE: "?"}
 MOST_CRASHES = 50  # described in GitHub's summary, which is dropped whole if it exceeds 1 MiB

@@ -1,17 +1,23 @@
-"""The report as one offline page. It has no script, and every text that comes from a user passes through `text`."""
+"""Writes a report's two files."""
 
 import base64
 import html
+import os
+import platform
 import re
+import secrets
 from collections.abc import Mapping, Sequence
-from importlib import resources
+from importlib import metadata, resources
+from pathlib import Path
 
+from ris import __version__
 from ris.certification.claims import BASELINE, parse
-from ris.certification.record.verdicts import FAILS, HEADINGS, HOLDS, LIMIT, Record, explanations
+from ris.certification.record import FAILS, HEADINGS, HOLDS, LIMIT, Record, dumps, explanations
 from ris.core.text import printable
 from ris.report import plots
-from ris.report.contents import Contents
-from ris.report.gate import SIGNS, UNANCHORED, UNCHECKED, crashes, expected, lacks_anchor, passes
+from ris.report.gate import SIGNS, UNANCHORED, UNCHECKED, Contents, crashes, expected, lacks_anchor, passes
+
+# The report as one offline page. It has no script, and every text that comes from a user passes through `text`.
 
 COLUMNS = {
     "Mean": ("unbiased",),
@@ -197,3 +203,31 @@ def for_notebook(certificate: Record) -> str:
     notes = [*certificate.notes, *([] if certificate.seed is None else [f"Seed {certificate.seed}."])]
     body = f"{_reasons(certificate)}{sweep}<p>{text(' '.join(notes))}</p>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+PACKAGES = ("numpy", "scipy", "numba", "statsmodels")
+
+
+def write_report(
+    folder: Path, certificates: Sequence[Record], failures: Mapping[str, str], contents: Sequence[Contents] = ()
+) -> Path:
+    """``failures`` says what went wrong in each failed test. Both files are drafted before either is replaced."""
+    versions = {"ris": __version__, **{p: metadata.version(p) for p in PACKAGES}, "python": platform.python_version()}
+    folder.mkdir(parents=True, exist_ok=True)
+    texts = {
+        "certificates.json": dumps(certificates, versions=versions, failed_tests=dict(failures)),
+        "index.html": page(certificates, failures, versions, contents),
+    }
+    drafts = {name: folder / f".{name}.{secrets.token_hex(4)}" for name in texts}
+    try:
+        for name, draft in drafts.items():
+            with draft.open("w", encoding="utf-8") as file:
+                file.write(texts[name])
+                file.flush()
+                os.fsync(file.fileno())
+        for name, draft in drafts.items():
+            draft.replace(folder / name)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    return folder / "index.html"

@@ -14,9 +14,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ris.certification.record.lines import Line
-from ris.certification.record.verdicts import Curve, Record, Verdict
-from ris.certification.rules.coverage import TOLERANCE
+from ris.certification.checks import COVERAGE_TOLERANCE
+from ris.certification.record import Line, PlotSeries, Record, Verdict
 from ris.core.logs import log, show
 from ris.core.text import printable
 
@@ -49,8 +48,8 @@ Panel = tuple[str, Callable[[Any], None]]  # a title, and what draws it on some 
 
 def panels(certificate: Record) -> list[Panel]:
     """A panel for each series behind the verdicts, and one for the mean."""
-    moments: dict[str, tuple[dict[str, Curve], list[Verdict]]] = {}
-    families: dict[str, dict[str, Curve]] = {"coverage": {}, "distribution": {}}
+    moments: dict[str, tuple[dict[str, PlotSeries], list[Verdict]]] = {}
+    families: dict[str, dict[str, PlotSeries]] = {"coverage": {}, "distribution": {}}
     for verdict in certificate.values():
         for curve in verdict.curves:
             kind, _, name = curve.name.partition(" ")
@@ -128,7 +127,7 @@ def styled() -> Iterator[None]:
         yield
 
 
-def _moment(curves: dict[str, Curve], verdicts: list[Verdict], axes: Any) -> None:
+def _moment(curves: dict[str, PlotSeries], verdicts: list[Verdict], axes: Any) -> None:
     """Logarithms on plain axes, since the values may lie beyond the range of floats."""
     for kind, curve in curves.items():
         x, y, trusted = np.log(curve.x), np.array(curve.y, float), np.array(curve.trusted)
@@ -175,22 +174,22 @@ def _estimates(certificate: Record, axes: Any) -> None:
     _label_points(axes, [row.label for row in certificate.points])
 
 
-def _coverage(curves: dict[str, Curve], axes: Any) -> None:
+def _coverage(curves: dict[str, PlotSeries], axes: Any) -> None:
     band, ends = max(curve.error[0] for curve in curves.values()), np.array([0, 1])
     axes.fill_between(ends, ends - band, ends + band, color=GREY, alpha=0.2, linewidth=0, label="KS band")
-    for offset in (0, -TOLERANCE, TOLERANCE):
+    for offset in (0, -COVERAGE_TOLERANCE, COVERAGE_TOLERANCE):
         axes.plot(ends, ends + offset, color=GREY, linewidth=0.5 if offset else 0.8, linestyle=":" if offset else "-")
     _family(curves, axes, "nominal level", "share of intervals that cover")
     axes.set(xlim=(0, 1), ylim=(0, 1))
 
 
-def _distributions(curves: dict[str, Curve], axes: Any) -> None:
+def _distributions(curves: dict[str, PlotSeries], axes: Any) -> None:
     _family(curves, axes, "relative error of one draw", "share of learning runs")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.set_ylim(0, 1.02)
 
 
-def _family(curves: dict[str, Curve], axes: Any, xlabel: str, ylabel: str) -> None:
+def _family(curves: dict[str, PlotSeries], axes: Any, xlabel: str, ylabel: str) -> None:
     for (name, curve), (colour, marker, dash) in zip(curves.items(), cycle(LINES), strict=False):
         axes.plot(
             curve.x, curve.y, color=colour, marker=marker, linestyle=dash, markevery=10, label=f"at {_short(name)}"

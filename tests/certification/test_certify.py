@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 import ris
+from ris.certification import record
 from ris.certification.claims import Claim, parse
-from ris.certification.record import store
-from ris.certification.rules.findings import Finding
-from ris.certification.rules.hierarchy import reconcile
+from ris.certification.findings import Finding, reconcile
 from ris.core.protocols import equip
 
 LEVELS = [2, 3, 4, 5, 6, 8]
@@ -130,7 +129,7 @@ def test_a_bad_reference_does_not_condemn_a_good_scheme(ris_seed):
 
 def test_workers_change_no_figure():
     serial, parallel = (ris.certify(shifted(), LEVELS, "LE", log_truth=log_truth, seed=3, workers=w) for w in (1, 2))
-    assert serial == parallel == store.loads(store.dumps([serial]), ris.Certificate)[0]
+    assert serial == parallel == record.loads(record.dumps([serial]), ris.Certificate)[0]
 
 
 NAMES = ["VRE", "VRCM-3", "BRE", "BRM-3", "LE", "LE-3", "AGEM", "BNA", "AGEV", "variance-BRM-2", "variance-LE-2"]

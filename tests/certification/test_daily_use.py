@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import ris
-from ris.certification.record.store import dumps
+from ris.certification.record import dumps
 from ris.report.gate import closing_table, complaint
 
 SWEEP = [3, 4, 6, 8, 11]

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ris
-from ris.certification.evidence.series import Series, Value
-from ris.certification.rules.bounded import bounded
+from ris.certification.growth import bounded
+from ris.certification.series import Series, Value
 
 X = [2.0, 4, 8, 16, 32, 64]
 

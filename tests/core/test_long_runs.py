@@ -43,7 +43,7 @@ def test_an_interrupt_keeps_the_last_certificate(ris_seed, monkeypatch):
     def extend(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("ris.certification.evidence.gathering.Evidence.extend", extend)
+    monkeypatch.setattr("ris.certification.gathering.Evidence.extend", extend)
     with pytest.raises(KeyboardInterrupt) as caught:
         ris.certify(lambda e: lambda n, rng: rng.exponential(e, n), [1e-2, 1e-4, 1e-8], "BRE", seed=ris_seed)
     assert caught.value.so_far.notes[0] == CUT_SHORT

@@ -87,10 +87,10 @@ def test_a_page_that_cannot_be_written_leaves_the_old_pair(tmp_path, monkeypatch
     def certificate(n):
         return ris.certify(lambda e: lambda n, rng: e * rng.random(n), [1e-2, 1e-4], "BRE", n=n, audit=False)
 
-    monkeypatch.setattr("ris.report.folder.page", lambda *_: "a page")
+    monkeypatch.setattr("ris.report.page.page", lambda *_: "a page")
     certificate(100).report(tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    monkeypatch.setattr("ris.report.folder.page", lambda *_: "\ud800")
+    monkeypatch.setattr("ris.report.page.page", lambda *_: "\ud800")
     with pytest.raises(UnicodeEncodeError):
         certificate(200).report(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import ris
-from ris.report import folder
+from ris.report.page import write_report
 from tests.test_plugin import GATES
 
 STORED = Path(__file__).with_name("certificates-1.json")
@@ -116,7 +116,7 @@ def test_labels_stay_text(tmp_path):
 
 def test_the_json_is_strict_and_loads_back_equal(certificate, tmp_path):
     empty = ris.certify(lambda e: lambda n, rng: rng.random(n) < e, [1e-20, 1e-40, 1e-80], ["LE", "VRE"], n=100)
-    folder.write_report(tmp_path, [certificate, empty], {})
+    write_report(tmp_path, [certificate, empty], {})
     document = json.loads((tmp_path / "certificates.json").read_text(), parse_constant=pytest.fail)
     assert document["format_version"] == 3
     assert {"ris", "numpy", "python"} <= document["versions"].keys()
@@ -127,7 +127,7 @@ def test_a_file_stored_in_format_1_opens_whole(tmp_path):
     stored = ris.read_certificates(STORED)
     outcomes = {(verdict.outcome, verdict.evidence) for found in stored for verdict in found.values()}
     assert outcomes >= {("holds", "proved"), ("holds", "exact"), ("fails", "sampled"), ("inconclusive", "sampled")}
-    folder.write_report(tmp_path, stored, {})
+    write_report(tmp_path, stored, {})
     before, after = (json.loads(path.read_text()) for path in (STORED, tmp_path / "certificates.json"))
     for certificate in after["certificates"]:
         assert not any(v.pop("witness") or v.pop("unaudited") for v in certificate["verdicts"].values())
@@ -170,7 +170,7 @@ def test_a_write_that_fails_leaves_the_old_report(certificate, tmp_path, monkeyp
 
     certificate.report(tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    monkeypatch.setattr(folder.os, "fsync", full)
+    monkeypatch.setattr("os.fsync", full)
     with pytest.raises(OSError, match="no space"):
         replace(certificate, name="another").report(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import ris
-from ris.certification.evidence import sampled
+from ris.certification import series
 from ris.core.moments import Wanted, summarise
 from ris.core.protocols import equip
 from ris.markov import EpsChain, balanced_failure_biasing, crude, simple_failure_biasing
@@ -48,7 +48,7 @@ SLACK = 1 + 1e-9
 
 def m(law, k):
     """The relative moment of the law that gives each listed value the same probability."""
-    return math.exp(sampled.relative_moment(summarise(law, Wanted((k, k + 1, 2 * k))), k).y)
+    return math.exp(series.relative_moment(summarise(law, Wanted((k, k + 1, 2 * k))), k).y)
 
 
 @LBTG(
@@ -61,7 +61,7 @@ def test_powers_have_ever_more_relative_variance(law, j):
 
 
 def c(law, k):
-    return math.exp(sampled.centred_moment(summarise(law, Wanted(centred=(k, 2 * k))), k).y)
+    return math.exp(series.centred_moment(summarise(law, Wanted(centred=(k, 2 * k))), k).y)
 
 
 @LBTG(

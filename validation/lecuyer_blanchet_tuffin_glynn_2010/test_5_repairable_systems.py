@@ -8,7 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from ris.certification.claims import parse
-from ris.certification.rules.proofs import prove
+from ris.certification.moments import prove
 from ris.markov import Component, System, balanced_failure_biasing, simple_failure_biasing
 from ris.strategies import eps_chains, sweeps, systems
 from validation.models import EPSILONS, TABLE_I, fresh, relative_moment, relative_term

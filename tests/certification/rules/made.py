@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from ris.certification.claims import parse, wanted
-from ris.certification.evidence.points import Point
-from ris.certification.evidence.series import Series, Value
+from ris.certification.points import Point
+from ris.certification.series import Series, Value
 from ris.core.moments import summarise
 
 X = [2.0, 4.0, 8.0, 16.0, 32.0, 64.0]

@@ -6,16 +6,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from ris.certification import learners
 from ris.certification.claims import parse
-from ris.certification.evidence.figures import Sampled
-from ris.certification.rules import learners
-from ris.certification.rules.findings import Finding, curve
-from ris.certification.rules.hierarchy import reconcile
-from ris.certification.rules.judge import Judgement, judge
-from ris.certification.rules.moments import on_draws, on_formulas, sampled_series, variance_vanishes
-from ris.certification.rules.proofs import prove
-from ris.certification.rules.remarks import with_remark
-from ris.certification.rules.tails import Hill, hill, infinite_moment, tail_lightens, tail_may_be_heavy
+from ris.certification.findings import Finding, curve, reconcile, with_remark
+from ris.certification.judge import Judgement, judge
+from ris.certification.moments import Sampled, on_draws, on_formulas, prove, sampled_series, variance_vanishes
+from ris.certification.tails import Hill, hill, infinite_moment, tail_lightens, tail_may_be_heavy
 from ris.core.protocols import Term
 from tests.certification.rules.made import X, Z, beyond, grid, hits, point, sampled, sweep
 

@@ -8,14 +8,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import ris.certification.rules.judge  # noqa: F401 (it loads every guard)
-from ris.certification.guards import GUARDS
-from ris.certification.rules import shapes
-from ris.certification.rules.bounded import bounded
-from ris.certification.rules.efficient import Rates, a_slow_curve_explains_it, rate_is_fading, subexponential, takes_off
-from ris.certification.rules.findings import Finding
-from ris.certification.rules.fits import Fit, clearly_below, ends, fit, rarer_half
-from ris.certification.rules.vanishing import vanishing
+import ris.certification.judge  # noqa: F401 (it loads every guard)
+from ris.certification import trends
+from ris.certification.findings import GUARDS, Finding
+from ris.certification.growth import (
+    Rates,
+    a_slow_curve_explains_it,
+    bounded,
+    rate_is_fading,
+    subexponential,
+    takes_off,
+    vanishing,
+)
+from ris.certification.trends import Slope, clearly_below, ends, fit, rarer_half
 from tests.certification.rules.made import LN2, X, Z, bent, sampled, series
 
 HALF, NONE, INF = {3, 4, 5}, set(), math.inf
@@ -23,7 +28,7 @@ EVEN = [10.0, 20, 30, 40, 50, 60, 70, 80]
 
 
 def line(slope, error=0.0):
-    return Fit(slope, error, Z, 0.0, 0.0, (1, 4, 0, 0))
+    return Slope(slope, error, Z, 0.0, 0.0, (1, 4, 0, 0))
 
 
 def says(found, outcome, words="", wants=None):
@@ -170,14 +175,14 @@ def test_a_slope_is_reported_with_its_bounds_and_its_margin():
     [([0, 1, 0, 1], True), ([0, 1, 1, 0], False), ([0, 1, 1, 2, 2, 3], False), ([0, 1, 1, 0, 0, 1], True)],
 )
 def test_two_turns_are_an_oscillation(y, turning):
-    assert shapes.oscillates(series(y, X[: len(y)]), Z) == turning
+    assert trends.oscillates(series(y, X[: len(y)]), Z) == turning
 
 
 @pytest.mark.parametrize(("place", "counts"), [(1, False), (2, True), (4, True), (5, False)])
 def test_only_the_second_quarter_can_have_been_as_high(place, counts):
     for size in (9, 10):
         y = [*(float(at == place) for at in range(size - 1)), 1.0]
-        assert shapes.was_as_high_before(series(y, range(1, size + 1))) == counts
+        assert trends.was_as_high_before(series(y, range(1, size + 1))) == counts
 
 
 @pytest.mark.parametrize(
@@ -192,7 +197,7 @@ def test_only_the_second_quarter_can_have_been_as_high(place, counts):
     ],
 )
 def test_a_hump_is_a_clear_rise_and_a_clear_deep_drop(y, error, order, hump):
-    assert shapes.has_hump(sampled(y, X[:3], error), Z, order) == hump
+    assert trends.has_hump(sampled(y, X[:3], error), Z, order) == hump
 
 
 @pytest.mark.parametrize(
@@ -200,7 +205,7 @@ def test_a_hump_is_a_clear_rise_and_a_clear_deep_drop(y, error, order, hump):
     [([2, 2.5, 3], False), ([2, 2.5, 2.99], True), ([2, 9], True), ([2, 2.001, 9], True), ([2, 2.003, 9], False)],
 )
 def test_a_sweep_needs_three_points_and_a_rarity_that_grows_by_half(x, narrow):
-    found = shapes.along(series(math.log, x), Z, lambda made, z: Finding("holds", "judged"))
+    found = trends.along(series(math.log, x), Z, lambda made, z: Finding("holds", "judged"))
     words = f"from 2 to {x[-1]} over {len(x)} points" if narrow else "judged"
     says(found, "inconclusive" if narrow else "holds", words)
 
@@ -217,13 +222,13 @@ def test_a_sweep_needs_three_points_and_a_rarity_that_grows_by_half(x, narrow):
     ],
 )
 def test_points_are_seen_up_to_a_collapse_or_too_few_carriers(y, carriers, seen):
-    assert shapes.visible(sampled(y, X[:4], 0, carriers, 1e6), Z).y == y[:seen]
+    assert trends.visible(sampled(y, X[:4], 0, carriers, 1e6), Z).y == y[:seen]
 
 
 @pytest.mark.parametrize(("x", "real"), [(15.9, True), (16.1, False)])
 def test_a_drop_may_be_real_while_30_draws_would_be_left(x, real):
     """The carriers halve with each 4 of x, so 120 at x = 8 are 30 at x = 16."""
-    assert shapes.drop_may_be_real(sampled([0, 1, 2], X[:3], 0, [9000, 240, 120], 1e6), x) == real
+    assert trends.drop_may_be_real(sampled([0, 1, 2], X[:3], 0, [9000, 240, 120], 1e6), x) == real
 
 
 @pytest.mark.parametrize(
@@ -238,7 +243,7 @@ def test_a_drop_may_be_real_while_30_draws_would_be_left(x, real):
     ],
 )
 def test_a_part_of_the_sweep_can_only_refute(y, carriers, ruled, outcome, words, wants):
-    found = shapes.along(sampled(y, X, 0, carriers, 1e6), Z, lambda made, z: Finding(ruled, "", frozenset([0])))
+    found = trends.along(sampled(y, X, 0, carriers, 1e6), Z, lambda made, z: Finding(ruled, "", frozenset([0])))
     says(found, outcome, words, wants)
 
 

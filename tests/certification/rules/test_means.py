@@ -7,11 +7,17 @@ import numpy as np
 import pytest
 from scipy import special
 
-from ris.certification.evidence.gaps import Gap
-from ris.certification.rules.coverage import coverage, least_levels
-from ris.certification.rules.integrity import exact_agreement, is_sorted, matches_formulas, repeat_lag, repeats
-from ris.certification.rules.mean import agreement, unit_likelihood
-from ris.certification.rules.references import trust_references
+from ris.certification.checks import (
+    coverage,
+    exact_agreement,
+    is_sorted,
+    least_levels,
+    matches_formulas,
+    repeat_lag,
+    repeats,
+)
+from ris.certification.mean import agreement, trust_references, unit_likelihood
+from ris.certification.points import Gap
 from tests.certification.rules.made import Z, beyond, grid, hits, point, sweep
 
 ONES = np.ones(100)

@@ -6,17 +6,13 @@ from dataclasses import dataclass
 
 from ris.audit.unseen import Joined, described
 from ris.certification.claims import EFFICIENT, STANDARDISED, Claim
-from ris.certification.evidence.figures import Completed, Sampled
-from ris.certification.evidence.points import Point, listed, rarer_points
-from ris.certification.evidence.sampled import centred_moment, relative_moment
-from ris.certification.evidence.series import Series
-from ris.certification.guards import guard
-from ris.certification.record.verdicts import FAILS, WITNESSED, Curve, finite
-from ris.certification.rules.findings import Finding
-from ris.certification.rules.moments import on_draws, sampled_series
-from ris.certification.rules.remarks import with_remark
-from ris.certification.rules.shapes import rise_and_drop, visible
-from ris.certification.rules.tails import TAIL_INDEX
+from ris.certification.findings import Finding, guard, with_remark
+from ris.certification.moments import Completed, Sampled, on_draws, sampled_series
+from ris.certification.points import Point, listed, rarer_points
+from ris.certification.record import FAILS, WITNESSED, PlotSeries, finite
+from ris.certification.series import Series, centred_moment, relative_moment
+from ris.certification.tails import TAIL_INDEX
+from ris.certification.trends import rise_and_drop, visible
 from ris.core.advice import Advice
 from ris.core.logs import show
 
@@ -244,9 +240,9 @@ def _bound(claim: Claim, find: Find) -> str:
     )
 
 
-def _floors(claim: Claim, finds: list[Find], figures: Completed) -> Curve:
+def _floors(claim: Claim, finds: list[Find], figures: Completed) -> PlotSeries:
     """The floors, on the scale of the claim's own series."""
     series = sampled_series(claim, [find.point for find in finds], figures)
     slack = {find.point.position: find.estimate - find.floor for find in finds}
     y = (finite(y - slack[position]) for y, position in zip(series.y, series.positions, strict=True))
-    return Curve(f"bound {series.name}", tuple(series.x), tuple(y))
+    return PlotSeries(f"bound {series.name}", tuple(series.x), tuple(y))

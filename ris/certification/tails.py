@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ris.certification.evidence.points import Point, rarer_points
-from ris.certification.guards import guard
-from ris.certification.record.verdicts import FAILS
-from ris.certification.rules.findings import Finding
-from ris.certification.rules.fits import SHAPE_Z
+from ris.certification.findings import Finding, guard
+from ris.certification.points import Point, rarer_points
+from ris.certification.record import FAILS
+from ris.certification.trends import SHAPE_Z
 from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH, ROUNDING, pareto_k
 from ris.core.moments import Moments

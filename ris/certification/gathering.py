@@ -1,26 +1,179 @@
 """Draws along a sweep: a first stage everywhere, and then more wherever the rules ask for it."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
+import numpy as np
+
+from ris.audit.search import Search
+from ris.audit.tally import Tally
+from ris.audit.unseen import goal_beyond
 from ris.certification.claims import LEARNED, Claim, wanted
-from ris.certification.evidence.audit import audit
-from ris.certification.evidence.cost import microseconds
-from ris.certification.evidence.learning import RunSource, relearning
-from ris.certification.evidence.points import Anchor, Point, called
+from ris.certification.points import BATCH, Anchor, Point, called
 from ris.core.blocks import BLOCK_SIZE, Run, SamplerSource
 from ris.core.checks import between, whole
 from ris.core.conduct import observe
-from ris.core.diagnostics import ROUNDING
+from ris.core.diagnostics import ENOUGH, ROUNDING
 from ris.core.job import Job
-from ris.core.moments import Wanted
+from ris.core.logs import exp
+from ris.core.moments import Moments, Wanted, summarise
 from ris.core.pool import Pool
-from ris.core.protocols import Hooks, Learner, Sampler, SamplerError, Scheme
+from ris.core.protocols import Floats, Hooks, Learner, NoHitError, Rng, Sampler, SamplerError, Scheme
 from ris.core.results import Estimate
 from ris.core.streams import Purpose, stream
 from ris.core.text import label
+from ris.steering.checks import Unsteerable, steer
+from ris.steering.layout import Site
+from ris.steering.meter import Meter, Overrun
+from ris.steering.runner import MOST_STEPS, quiet
+
+# What a draw costs. It is counted and not timed, so that a seed fixes a certificate on any machine.
+
+FEW, MORE = 16, 64  # The difference between calls for so many draws leaves out what a call costs by itself.
+
+# Rough costs, in microseconds.
+DRAW = 0.04  # That of summing one draw.
+WORD = 0.01  # That of one output of the bit generator, with the work that is done on it.
+STEP = 0.3  # That of one line of Python, with the calls of NumPy in it.
+
+
+def microseconds(sampler: Sampler, seed: int) -> float:
+    """Those of one draw, roughly. A sampler that cannot make so few draws is taken to be cheap."""
+    bits, meters = np.random.SFC64(seed), (Meter(), Meter())
+    rng = np.random.Generator(bits)
+    try:
+        with quiet():
+            before = _outputs(bits)
+            sampler(FEW, rng)  # This call also compiles, and fills any cache.
+            words = (_outputs(bits) - before) / FEW
+            for meter, n in zip(meters, (FEW, MORE), strict=True):
+                meter.run(MOST_STEPS, sampler, n, rng)
+    except Overrun:
+        return STEP * MOST_STEPS / MORE
+    except Exception:  # the run itself reports real errors
+        return DRAW
+    return DRAW + WORD * words + STEP * max(meters[1].steps - meters[0].steps, 0) / (MORE - FEW)
+
+
+def _outputs(bits: np.random.SFC64) -> int:
+    """The last word of this generator's state counts its outputs."""
+    return int(bits.state["state"]["state"][-1])
+
+
+# Runs a learner many times at a point, and records the error of each scheme that it learns.
+
+DRAWS = 8192  # that measure a learned scheme which has no formula
+MISSED_ERRORS, MISSED_SHARE = 8, 0.05  # a mean further than both from the truth shows that the error is not real
+LOG_MEAN, ERROR, IS_EXACT = range(3)  # the columns of a run's row
+
+
+def learned(learner: Learner, point: Any, rng: Rng) -> Sampler | None:
+    """The learned sampler, or None if the pilot saw no hit."""
+    try:
+        return learner(point, rng)
+    except NoHitError:
+        return None
+
+
+def relearning(learner: Learner, point: Any) -> Sampler:
+    """The whole procedure as one sampler: learn, then draw. A pilot with no hit gives draws with none."""
+
+    def sample(n: int, rng: Rng) -> Any:
+        sampler = learned(learner, point, rng)
+        return sampler(n, rng) if sampler else np.zeros(n)
+
+    return sample
+
+
+@dataclass(frozen=True, eq=False)
+class RunSource:
+    """A block is one learning run. Its row holds ln E[Y], a draw's relative error, and whether both are exact."""
+
+    learner: Learner
+    point: Any
+    label: str
+    log_truth: float | None
+    seed: int
+    position: int
+    block_size: int = 1
+    releases_gil: bool = False
+
+    def block(self, number: int, size: int) -> Moments:
+        """Learn once."""
+        rng = stream(self.seed, Purpose.LEARNING, self.position, number)
+        sampler = called("the learner", self.label, learned, self.learner, self.point, rng)
+        row = self._row(sampler, number) if sampler else (-math.inf, math.inf, False)
+        return replace(summarise(np.ones(1), Wanted()), rows=np.array([row], float))
+
+    def _row(self, sampler: Sampler, number: int) -> tuple[float, float, bool]:
+        if not callable(sampler):
+            raise SamplerError(f"the learner returned a {type(sampler).__name__} at point {self.label}, not a sampler")
+        formula = Hooks(sampler).log_moment
+        mean, square = formula(1), formula(2)
+        if mean is not None and square is not None:
+            error = math.sqrt(max(exp(square - 2 * mean) - 1, 0)) if mean > -math.inf else math.inf
+            return mean, error, True
+        where = f"at point {self.label} "
+        drawn = SamplerSource(sampler, Wanted(), self.seed, Purpose.PILOT, self.position, where).block(number, DRAWS)
+        gap = 0.0 if self.log_truth is None else abs(exp(drawn.log_mean - self.log_truth) - 1)
+        blind = (
+            drawn.capped or drawn.effective_size < ENOUGH or gap > MISSED_ERRORS * drawn.relative_error + MISSED_SHARE
+        )
+        return drawn.log_mean, math.inf if blind else math.sqrt(drawn.relative_variance), False
+
+
+# Searches each point of a sweep for the draws that its sample has not seen.
+
+FEW_POINTS = 4  # in a sweep of no more, each point is searched afresh
+MOST_HINTS = 6
+RETRIES = 2  # at a point where nothing much was found, though at another it was
+
+
+def audit(points: Sequence[Point], orders: Collection[float], seed: int) -> None:
+    """Give each point a tally, or the reason why it has none. The points come mildest first.
+
+    What is found at one point is tried at the next, and then back again. A region that was found only at the rarer
+    points would look like growth.
+    """
+    searches: dict[Point, Search] = {}
+    with quiet():
+        for point in points:
+            assert point.sampler is not None
+            rng = stream(seed, Purpose.AUDIT, point.position)
+            try:
+                search = Search(steer(point.sampler, rng), goal_beyond(point.moments, {1, *orders}), rng)
+            except Unsteerable as why:
+                point.unaudited = str(why)
+                continue
+            # A region is there all along a sweep. So every other point is at first only shown what the last has found.
+            hints = _hints([*searches.values()])
+            is_afresh = not hints or len(points) <= FEW_POINTS or (len(points) - points.index(point)) % 2 == 1
+            search.explore(hints, afresh=is_afresh or any(other.has_found_much for other in searches.values()))
+            searches[point] = search
+        ordered = [*searches.values()]
+        for place in reversed(range(len(ordered))):
+            if hints := _hints(ordered[:place:-1]):
+                ordered[place].explore(hints, afresh=False)
+            for _ in range(RETRIES):
+                if not (ordered[place].has_found_much or ordered[place].is_spent) and any(
+                    search.has_found_much for search in ordered
+                ):
+                    ordered[place].start_again(hints + _hints(ordered[:place]))
+    for point, search in searches.items():
+        point.tally, point.unaudited = Tally(search, point.label, point.position), None
+
+
+def _hints(searches: list[Search]) -> list[dict[Site, Floats]]:
+    """The notable regions of the last of these searches that has any; of a set of like copies, only one."""
+    for search in reversed(searches):
+        heaviest_first = sorted(search.notable, key=lambda region: -region.log_mass)
+        unlike = {np.sort(region.law.means[0]).tobytes(): region.law.means[0] for region in heaviest_first}
+        if unlike:
+            return [search.program.layout.by_site(mean) for mean in unlike.values()][:MOST_HINTS]
+    return []
+
 
 REQUIRED = "required"  # a setting of the audit
 ALPHA = 1e-5
@@ -32,7 +185,7 @@ CHEAP_GROWTH, CHEAP_DOUBLINGS = (
     8,
     2,
 )  # a decided claim is confirmed on up to so many times those, and doublings of a tally
-BATCH, FIRST_BATCHES = 1000, 512  # for coverage: the draws behind one interval, and the intervals of the first stage
+FIRST_BATCHES = 512  # for coverage: the draws behind one interval, and the intervals of the first stage
 DRAWS_A_BATCH = 1024  # of the budget, that buy one more interval
 FIRST_RUNS, MOST_RUNS = 64, 1024  # of a learner
 
@@ -40,7 +193,7 @@ Truth = Callable[[Any], float | None]
 
 
 @dataclass(frozen=True)
-class Subject:
+class Candidate:
     """What is to be certified, and what it is held against."""
 
     scheme: Scheme | Learner
@@ -61,7 +214,7 @@ class Subject:
 
 
 @dataclass(kw_only=True)
-class Plan:
+class CertificationPlan:
     """The claims under the user's spellings, and the means that may be spent on them."""
 
     claims: dict[str, Claim]
@@ -105,7 +258,7 @@ class Wishes:
 class Evidence:
     """The points of a sweep, after the first stage of draws."""
 
-    def __init__(self, subject: Subject, plan: Plan) -> None:
+    def __init__(self, subject: Candidate, plan: CertificationPlan) -> None:
         is_learner = isinstance(subject.scheme, Learner)
         for claim in plan.claims.values():
             if claim.family in LEARNED and not is_learner:
@@ -195,7 +348,7 @@ class Evidence:
         affordable = int(FIRST_WORK / microseconds(sampler, self._plan.seed))
         return min(1 << max(affordable, FEWEST_FIRST).bit_length() - 1, self._usual_draws(run))
 
-    def _point(self, subject: Subject, position: int) -> Point:
+    def _point(self, subject: Candidate, position: int) -> Point:
         plan, scheme, value = self._plan, subject.scheme, subject.sweep[position]
         name = label(value)
         sampler = relearning(scheme, value) if isinstance(scheme, Learner) else _sampler("the scheme", scheme, value)
@@ -251,7 +404,7 @@ def _sampler(what: str, scheme: Scheme, value: Any) -> Sampler:
     return sampler
 
 
-def _log_truth(subject: Subject, value: Any, sampler: Sampler) -> float | None:
+def _log_truth(subject: Candidate, value: Any, sampler: Sampler) -> float | None:
     name = label(value)
     given = subject.truth or subject.log_truth
     known = called("the truth", name, given, value) if given else None

@@ -5,12 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ris.certification.evidence.formulas import exact_excess
-from ris.certification.evidence.points import Point, listed
-from ris.certification.evidence.sampled import centred_moment, mean_work
-from ris.certification.evidence.series import Value, quantile
-from ris.certification.record.verdicts import EXACT, HOLDS, SAMPLED, Curve, Figure, Record, Row, finite
-from ris.certification.rules.findings import Finding
+from ris.certification.findings import Finding
+from ris.certification.points import Point, listed, quantile
+from ris.certification.record import EXACT, HOLDS, SAMPLED, Figure, PlotSeries, Record, Row, finite
+from ris.certification.series import Value, centred_moment, exact_excess, mean_work
 from ris.core.advice import Advice
 from ris.core.logs import exp, log, show
 
@@ -109,12 +107,12 @@ def _value(figure: Figure, n: int) -> Value:
     return Value(figure.log_value, figure.error, *((figure.carriers, n) if figure.carriers is not None else ()))
 
 
-def _curves(changes: list[Change], name: str) -> tuple[Curve, ...]:
+def _curves(changes: list[Change], name: str) -> tuple[PlotSeries, ...]:
     shown = [change for change in changes if 0 < change.point.rarity < math.inf]
     x, name = tuple(change.point.rarity for change in shown), name.replace(" times the ", " × ")
 
-    def curve(kind: str, values: list[Value]) -> Curve:
+    def curve(kind: str, values: list[Value]) -> PlotSeries:
         errors, trusted = (finite(v.error) or 0.0 for v in values), (bool(v.trusted) for v in values)
-        return Curve(f"{kind} {name}", x, tuple(finite(v.y) for v in values), tuple(errors), tuple(trusted))
+        return PlotSeries(f"{kind} {name}", x, tuple(finite(v.y) for v in values), tuple(errors), tuple(trusted))
 
     return curve(SAMPLED, [change.now for change in shown]), curve("baseline", [change.then for change in shown])

@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
+from ris.certification.checks import EQUAL
 from ris.certification.claims import LEARNED, Claim
-from ris.certification.evidence.learning import ERROR, IS_EXACT, LOG_MEAN
-from ris.certification.evidence.points import Point, rarer_points
-from ris.certification.evidence.series import Series, Value, quantile
-from ris.certification.record.verdicts import EXACT, FAILS, SAMPLED, Curve
-from ris.certification.rules.bounded import bounded
-from ris.certification.rules.findings import Finding, curve
-from ris.certification.rules.integrity import EQUAL
-from ris.certification.rules.mean import agreement
-from ris.certification.rules.shapes import along
+from ris.certification.findings import Finding, curve
+from ris.certification.gathering import ERROR, IS_EXACT, LOG_MEAN
+from ris.certification.growth import bounded
+from ris.certification.mean import agreement
+from ris.certification.points import Point, quantile, rarer_points
+from ris.certification.record import EXACT, FAILS, SAMPLED, PlotSeries
+from ris.certification.series import Series, Value
+from ris.certification.trends import along
 from ris.core.advice import Advice
 from ris.core.diagnostics import pareto_k
 from ris.core.logs import show
@@ -112,7 +112,7 @@ def _lost_runs(rare: Errors, z: float) -> Finding | None:
     return found.doubted(f"{reason}, and that share may grow", Advice.EXTEND, [p.position for p in rare])
 
 
-def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tuple[Curve, ...]) -> Finding:
+def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tuple[PlotSeries, ...]) -> Finding:
     """A bounded E[r²], or a bounded r, also needs a light enough tail over the runs, however small r usually is."""
     scaled = np.concatenate(
         [np.hypot(NO_ERROR, own) / np.hypot(NO_ERROR, np.quantile(own, 0.9)) for own in rare.values()]
@@ -169,8 +169,8 @@ def _statistic(sample: Floats, share: float | None) -> Value:
     return Value(middle, (high - low) / 4, n, n) if high < math.inf else unknown
 
 
-def _distribution(point: Point, errors: Floats) -> Curve:
+def _distribution(point: Point, errors: Floats) -> PlotSeries:
     places = np.unique(np.linspace(0, len(errors) - 1, PLOTTED).astype(int))
     places = places[np.isfinite(errors[places])]
     shares = (places + 1) / len(errors)
-    return Curve(f"distribution at {point.label}", tuple(errors[places].tolist()), tuple(shares.tolist()))
+    return PlotSeries(f"distribution at {point.label}", tuple(errors[places].tolist()), tuple(shares.tolist()))

@@ -1,15 +1,45 @@
-"""A verdict in the making."""
+"""Keeps the verdicts of one certificate consistent with each other."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from ris.audit.witness import Witness
-from ris.certification.evidence.series import Series
-from ris.certification.record.reasons import with_step
-from ris.certification.record.verdicts import FAILS, HOLDS, INCONCLUSIVE, SAMPLED, Curve, Verdict, finite
+from ris.certification.claims import Claim
+from ris.certification.points import Point, listed
+from ris.certification.record import (
+    EXACT,
+    FAILS,
+    HOLDS,
+    INCONCLUSIVE,
+    PROVED,
+    SAMPLED,
+    WITNESSED,
+    PlotSeries,
+    Verdict,
+    finite,
+    with_step,
+)
+from ris.certification.series import Series
 from ris.core.advice import Advice
+
+# A guard is a predicate that keeps a rule from a verdict that would be wrong on some kind of scheme.
+#
+# Its docstring gives the reason. calibration/test_guards.py has, for each one, a scheme that goes wrong without it.
+
+Predicate = TypeVar("Predicate", bound=Callable[..., bool])
+
+GUARDS: dict[str, Callable[..., bool]] = {}
+
+
+def guard(predicate: Predicate) -> Predicate:
+    """List a predicate among the guards. It must return True when it steps in."""
+    GUARDS[predicate.__name__] = predicate
+    return predicate
+
+
+# A verdict in the making.
 
 
 @dataclass(frozen=True)
@@ -24,7 +54,7 @@ class Finding:
     figure: float | None = None
     bounds: tuple[float, float] | None = None
     threshold: float | None = None
-    curves: tuple[Curve, ...] = ()
+    curves: tuple[PlotSeries, ...] = ()
     fitted: tuple[float, ...] = ()
     witness: Witness | None = None
     auditable: bool = False  # could draws that the sample has not seen overturn it?
@@ -98,10 +128,10 @@ def undecided(reason: str, advice: Advice | None = None, wants: Iterable[int] = 
     return Finding(INCONCLUSIVE, reason, frozenset(wants), advice=advice)
 
 
-def curve(series: Series, evidence: str) -> Curve:
+def curve(series: Series, evidence: str) -> PlotSeries:
     """A series as it is stored and plotted."""
     known = series.take([place for place, x in enumerate(series.x) if x < math.inf])
-    return Curve(
+    return PlotSeries(
         f"{evidence} {series.name}",
         tuple(map(float, known.x)),
         tuple(map(finite, known.y)),
@@ -114,3 +144,61 @@ def sentence(clause: str) -> str:
     """With a capital and a full stop."""
     begins_with_symbol = not clause.split()[0].isascii() or clause[1] == "_"
     return f"{clause}." if begins_with_symbol else f"{clause[0].upper()}{clause[1:]}."
+
+
+# Says what the audit did, and never implies a search that did not happen.
+
+
+def with_remark(found: Finding, points: Sequence[Point], result: str) -> Finding:
+    """Add what the audit found at the points that it searched, and why it left the others."""
+    sentences = [found.reason]
+    if searched := [point for point in points if point.tally]:
+        where = "" if len(searched) == len(points) else f" of point {listed(searched)}"
+        sentences.append(f"The audit{where} {result}")
+    gaps = not_audited(points)
+    return found.but(reason=". ".join([*sentences, *gaps]), unaudited=bool(gaps))
+
+
+def not_audited(points: Sequence[Point]) -> list[str]:
+    """A sentence for each reason why points were not searched, or searched only in part."""
+    sentences = []
+    for why in dict.fromkeys(point.unaudited for point in points if point.unaudited):
+        these = [point for point in points if point.unaudited == why]
+        where = "" if len(these) == len(points) else f" at point {listed(these)}"
+        sentences.append(f"The scheme was not audited{where}: {why}")
+    if any(point.tally and point.tally.search.program.bypassed for point in points):
+        sentences.append("Some of the sampler's random numbers could not be steered, and those were not audited")
+    return sentences
+
+
+STRENGTH = {SAMPLED: 0, WITNESSED: 1, EXACT: 2, PROVED: 3}
+
+
+def reconcile(findings: dict[Claim, Finding]) -> dict[Claim, Finding]:
+    """Carry verdicts along the hierarchy. In a conflict the stronger evidence wins, and in a tie the refutation."""
+    result = dict(findings)
+    decided = [claim for claim, found in findings.items() if found.holds or found.fails]
+    for claim in sorted(decided, key=lambda claim: _rank(findings[claim])):
+        found = findings[claim]
+        for other, own in findings.items():
+            rival = result[other]
+            follows = claim.implies(other) if found.holds else other.implies(claim)
+            is_outranked = (rival.holds or rival.fails) and _rank(rival) > _rank(found)
+            if other == claim or not follows or rival.outcome == found.outcome or is_outranked:
+                continue
+            link = f"it follows from {claim}" if found.holds else f"it would imply {claim}, which fails"
+            implied = Finding(
+                found.outcome,
+                f"{link}: {found.reason}",
+                found.wants,
+                found.evidence,
+                witness=found.witness,
+                unaudited=found.unaudited,
+                advice=found.advice,
+            )
+            result[other] = implied.showing(own)
+    return result
+
+
+def _rank(found: Finding) -> tuple[int, bool]:
+    return STRENGTH[found.evidence], found.fails

@@ -1,15 +1,114 @@
-"""What a certification found. Every field is plain data, so that it can be stored as JSON."""
+"""Certificates as strict JSON. A change to the layout needs a new FORMAT, and a migration from each earlier one."""
 
+import json
 import math
+import types
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, is_dataclass, replace
+from functools import cache
+from itertools import takewhile
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
 from ris.audit.witness import Witness
 from ris.certification.claims import parse
-from ris.certification.record.reasons import Explanation, explain, parts
 from ris.core.logs import show
 from ris.core.text import for_terminal, table, wrapped
+
+# A line of the table that compares schemes along a sweep.
+
+
+class Line(NamedTuple):
+    """One scheme at one point. Each figure is followed by the ends of its interval.
+
+    ``relative_error`` is that of the estimate. ``work_error`` is that times the root of what the estimate cost, which
+    is the relative error that one unit of cost buys.
+    """
+
+    scheme: str
+    point: Any
+    label: str
+    log_estimate: float
+    estimate: float
+    estimate_low: float
+    estimate_high: float
+    relative_error: float
+    relative_error_low: float
+    relative_error_high: float
+    work_error: float
+    work_error_low: float
+    work_error_high: float
+    log_low: float
+    log_high: float
+    cost: str
+    doubt: str | None
+
+
+# The reasons of a certificate as they are shown: each cause once, and then its next step.
+#
+# A stored reason is the cause and, on a last line of its own, the next step. Earlier releases stored no such line.
+
+NEXT = "\nNext: "
+FULL_STOP = ". "
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """One cause, the claims that share it, and what to try. ``step`` may be empty."""
+
+    claims: tuple[str, ...]
+    cause: str
+    step: str
+
+    @property
+    def paragraphs(self) -> list[str]:
+        """The cause, and the step if there is one."""
+        return [self.cause, *([NEXT.lstrip() + self.step] if self.step else [])]
+
+
+def with_step(cause: str, step: str) -> str:
+    """A reason as it is stored."""
+    return cause + NEXT + step if step else cause
+
+
+def parts(reason: str) -> tuple[str, str]:
+    """The cause and the next step of a stored reason."""
+    cause, found, step = reason.rpartition(NEXT)
+    return (cause, step) if found else (reason, "")
+
+
+def explain(reasons: Mapping[str, tuple[str, str]]) -> list[Explanation]:
+    """Group claims by their cause and step. What another group says is replaced by a pointer to that group."""
+    shared: dict[tuple[str, str], list[str]] = {}
+    for claim, reason in reasons.items():
+        shared.setdefault(reason, []).append(claim)
+    groups = [Explanation(tuple(claims), *reason) for reason, claims in shared.items()]
+    groups.sort(key=lambda group: any(_quotes(group, other) for other in shared))  # what is quoted comes first
+    return [_shortened(group, groups[:place]) for place, group in enumerate(groups)]
+
+
+def _quotes(group: Explanation, other: tuple[str, str]) -> bool:
+    """Does its cause end, after a colon, with the whole of the other cause?"""
+    return group.cause.lower().endswith(f": {other[0].lower()}")
+
+
+def _shortened(group: Explanation, earlier: list[Explanation]) -> Explanation:
+    cause, step = group.cause, group.step
+    for other in earlier:
+        name = other.claims[0]
+        if _quotes(group, (other.cause, other.step)):
+            lead = group.cause[: -len(f": {other.cause}")]
+            return replace(group, cause=f"{lead}; see {name}.", step="" if group.step == other.step else group.step)
+        own = group.cause.split(FULL_STOP)
+        pairs = zip(own, other.cause.split(FULL_STOP), strict=False)
+        if cause == group.cause and (said := len([*takewhile(lambda pair: pair[0] == pair[1], pairs)])):
+            cause = FULL_STOP.join([f"As for {name}", *own[said:]]).removesuffix(".") + "."
+        if step and step == other.step:
+            step = f"As for {name}."
+    return replace(group, cause=cause, step=step)
+
+
+# What a certification found. Every field is plain data, so that it can be stored as JSON.
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 PROVED, EXACT, WITNESSED, SAMPLED = "proved", "exact", "witnessed", "sampled"
@@ -26,7 +125,7 @@ def finite(value: float | None) -> float | None:
 
 
 @dataclass(frozen=True)
-class Curve:
+class PlotSeries:
     """The figures behind a verdict: ``y`` against ``x``, with standard errors. ``y`` is None where not finite."""
 
     name: str
@@ -71,7 +170,7 @@ class Verdict:
     figure: float | None = None
     bounds: tuple[float, float] | None = None
     threshold: float | None = None
-    curves: tuple[Curve, ...] = field(default=(), repr=False)
+    curves: tuple[PlotSeries, ...] = field(default=(), repr=False)
     fitted: tuple[float, ...] = field(default=(), repr=False)
     witness: Witness | None = None
     unaudited: bool = False
@@ -224,3 +323,59 @@ def explanations(certificate: Record, claims: Iterable[str]) -> list[Explanation
 def _printed(explanation: Explanation) -> str:
     cause, *step = explanation.paragraphs
     return "\n".join(map(wrapped, [f"{', '.join(explanation.claims)}: {cause}", *(f"    {line}" for line in step)]))
+
+
+FORMAT = 3
+Kind = TypeVar("Kind", bound=Record)
+_hints = cache(get_type_hints)
+
+
+def dumps(certificates: Iterable[Record], **more: Any) -> str:
+    """The certificates, and any further keys, as one document."""
+    document = {"format_version": FORMAT, **more, "certificates": [*map(asdict, certificates)]}
+    return json.dumps(document, allow_nan=False, separators=(",", ":"))
+
+
+def loads(text: str | bytes, kind: type[Kind]) -> list[Kind]:
+    """The certificates of a document in any format so far, as objects of the given kind."""
+    document = json.loads(text, parse_constant=lambda name: _typed(float, name, "a number"))
+    if not isinstance(document, dict) or "format_version" not in document:
+        raise ValueError("this is not a file of certificates: it has no format_version")
+    if (version := document["format_version"]) not in range(1, FORMAT + 1):
+        raise ValueError(f"its format is {version!r}, and this ris reads 1 to {FORMAT}; upgrade ris")
+    if version < FORMAT:
+        _migrate(document, version)
+    certificates = [*_typed(types.GenericAlias(tuple, (kind, ...)), document.get("certificates"), "certificates")]
+    for outcome in {v.outcome for c in certificates for v in c.values()} - {HOLDS, FAILS, INCONCLUSIVE}:
+        raise ValueError(f"{outcome!r} is not an outcome")
+    return certificates
+
+
+def _migrate(document: dict[str, Any], version: int) -> None:
+    """Format 1 had no audit. Format 2 spoke of a missing audit only in words, and kept no figures for a baseline."""
+    with suppress(AttributeError, KeyError, TypeError):  # `_typed` says what is wrong with a damaged file
+        for certificate in document["certificates"]:
+            for verdict in certificate["verdicts"].values():
+                verdict["unaudited"] = "not audited" in str(verdict.get("reason"))
+                if version == 1:
+                    verdict["witness"] = None
+            for row in certificate["points"]:
+                row.update(variance=None, work=None)
+
+
+def _typed(kind: Any, data: Any, where: str) -> Any:
+    """Rebuild a value of the annotated type, or say where the data departs from it."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin is types.UnionType:
+        return None if data is None else _typed(parts[0], data, where)
+    if isinstance(kind, type) and is_dataclass(kind) and isinstance(data, dict):
+        if missing := _hints(kind).keys() - data.keys():
+            raise ValueError(f"{where} lacks {', '.join(sorted(missing))}")
+        return kind(**{name: _typed(hint, data[name], f"{where}.{name}") for name, hint in _hints(kind).items()})
+    if origin is dict and isinstance(data, dict):
+        return {key: _typed(parts[1], value, f"{where}[{key!r}]") for key, value in data.items()}
+    if origin is tuple and isinstance(data, list) and (parts[-1] is ... or len(data) == len(parts)):
+        return tuple(_typed(parts[0], value, f"{where}[{at}]") for at, value in enumerate(data))
+    if kind is Any or (origin is None and isinstance(data, (int, float) if kind is float else kind)):
+        return data
+    raise ValueError(f"{where} is {str(data)[:40]!r}, which is not of the right type")

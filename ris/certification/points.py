@@ -1,17 +1,22 @@
-"""The points of a sweep, with what has been drawn and what is known at each."""
+"""How far a mean lies from its anchor."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import Any
 
 from ris.audit.tally import Tally
 from ris.audit.unseen import MATERIAL, Joined
 from ris.core.blocks import Run
 from ris.core.conduct import Conduct
+from ris.core.logs import exp, show
 from ris.core.moments import Moments
 from ris.core.protocols import Floats, Hooks, Sampler, SamplerError
 
+# The points of a sweep, with what has been drawn and what is known at each.
+
+BATCH = 1000  # For the claim "coverage", so many draws make one interval.
 MOST_LISTED = 8  # labels in one message
 NO_VARIANCE = 1e-200  # a sum of squares below this cannot be raised to a power
 
@@ -128,3 +133,79 @@ def listed(points: Sequence[Point]) -> str:
     """Their labels, for a message."""
     shown = ", ".join(point.label for point in points[:MOST_LISTED])
     return shown if len(points) <= MOST_LISTED else f"{shown} and {len(points) - MOST_LISTED} more"
+
+
+SKEW_OF_A_MOMENT = 1.5  # its Lyapunov ratio is taken as this over the root of its effective sample size
+
+
+def quantile(alpha: float) -> float:
+    """The number of standard errors that is exceeded with probability alpha."""
+    return -NormalDist().inv_cdf(alpha)
+
+
+def widen(z: float, skew: float) -> float:
+    """A normal quantile with the first Edgeworth term of a studentised mean, whose Lyapunov ratio is ``skew``."""
+    return z + (2 * z * z + 1) * skew / 6
+
+
+def skew_of(carriers: float) -> float:
+    """The Lyapunov ratio of a moment that so many draws carry."""
+    return SKEW_OF_A_MOMENT / math.sqrt(max(carriers, 1))
+
+
+TOLERANCE = 0.001  # a gap that never counts, as from a truth given to few digits
+WIDEST_TOLERANCE = 0.02
+LARGEST_RATIO = 1e100  # so that its square is a float
+LEAST_ERROR = 1e-12
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The estimate over its anchor, less 1."""
+
+    size: float
+    error: float
+    skew: float
+    n: float
+    carriers: float = math.inf  # the effective number of draws
+    log_ratio: float | None = None  # ln|1 + size|, which `size` loses where the ratio is tiny or huge
+
+    @classmethod
+    def between(cls, moments: Moments, anchor: Anchor) -> "Gap":
+        """The gap of a sample's mean."""
+        log_ratio = moments.log_mean - anchor.log_value
+        ratio = math.copysign(min(exp(log_ratio), LARGEST_RATIO), moments.mean)
+        own = abs(ratio) * moments.relative_error if moments.mean else math.inf
+        error = math.hypot(own, max(abs(ratio), 1) * anchor.error, LEAST_ERROR)
+        return cls(ratio - 1, error, max(skew(moments), anchor.skew), moments.n, moments.effective_size, log_ratio)
+
+    @classmethod
+    def completed(cls, mean: Joined, anchor: Anchor) -> "Gap":
+        """The gap of a mean that the audit has completed."""
+        log_ratio = mean.total - anchor.log_value
+        ratio = min(exp(log_ratio), LARGEST_RATIO)
+        error = math.hypot(ratio * mean.error, max(ratio, 1) * anchor.error)
+        return cls(
+            ratio - 1, error, SKEW_OF_A_MOMENT / math.sqrt(mean.carriers), mean.moments.n, mean.carriers, log_ratio
+        )
+
+    @property
+    def tolerance(self) -> float:
+        """A scheme of nearly no variance falls short by what its rarest draws carry, which can only shrink with n."""
+        if self.size < 0:
+            return min(max(4 / math.sqrt(self.n), TOLERANCE), WIDEST_TOLERANCE)
+        return TOLERANCE + 20 / self.n
+
+    def ratio(self, digits: int = 4) -> str:
+        """The estimate over its anchor, as text."""
+        if self.log_ratio is None:
+            return f"{1 + self.size:.{digits}g}"
+        return ("-" if self.size < -1 else "") + show(self.log_ratio, digits)
+
+    def reach(self, z: float) -> float:
+        """How far sampling error can take it."""
+        return widen(z, self.skew) * self.error
+
+    def misses(self, z: float) -> bool:
+        """Is it beyond both sampling error and the tolerance?"""
+        return abs(self.size) > self.reach(z) + self.tolerance

@@ -1,1 +1,0 @@
-"""What was measured along a sweep. Nothing here decides a verdict."""

@@ -1,1 +1,0 @@
-"""The content of a certificate as plain data, and its JSON."""

@@ -1,1 +1,0 @@
-"""From evidence to findings. docs/verdicts.md gives each rule in words."""
