@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import ris
 from benchmarks.shapes import tandem_run
-from ris.static.targets import Scores
+from ris.static.simulation import Scores
 
 CUSTOMERS, REPEATS, BATCH_SECONDS = 30, 7, 0.1
 

@@ -12,7 +12,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from ris.adaptive.normals import TINY
+from ris.adaptive.proposal import TINY
 from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.steering.layout import Layout

@@ -15,6 +15,8 @@ from ris.steering.layout import Layout
 
 MOST_NUMBERS = 1 << 22  # No population has more coordinates in all, which bounds the memory.
 LARGEST_SCORE = 1e300  # It stands for an infinite score, so that infinity is free to mark an undefined one.
+COORDINATE_COST = 0.03  # Drawing, transforming and weighing one coordinate takes about so many microseconds.
+ROW_COST = 0.6  # A row of a block takes about so many more, whatever its length.
 
 
 class Spent(Exception):

@@ -7,23 +7,138 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
-from ris.adaptive.normals import Normals
-from ris.adaptive.proposal import Proposal
+from ris.adaptive.proposal import Normals, Proposal
 from ris.audit import shifts
-from ris.audit.directions import general_shifts
-from ris.audit.finds import Goal, Region, Tries, Weighted
-from ris.audit.seams import with_cells
+from ris.audit.cells import with_cells
 from ris.core.blocks import BLOCK_SIZE
 from ris.core.logs import effective_size
 from ris.core.protocols import Floats, Hooks, Ints, Mask, Rng
 from ris.steering.checks import SPARE_ROOM, new_seeds
 from ris.steering.layout import Site
 from ris.steering.runner import Program
+
+# What a search looks for, and the draws and regions that it comes back with.
+
+SURPRISE = 1.0  # A draw whose ln|Y| is this far above what the sample has seen lies in a region of its own.
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What to look for: draws with ln|Y| above ``log_seen`` that carry E(|Y| - centre)^k, for each order k.
+
+    ``log_moments`` holds, for each order, ln of what the sample makes of that moment.
+    """
+
+    log_seen: float
+    log_centre: float
+    log_moments: dict[float, float]
+
+    def gain(self, log_y: Floats) -> Floats:
+        """ln(|Y| - centre) of the draws that are looked for, and -inf of the others."""
+        return np.where(log_y > self.log_seen, log_y + np.log1p(-np.exp(self.log_centre - log_y)), -np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class FoundRegion:
+    """A law around draws that carry the moment of this order, with a rough ln of their part in it."""
+
+    order: float
+    law: Normals
+    log_mass: float
+    summit: Floats  # the shift that the fit began from
+    score: float  # of that shift
+
+
+@dataclass(frozen=True, eq=False)
+class Tries:
+    """Draws at z = shift + spread·noise, a row for each."""
+
+    shift: Floats
+    spread: Floats
+    noise: Floats
+    seeds: Ints
+    log_y: Floats
+    counts: Ints
+    cost: Floats  # |shift|²/2, on the coordinates that were read
+    at_edge: Mask
+
+    def __getitem__(self, rows: Ints) -> "Tries":
+        return Tries(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def __add__(self, other: "Tries") -> "Tries":
+        return Tries(*(np.concatenate([getattr(t, column.name) for t in (self, other)]) for column in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """Draws from a law on z, a row for each, with the log of the standard normal density over that law's."""
+
+    z: Floats
+    used: Mask
+    seeds: Ints
+    log_y: Floats
+    negative: Mask
+    log_ratio: Floats
+
+
+# Finds regions that lie in a general direction of many coordinates, to which no pattern of shifts leads.
+#
+# A wide probe meets such a region with a chance that does not depend on the dimension, but lies far out along its
+# boundary. It is carried in as the engine's probes are, by averaging, and then by steps of cross-entropy.
+
+FEWEST_GENERAL = 6  # In fewer, patterns find any direction.
+MOST_COORDINATES = 300  # In more, the steps would be noise.
+PROBE_SPREADS = (3.0, 6.0, 12.0, 24.0)  # of the probes
+PROBES, CARRIED = 256, 48  # So many are made, and so many of those that land are averaged.
+AVERAGINGS = 8  # They are paired at random so many times.
+DRAWS_A_COORDINATE, MOST_STEPS = 4, 40  # Each step takes so many draws more than there are probes.
+ELITE = 0.15  # A step goes to the mean of this share of its draws, until as many carry the weights themselves.
+WORTHY = 15.0  # It is given up if its last steps gain nothing, and its draws weigh this far below the sample's moment.
+PATIENCE = 3  # So many steps are the last.
+
+
+def general_shifts(program: Program, goal: Goal, k: float, rng: Rng) -> Floats:
+    """A row with the shift to a region that carries the moment of order k, or no row."""
+    dimension = program.layout.dimension
+    if not FEWEST_GENERAL <= dimension <= MOST_COORDINATES:
+        return np.empty((0, dimension))
+
+    def tried(z: Floats) -> tuple[Floats, Floats]:
+        """ln|Y|, and the logarithm of the moment's density."""
+        log_y = program(z, new_seeds(len(z), rng)).scores
+        return log_y, np.nan_to_num(k * goal.gain(log_y), nan=-np.inf, neginf=-np.inf) - (z * z).sum(axis=1) / 2
+
+    z = rng.choice(PROBE_SPREADS, (PROBES, 1)) * rng.standard_normal((PROBES, dimension))
+    log_y, heights = tried(z)
+    landed = np.flatnonzero(log_y > goal.log_seen + SURPRISE)
+    if not len(landed := landed[np.argsort(-heights[landed])[:CARRIED]]):
+        return z[:0]
+    z, heights = z[landed], heights[landed]
+    for _ in range(AVERAGINGS):
+        middles = (z + z[rng.permutation(len(z))]) / 2
+        is_better = (offers := tried(middles)[1]) > heights
+        z[is_better], heights[is_better] = middles[is_better], offers[is_better]
+    centre, n, records = z[heights.argmax()], PROBES + DRAWS_A_COORDINATE * dimension, []
+    for _ in range(MOST_STEPS):
+        noise = rng.standard_normal((n, dimension))
+        log_weights = tried(centre + noise)[1] + (noise * noise).sum(axis=1) / 2
+        best = np.argsort(-log_weights)[: min(int(ELITE * n), np.count_nonzero(log_weights > -np.inf))]
+        if not len(best):
+            return z[:0]
+        records.append(float(np.median(log_weights[best])))
+        has_stalled = len(records) > PATIENCE and records[-1] < records[-1 - PATIENCE] + 1
+        if has_stalled and records[-1] < goal.log_moments[k] - WORTHY:
+            return z[:0]
+        if has_stalled or effective_size(log_weights) > ELITE * n / 4:
+            break
+        centre = centre + noise[best].mean(axis=0)
+    return centre[None]
+
 
 EFFORT = 150_000  # steps, for a search that makes its draws one at a time
 FEWEST_TRIES, MOST_TRIES = 400, 6000
@@ -61,7 +176,7 @@ class Search:
     program: Program
     goal: Goal
     rng: Rng
-    regions: list[Region] = field(default_factory=list)
+    regions: list[FoundRegion] = field(default_factory=list)
     # For each order, the most that a draw at the edge carried. Where that is not small, the moment may be infinite.
     at_edge: dict[float, float] = field(default_factory=dict)
     diverging: set[float] = field(default_factory=set)  # the orders whose score rises ever faster, out to the edge
@@ -109,7 +224,7 @@ class Search:
             self._ascend(self._try(shift, np.ones(shift.shape), noise, new_seeds(len(shift), self.rng)))
 
     @property
-    def notable(self) -> list[Region]:
+    def notable(self) -> list[FoundRegion]:
         """The regions that carry a part of their moment that is not small beside the sample's or the heaviest's."""
         return [region for region in self.regions if region.log_mass > self._bar(region.order) - NOTABLE]
 
@@ -165,7 +280,7 @@ class Search:
             )
         return known
 
-    def _siblings(self, summit: Tries, region: Region) -> list[Region]:
+    def _siblings(self, summit: Tries, region: FoundRegion) -> list[FoundRegion]:
         """Where variates are exchangeable, a region has copies: the same big jump in each term of a sum, say."""
         if region.log_mass < self._bar(region.order) - NOTABLE:
             return []
@@ -178,7 +293,7 @@ class Search:
         scores = self._scores(moved, region.order)
         alike = (scores > region.score - NOTABLE) & ~self._is_known(moved, region.order)
         return [
-            Region(
+            FoundRegion(
                 region.order,
                 replace(region.law, means=region.law.means[:, order], spreads=region.law.spreads[:, order]),
                 region.log_mass + score - region.score,
@@ -306,7 +421,7 @@ class Search:
         goes_on = np.isnan(ray.log_y[-1]) or scores[-1] >= scores[-2] or ray.log_y[-1] == ray.log_y[-2]
         return bool(scores[0] > UNREACHED / 2 and rises[0] > 0 and (np.diff(rises) > 0).all() and goes_on)
 
-    def _region(self, summit: Tries, k: float, tries: int) -> Region:
+    def _region(self, summit: Tries, k: float, tries: int) -> FoundRegion:
         """Fit a law at a summit. One that lucky noise carried over a step is lost by that fit, and gets another."""
         region, held = self._fitted(summit, k, tries)
         centred = self._without_luck(summit)
@@ -325,7 +440,7 @@ class Search:
         cost = self.program.layout.cost(shift, summit.spread, used)
         return replace(summit, shift=shift, noise=summit.noise - luck / summit.spread, cost=cost)
 
-    def _fitted(self, summit: Tries, k: float, tries: int) -> tuple[Region, float]:
+    def _fitted(self, summit: Tries, k: float, tries: int) -> tuple[FoundRegion, float]:
         """A region, and ln of the mass that its law still draws. An early hit may have found more than that."""
         layout, n = self.program.layout, max(tries // FITS, FEWEST_TO_FIT)
         law, log_mass = Normals.at(layout, summit.shift, summit.spread), -math.inf
@@ -346,7 +461,7 @@ class Search:
         score = float(self._scores(summit, k)[0])
         if log_mass == -math.inf:  # the score may be owed to lucky noise, so it must not pass for a find
             log_mass = latest = min(score, self._bar(k)) - NOTABLE
-        return Region(k, law, log_mass, summit.shift[0] * layout.used(summit.counts[0]), score), latest
+        return FoundRegion(k, law, log_mass, summit.shift[0] * layout.used(summit.counts[0]), score), latest
 
 
 def _is_towards(shifts_: Floats, other: Floats) -> Mask:

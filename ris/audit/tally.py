@@ -7,10 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ris.adaptive.normals import Normals
-from ris.adaptive.proposal import Proposal
-from ris.audit.finds import SURPRISE, Region, Weighted
-from ris.audit.search import NOTABLE, Search
+from ris.adaptive.proposal import Normals, Proposal
+from ris.audit.search import NOTABLE, SURPRISE, FoundRegion, Search, Weighted
 from ris.audit.witness import Witness, whereabouts
 from ris.core.logs import log_total
 from ris.steering.checks import SAME
@@ -107,16 +105,16 @@ class Tally:
             )
 
 
-def _heaviest(regions: list[Region]) -> list[Region]:
+def _heaviest(regions: list[FoundRegion]) -> list[FoundRegion]:
     """For each order, the regions that are not far lighter than its heaviest."""
-    kept: list[Region] = []
+    kept: list[FoundRegion] = []
     for k in sorted({region.order for region in regions}):
         rivals = sorted((region for region in regions if region.order == k), key=lambda region: -region.log_mass)
         kept += [region for region in rivals[:MOST_REGIONS] if region.log_mass > rivals[0].log_mass - 2 * NOTABLE]
     return kept
 
 
-def _mixture(regions: list[Region]) -> Proposal:
+def _mixture(regions: list[FoundRegion]) -> Proposal:
     """Each order gets an equal share of the draws, and its regions share them mostly by weight."""
     orders, log_masses = np.array([(region.order, region.log_mass) for region in regions]).T
     shares = np.empty(len(regions))
@@ -126,7 +124,7 @@ def _mixture(regions: list[Region]) -> Proposal:
     return Proposal(laws.layout, [laws], shares / shares.sum())
 
 
-def refined(regions: list[Region], drawn: Weighted, search: Search) -> list[Region]:
+def refined(regions: list[FoundRegion], drawn: Weighted, search: Search) -> list[FoundRegion]:
     """One step of expectation-maximisation, and in few dimensions a new region for each draw that weighs too much."""
     layout, result = search.program.layout, []
     for k in sorted({region.order for region in regions}):
@@ -145,5 +143,5 @@ def refined(regions: list[Region], drawn: Weighted, search: Search) -> list[Regi
         heavy = heavy[log_weights[heavy] > special.logsumexp(log_weights) + math.log(TOO_HEAVY / len(hit))]
         for row in heavy[used[heavy].sum(axis=1) <= FEW_DIMENSIONS]:
             law = Normals.at(layout, z[[row]] * used[row], np.where(used[row], 1 / 2, 1.0))
-            result.append(Region(k, law, float(log_weights[row]), law.means[0], -math.inf))
+            result.append(FoundRegion(k, law, float(log_weights[row]), law.means[0], -math.inf))
     return result or regions

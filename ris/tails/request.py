@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ris.adaptive.exploring import UNFINISHED, Outcome, chains_for, searching
-from ris.adaptive.findings import Demand
-from ris.adaptive.plans import Plan
-from ris.adaptive.sampling import ROUGH, UNCHECKED, UNSETTLED, calls_left, chosen, fewest
+from ris.adaptive.sampling import ROUGH, UNCHECKED, UNSETTLED, Plan, calls_left, chosen, fewest
+from ris.adaptive.search import UNFINISHED, Demand, Outcome, chains_for, searching
 from ris.adaptive.target import LARGEST_SCORE, Spent, Target
 from ris.core.blocks import Run
 from ris.core.checks import between
@@ -21,14 +19,11 @@ from ris.core.logs import exp
 from ris.core.pool import Pool
 from ris.core.protocols import Rng
 from ris.static.defaults import SPENT, doubts_about
-from ris.static.limit_state import LimitState
-from ris.static.simulation import Simulation
-from ris.static.targets import Margins, Scores
-from ris.tails.curve import Curve
+from ris.static.limit_state import LimitState, Margins
+from ris.static.simulation import Scores, Simulation
 from ris.tails.result import LEAST_DOWN_TO, Basis, Tail
-from ris.tails.store import Drawing, Store, least_error
-from ris.tails.strata import Climb
-from ris.tails.survey import Survey, surveyed
+from ris.tails.store import Curve, Drawing, Store, least_error
+from ris.tails.survey import Climb, Survey, surveyed
 
 MARGIN = 1.5  # So many times the draws that seem needed are taken, since the worst of many errors has to be small.
 TOO_FINE = "A tail of this length is held to a relative error of {:.2g} at best. `ris.estimate` can go further."

@@ -3,26 +3,133 @@
 import base64
 import html
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
-from ris.adaptive.findings import Check
+from ris.adaptive.search import Check
 from ris.core.checks import between, whole
-from ris.core.logs import effective_size, exp, log_total
+from ris.core.logs import effective_size, exp, log_total, show
 from ris.core.protocols import Floats
 from ris.core.text import table, wrapped
 from ris.static.limit_state import LimitState
-from ris.tails.answers import Answer, Cases, Probability, Quantile, cases
-from ris.tails.curve import Curve
 from ris.tails.sensitivity import statistics
-from ris.tails.store import Runs, Store
-from ris.tails.strata import LIGHT
+from ris.tails.store import Curve, KeptRuns, Store
+from ris.tails.survey import LIGHT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+# What a tail gives back.
+
+
+@dataclass(frozen=True, repr=False)
+class TailAnswer:
+    """A number with its error.
+
+    Attributes:
+        value: The estimate.
+        error: Its standard error, or inf where there is no interval.
+        warnings: Reasons, in plain words, to doubt the interval.
+    """
+
+    value: float
+    error: float = math.inf
+    warnings: tuple[str, ...] = ()
+    _groups: int = 2
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error over the size of the value."""
+        return self.error / abs(self.value) if self.value and self.error < math.inf else math.inf
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval. It is unbounded where the run supports none."""
+        half = self._deviations(level) * self.error
+        return (self.value - half, self.value + half) if half < math.inf else (-math.inf, math.inf)
+
+    def _deviations(self, level: float) -> float:
+        return float(stdtrit(max(self._groups - 1, 1), (1 + between("level", level, 0, 1)) / 2))
+
+    def _shown(self) -> str:
+        return "{:.4g}, 95% interval [{:.4g}, {:.4g}]".format(self.value, *self.interval())
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        return "\n".join([self._shown(), *(f"warning: {warning}" for warning in self.warnings)])
+
+
+@dataclass(frozen=True, repr=False)
+class Probability(TailAnswer):
+    """A probability, whose interval is symmetric in the logarithm. ``log_value`` never underflows."""
+
+    log_value: float = -math.inf
+    _relative_error: float = math.inf
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error over the value."""
+        return self._relative_error
+
+    def log_interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The natural logarithms of the ends of the interval."""
+        half = self._deviations(level) * self.relative_error
+        return (self.log_value - half, min(self.log_value + half, 0.0)) if half < math.inf else (-math.inf, 0.0)
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval. It runs from 0 to 1 where the run supports none."""
+        low, high = self.log_interval(level)
+        return exp(low), exp(high)
+
+    def _shown(self) -> str:
+        error = f" ± {100 * self.relative_error:.2g}%" if self.relative_error < math.inf else ""
+        return "{}{}, 95% interval [{}, {}]".format(show(self.log_value), error, *map(show, self.log_interval()))
+
+
+@dataclass(frozen=True, repr=False)
+class Quantile(TailAnswer):
+    """A score. Its interval holds the scores whose probabilities' intervals hold the one that was asked for."""
+
+    _at: Callable[[float], float] = field(default=float, compare=False)  # the score at so many standard errors
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval. Its upper end is inf where the score has not been seen to go higher."""
+        deviations = self._deviations(level)
+        return self._at(-deviations), self._at(deviations)
+
+
+class Cases(np.ndarray):
+    """An array with a row for each run. ``distinct`` is the number of independent runs that would tell as much."""
+
+    distinct: int | None = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """What is computed from the cases is a plain array."""
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return f"{np.asarray(self)!r}{self._remark()}"
+
+    def __str__(self) -> str:
+        return f"{np.asarray(self)}{self._remark()}"
+
+    def _remark(self) -> str:
+        return "" if self.distinct is None else f"\nAbout {self.distinct:,} of these cases are effectively distinct."
+
+
+def cases(rows: Floats, distinct: float) -> Cases:
+    """The rows, with that number."""
+    marked = rows.view(Cases)
+    marked.distinct = max(round(distinct), 1)
+    return marked
+
 
 LEEWAY = 5.0  # A score is in range if its probability is within so many standard errors of the least one,
 MOST_LEEWAY = 1.0  # or within this much in the logarithm, whichever is less.
@@ -85,11 +192,11 @@ class Tail:
             raise ValueError(f"{p:g} is beyond this tail, which goes down to {self.down_to:.3g}. Give down_to={p:g}")
         return self._quantile(math.log(p))
 
-    def mean(self, x: float | Quantile) -> Answer:
+    def mean(self, x: float | Quantile) -> TailAnswer:
         """E[score | score ≥ x], or the expected shortfall. If x is an answer of `isf`, its error counts too."""
         return self._means(self._curve, x, lambda runs: runs.scores[:, None])[0]
 
-    def details(self, x: float | Quantile) -> list[Answer]:
+    def details(self, x: float | Quantile) -> list[TailAnswer]:
         """E[details | score ≥ x], for each of their columns. A limit state's details are its inputs."""
         return self._means(self._cases, x, self._details)
 
@@ -103,16 +210,16 @@ class Tail:
         distinct = min(n * n / float((np.bincount(rows) ** 2.0).sum()), 1 / max(errors, 1 / n) ** 2)
         return cases(self._details(runs[rows]).reshape(n, *self._basis.shape or ()), distinct)
 
-    def sensitivities(self) -> list[dict[str, Answer]]:
+    def sensitivities(self) -> list[dict[str, TailAnswer]]:
         """For each input of a limit state: d ln γ / d parameter, by the name that SciPy gives each parameter."""
         if self._basis.model is None:
             raise TypeError("sensitivities are those of a ris.LimitState, whose inputs have laws with parameters")
         runs = self._met(self._cases, self._basis.threshold)
         shares = np.exp(runs.log_weights - log_total(runs.log_weights))
 
-        def answer(statistic: Floats | str) -> Answer:
+        def answer(statistic: Floats | str) -> TailAnswer:
             if isinstance(statistic, str):
-                return Answer(math.nan, warnings=(statistic,))
+                return TailAnswer(math.nan, warnings=(statistic,))
             return self._answers(self._cases, runs, *self._cases.mean(runs, statistic[:, None]))[0]
 
         with np.errstate(all="ignore"):
@@ -217,7 +324,7 @@ class Tail:
 
     def _in_range(self, given: Any) -> float:
         """The score, unless it is beyond the range."""
-        x = float(given) if isinstance(given, Answer) or given in (-math.inf, math.inf) else between("x", given)
+        x = float(given) if isinstance(given, TailAnswer) or given in (-math.inf, math.inf) else between("x", given)
         last = float(self._curve.quantile(math.log(self.down_to) - self._leeway))
         if x <= max(last, self._basis.threshold) or self._basis.has_stalled or x == math.nextafter(last, math.inf):
             return x
@@ -243,15 +350,15 @@ class Tail:
             log_sf = -SAFETY * depth
         return max(10.0 ** math.floor(max(log_sf, math.log(LEAST_DOWN_TO)) / math.log(10) - 1 / 2), LEAST_DOWN_TO)
 
-    def _met(self, curve: Curve, x: float) -> Runs:
+    def _met(self, curve: Curve, x: float) -> KeptRuns:
         if not len(runs := curve.above(x)):
             raise ValueError(f"no run that was kept has scored {x:g} or more")
         return runs
 
-    def _details(self, runs: Runs) -> Floats:
+    def _details(self, runs: KeptRuns) -> Floats:
         return self._basis.model.at(runs.details) if self._basis.model else runs.details
 
-    def _means(self, curve: Curve, given: float | Quantile, values_of: Any) -> list[Answer]:
+    def _means(self, curve: Curve, given: float | Quantile, values_of: Any) -> list[TailAnswer]:
         runs = self._met(curve, x := self._in_range(given))
         with np.errstate(all="ignore"):
             means, deviations, typical = curve.mean(runs, values := values_of(runs))
@@ -270,7 +377,9 @@ class Tail:
             for answer, is_endless in zip(answers, endless, strict=True)
         ]
 
-    def _answers(self, curve: Curve, runs: Runs, means: Floats, deviations: Floats, typical: Floats) -> list[Answer]:
+    def _answers(
+        self, curve: Curve, runs: KeptRuns, means: Floats, deviations: Floats, typical: Floats
+    ) -> list[TailAnswer]:
         """One more run's part is added to each error, for a column whose variance only a few runs carry."""
         lowest = runs.scores[-1:]
         own, checked = self._curve.log_sf(lowest)[1][0], self._log_sf(lowest)[1][0]
@@ -280,10 +389,10 @@ class Tail:
         )
         errors = np.where(np.isnan(errors), np.inf, errors)
         return [
-            Answer(*each, self.warnings, curve.groups) for each in zip(means.tolist(), errors.tolist(), strict=True)
+            TailAnswer(*each, self.warnings, curve.groups) for each in zip(means.tolist(), errors.tolist(), strict=True)
         ]
 
-    def _are_endless(self, runs: Runs, values: Floats) -> Any:
+    def _are_endless(self, runs: KeptRuns, values: Floats) -> Any:
         """For each column: whether the climb left the mean in doubt, and the last strata add to it as others do."""
         if not self._basis.is_heavy:
             return np.zeros(values.shape[1], bool)

@@ -1,24 +1,26 @@
-"""The final draws of a tail, kept in bounded memory.
-
-Draws are dealt out to independent groups, whose spread gives every error. A store that is full is thinned at random, in
-a way that keeps the mean of every sum, and that moves a sum over the highest scores by no more than one run's weight.
-So the thinning adds no bias, and what noise it adds shows in the errors.
-"""
+"""Probabilities, quantiles and conditional means from weighted runs in independent groups."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ris.adaptive.plans import Plan
+from ris.adaptive.sampling import Plan
 from ris.adaptive.target import Points
 from ris.core.blocks import Tree
-from ris.core.logs import log_total
+from ris.core.logs import log_sum, log_total
 from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.core.streams import Purpose, stream
-from ris.tails.strata import Strata
+from ris.tails.survey import Strata
+
+# The final draws of a tail, kept in bounded memory.
+#
+# Draws are dealt out to independent groups, whose spread gives every error. A store that is full is thinned at random,
+# in a way that keeps the mean of every sum, and that moves a sum over the highest scores by no more than one run's
+# weight. So the thinning adds no bias, and what noise it adds shows in the errors.
 
 GROUPS = 64  # The spread of so many gives a standard error to within 9%.
 RUNS_A_STRATUM = 25  # So many over the relative error are kept for each stratum, so that thinning adds little to it,
@@ -32,7 +34,7 @@ def least_error(strata: Strata) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class KeptRuns:
     """Weighted runs. A draw is one run or many, and the weights of each draw's runs stand for the model's law."""
 
     scores: Floats
@@ -43,15 +45,15 @@ class Runs:
     def __len__(self) -> int:
         return len(self.scores)
 
-    def __getitem__(self, rows: Ints | Mask | slice) -> "Runs":
-        return Runs(*(column[rows] for column in vars(self).values()))
+    def __getitem__(self, rows: Ints | Mask | slice) -> "KeptRuns":
+        return KeptRuns(*(column[rows] for column in vars(self).values()))
 
     @staticmethod
-    def joined(parts: "Sequence[Runs]") -> "Runs":
+    def joined(parts: "Sequence[KeptRuns]") -> "KeptRuns":
         """The runs of all the parts."""
-        return Runs(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        return KeptRuns(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def thinned(self, most: int, rng: Rng) -> "Runs":
+    def thinned(self, most: int, rng: Rng) -> "KeptRuns":
         """No more than so many, by systematic sampling along the scores of each group.
 
         A run's chance goes by its share of all the weight from its score on, which serves every level alike.
@@ -73,8 +75,8 @@ class Runs:
 class Store:
     """``curve`` has many runs, without their details. ``cases`` has as many as there is room for with them."""
 
-    curve: Runs
-    cases: Runs
+    curve: KeptRuns
+    cases: KeptRuns
     sizes: Ints  # the draws in each group
     strata: Strata
     rooms: tuple[int, int]  # for the two
@@ -90,13 +92,13 @@ class Store:
         """The draws of both."""
         rng = np.random.default_rng([self.seed, other.seed])
         pairs = (self.curve, other.curve), (self.cases, other.cases)
-        curve, cases = (Runs.joined(pair).thinned(room, rng) for pair, room in zip(pairs, self.rooms, strict=True))
+        curve, cases = (KeptRuns.joined(pair).thinned(room, rng) for pair, room in zip(pairs, self.rooms, strict=True))
         return Store(curve, cases, self.sizes + other.sizes, self.strata, self.rooms, int(rng.integers(2**63)))
 
     @classmethod
     def of(cls, points: Points, groups: Ints, strata: Strata, error: float, seed: int) -> "Store":
         """Points that are no draws by themselves."""
-        width, runs = points.details.shape[1], Runs(points.scores, points.log_weights, groups, points.details)
+        width, runs = points.details.shape[1], KeptRuns(points.scores, points.log_weights, groups, points.details)
         room = int(np.clip(RUNS_A_STRATUM * len(strata.levels) / error, FEWEST_RUNS, MOST_RUNS))
         rooms = room, min(room, MOST_DETAILS // max(width, 1))
         curve = replace(runs, details=np.empty((len(runs), 0)))
@@ -159,3 +161,81 @@ class Drawing:
     def _is_heavy(self, points: Points) -> Mask:
         log_scales = self.strata.log_tails[self.strata.of(points.scores)]
         return points.log_weights - log_scales > self.plan.log_cap - self.plan.log_scale
+
+
+FEWEST_GROUPS = 8  # An event that fewer groups have met gets no interval.
+
+
+class Curve:
+    """Some runs, highest score first. ``sizes`` has the number of draws in each group."""
+
+    def __init__(self, runs: KeptRuns, sizes: Ints) -> None:
+        self.runs, self.sizes = runs[np.argsort(-runs.scores, kind="stable")], sizes
+        self.groups = max(int(np.count_nonzero(sizes)), 2)
+        self._falling, self._log_sums = -self.runs.scores, np.logaddexp.accumulate(self.runs.log_weights)
+        self._log_n = math.log(max(sizes.sum(), 1))
+
+    def above(self, x: float) -> KeptRuns:
+        """The runs that score at least x."""
+        return self.runs[: int(self._falling.searchsorted(-x, "right"))]
+
+    def log_sf(self, x: Floats) -> tuple[Floats, Floats]:
+        """ln P[score ≥ x], and its standard error."""
+        log_sums, (log_whole, whole) = self._by_group(x), self._whole
+        log_total = log_sum(log_sums)
+        with np.errstate(invalid="ignore", over="ignore"):
+            log_sf = self._anchored(log_total)
+            own = np.exp(log_sf + self._log_n - log_total) * self._deviations(log_sums, log_total)
+            errors = self.spread(own - np.exp(log_sf + self._log_n - log_whole) * whole)
+        return log_sf, np.where((log_sums > -np.inf).sum(axis=0) >= FEWEST_GROUPS, errors, np.inf)
+
+    def quantile(self, log_p: Floats | float) -> Floats:
+        """The least score that is exceeded with no more than that probability."""
+        return self.runs.scores[np.minimum(self._log_sfs.searchsorted(log_p, "right"), len(self.runs) - 1)]
+
+    def deviations_of_sf(self, x: float) -> Floats:
+        """Each group's part in the relative error of P[score ≥ x], where that is small."""
+        log_sums = self._by_group(np.array([x]))
+        return self._deviations(log_sums, log_sum(log_sums))
+
+    def mean(self, runs: KeptRuns, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """The mean of each column over some of the runs, each group's part in its error, and one run's typical part."""
+        shares = np.exp(runs.log_weights - log_sum(runs.log_weights))
+        means = values[-1] + shares @ (values - values[-1])  # exact if they are all alike
+        parts = shares[:, None] * (values - means)
+        units = np.abs(parts).max(axis=0) + np.finfo(float).tiny  # since their squares may be beyond the floats
+        scaled = np.abs(parts / units)
+        typical = units * (scaled**2).sum(axis=0) / np.maximum(scaled.sum(axis=0), 1)
+        return means, np.array([parts[runs.groups == group].sum(axis=0) for group in range(len(self.sizes))]), typical
+
+    def spread(self, deviations: Floats) -> Floats:
+        """The standard error, from a row for each group."""
+        return np.hypot.reduce(deviations, axis=0) * math.sqrt(self.groups / (self.groups - 1))
+
+    def _anchored(self, log_total: Floats) -> Floats:
+        """From weight to probability. All the weights add up to 1 only on average, which matters only in the bulk."""
+        surplus = -math.expm1(self._log_n - self._log_sums[-1])
+        log_share = log_total - self._log_n
+        return np.where(log_total >= self._log_sums[-1] - 1e-12, 0.0, log_share - np.log1p(surplus * np.exp(log_share)))
+
+    def _deviations(self, log_sums: Floats, log_total: Floats) -> Floats:
+        return np.exp(log_sums - log_total) - (self.sizes / max(self.sizes.sum(), 1))[:, None]
+
+    def _by_group(self, x: Floats) -> Floats:
+        return np.array([log_sums[falling.searchsorted(-x, "right")] for falling, log_sums in self._own])
+
+    @cached_property
+    def _own(self) -> list[tuple[Floats, Floats]]:
+        masks = (self.runs.groups == group for group in range(len(self.sizes)))
+        return [
+            (self._falling[own], np.logaddexp.accumulate(np.append(-np.inf, self.runs.log_weights[own])))
+            for own in masks
+        ]
+
+    @cached_property
+    def _whole(self) -> tuple[float, Floats]:
+        return float(self._log_sums[-1]), self.deviations_of_sf(-math.inf)
+
+    @cached_property
+    def _log_sfs(self) -> Floats:
+        return self._anchored(self._log_sums)

@@ -9,10 +9,9 @@ from scipy import stats
 
 import ris
 from benchmarks.shapes import EVENTS
-from ris.adaptive import exploring, search
+from ris.adaptive import search
 from ris.adaptive.fitting import Fit, drawn_hits
-from ris.adaptive.normals import Normals
-from ris.adaptive.proposal import Proposal
+from ris.adaptive.proposal import Normals, Proposal
 from ris.core.logs import effective_size
 
 Z, Q = stats.norm(), stats.norm.sf
@@ -69,8 +68,8 @@ def test_the_ladder_catches_a_wrong_proposal(ris_seed, monkeypatch, fault, may_r
         hits = drawn_hits(target, proposal, 500, rng)
         return Fit(proposal, hits, 500 / effective_size(hits.log_weights))
 
-    monkeypatch.setattr(exploring, "design_points", lambda *_: [np.array([4.0, 0, 0])])
-    monkeypatch.setattr(exploring, "at_design_points", wrong)
+    monkeypatch.setattr(search, "design_points", lambda *_: [np.array([4.0, 0, 0])])
+    monkeypatch.setattr(search, "at_design_points", wrong)
     monkeypatch.setattr(search, "found_by_probes", lambda target, fit, sample, *_: sample[:0])
     if not may_refit:
         monkeypatch.setattr(search, "_extended", lambda *_: None)

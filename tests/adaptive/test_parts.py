@@ -10,10 +10,9 @@ import ris
 from ris.adaptive.histograms import Histograms
 from ris.adaptive.ladder import pilot
 from ris.adaptive.moves import KINDS, Moves
-from ris.adaptive.normals import Normals
-from ris.adaptive.plans import Plan
-from ris.adaptive.proposal import Proposal
-from ris.static.targets import Scores
+from ris.adaptive.proposal import Normals, Proposal
+from ris.adaptive.sampling import Plan
+from ris.static.simulation import Scores
 from ris.steering.layout import Cells, Layout, Room, Site
 
 LAYOUT = Layout({Site("normal", "", 1, 0): Room(6, period=2), Site("random", "", 2, 0): Room(5)})

@@ -11,10 +11,9 @@ from scipy.special import log_ndtr, ndtr
 
 import ris
 from calibration.catalogue import HIDDEN_FAULTS
-from ris.adaptive.normals import Normals
-from ris.adaptive.proposal import Proposal
-from ris.audit.fitting import PLAIN_SHARE, Fitter, Plain
-from ris.audit.spikes import Spike
+from ris.adaptive.proposal import Normals, Proposal
+from ris.audit.repair import PLAIN_SHARE, Fitter, Plain
+from ris.audit.repaired import Spike
 from ris.steering.layout import Cells, Layout, Room, Site
 
 B = 5.0

@@ -9,7 +9,7 @@ import ris
 from benchmarks.problems import MANY_REGIONS, PROBLEMS
 from ris.adaptive.sampling import UNCHECKED
 from ris.static import subset_simulation
-from ris.static.transforms import to_inputs
+from ris.static.limit_state import to_inputs
 
 
 class Counted:

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import ris
 from benchmarks.simulators import CASES
-from ris.static.targets import Scores
+from ris.static.simulation import Scores
 from ris.steering.generator import replaying
 
 ERRORS = 6  # standard errors; the weights are skewed, so this leaves more room than a normal law's 1e-6 would

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ris.audit.bounds import log_floor
+from ris.audit.unseen import log_floor
 from ris.steering.layout import Cells
 
 

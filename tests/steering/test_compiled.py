@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import ris
-from ris.static.targets import Scores
+from ris.static.simulation import Scores
 from ris.steering.generator import replaying
 from ris.steering.variates import ARRAYS_ONLY, VARIATES
 from tests.static.test_simulation import assert_right, estimate

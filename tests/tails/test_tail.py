@@ -256,7 +256,7 @@ def test_memory_is_bounded_and_thinning_keeps_the_coverage(ris_seed, monkeypatch
 
 def test_thinning_keeps_the_mean_of_a_sum(ris_seed):
     rng = np.random.default_rng(ris_seed)
-    runs = store.Runs(rng.normal(size=500), rng.normal(size=500), rng.integers(4, size=500), np.empty((500, 0)))
+    runs = store.KeptRuns(rng.normal(size=500), rng.normal(size=500), rng.integers(4, size=500), np.empty((500, 0)))
     kept = [runs.thinned(50, rng) for _ in range(2000)]
     sums = [np.exp(each.log_weights) @ np.sin(9 * each.scores) for each in (runs, *kept)]
     assert max(map(len, kept)) <= 50
