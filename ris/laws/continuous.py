@@ -12,7 +12,7 @@ from ris.core.logs import log_rest, log_rests
 from ris.core.protocols import Floats
 from ris.laws.inverses import Inverse, tabulated
 from ris.laws.sides import Axis, Side, along, believed, first_edges, integrated
-from ris.laws.sources import Source
+from ris.laws.sources import RawLaw
 from ris.laws.tails import LOG_ROUNDED, Map, Untrusted, check_total
 
 CLEARANCE, LEAST_CLEARANCE = 1e-7, 1e-100  # of the centre from a finite end: relative to its size, and absolute
@@ -32,7 +32,7 @@ LOG_ABRUPT = math.log(1e-30)  # a density that was above this just before it van
 class Halves:
     """The lower and upper sides of a law at location 0 and scale 1."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RawLaw) -> None:
         axes = _axes(source)
         self.sides: list[Side]
         if source.own_tails and not source.has_density:
@@ -99,7 +99,7 @@ class Continuous:
         return np.clip(x, -np.finfo(float).max, np.finfo(float).max)
 
 
-def _quartiles(source: Source) -> Floats:
+def _quartiles(source: RawLaw) -> Floats:
     """SciPy's or, where its search fails, rough ones from the density around zero and the ends."""
     with contextlib.suppress(RuntimeError, ValueError):
         found = source.quantiles(QUARTERS)
@@ -114,7 +114,7 @@ def _quartiles(source: Source) -> Floats:
     return np.interp(QUARTERS * masses[-1], masses, x[1:])
 
 
-def _axes(source: Source) -> list[Axis]:
+def _axes(source: RawLaw) -> list[Axis]:
     low, high = source.support
     first, centre, third = _quartiles(source)
     if not (np.isfinite([first, centre, third]).all() and first < third):

@@ -11,7 +11,7 @@ from ris.core.protocols import Floats
 from ris.laws.inverses import Inverse
 from ris.laws.quadrature import Integral, resolve
 from ris.laws.sides import Axis, Side, along, first_edges, integrated
-from ris.laws.sources import Source
+from ris.laws.sources import RawLaw
 from ris.laws.tails import (
     LOG_DEEPEST,
     LOG_DOUBT,
@@ -55,7 +55,7 @@ class Atoms:
         return self.values[np.searchsorted(self.steps, u - TIE)]
 
 
-class _Run:
+class _IntegerSide:
     """One side of a law on the integers: ``count`` values, of which the j-th has the log mass ``log_mass(j)``."""
 
     def __init__(self, log_mass: Map, count: float, sign: int) -> None:
@@ -170,10 +170,10 @@ class _Run:
         return high
 
 
-class Runs:
+class IntegerSides:
     """The two sides of a law on the integers. The lower one starts at the centre, and the upper one just above it."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RawLaw) -> None:
         low, high = source.support
         # SciPy's search for the median of a heavy tail can exhaust the memory, so it is avoided where it can be.
         starts_high = math.isfinite(low) and source.log_density(np.array([low]))[0] > LOG_CENTRAL
@@ -181,8 +181,8 @@ class Runs:
         if not low <= centre <= high or abs(centre) + 1 == abs(centre):
             raise Untrusted("its median is unknown, or too large for floats to count")
         with source.metered_density() as log_mass:
-            self.lower = _Run(lambda j: log_mass(centre - j), centre - low + 1, -1)
-            self.upper = _Run(lambda j: log_mass(centre + 1 + j), high - centre, 1)
+            self.lower = _IntegerSide(lambda j: log_mass(centre - j), centre - low + 1, -1)
+            self.upper = _IntegerSide(lambda j: log_mass(centre + 1 + j), high - centre, 1)
         check_total(float(np.logaddexp(self.lower.head[0], self.upper.head[0])))
         self.border = float(-special.ndtri_exp(min(self.upper.head[0], 0.0)))
 
@@ -190,7 +190,7 @@ class Runs:
 class Lattice:
     """The tails of loc + X, for X on the integers."""
 
-    def __init__(self, runs: Runs, loc: float) -> None:
+    def __init__(self, runs: IntegerSides, loc: float) -> None:
         self.runs, self.loc = runs, loc
 
     def _split(self, x: Floats) -> tuple[np.ndarray, Floats]:

@@ -14,13 +14,13 @@ from ris.core.pickling import dumps
 from ris.core.protocols import Floats, Rng
 from ris.laws.closed import by_quantiles, closed_form
 from ris.laws.continuous import Continuous, Halves
-from ris.laws.discrete import Atoms, Lattice, Runs
-from ris.laws.sources import Source, read
+from ris.laws.discrete import Atoms, IntegerSides, Lattice
+from ris.laws.sources import RawLaw, read
 from ris.laws.tails import LostTail, Tails, Untrusted
 
 MOST_TABLES = 256  # that are remembered, each for one shape at any location and scale
 
-_tables: dict[Hashable, Halves | Runs | str] = {}  # a string is the reason for a refusal
+_tables: dict[Hashable, Halves | IntegerSides | str] = {}  # a string is the reason for a refusal
 
 
 class Law:
@@ -153,7 +153,11 @@ class Law:
             ppf, isf = source.own_quantiles
             return by_quantiles(ppf, isf, source.support, source.loc, source.scale)
         table = _table(source)
-        return Lattice(table, source.loc) if isinstance(table, Runs) else Continuous(table, source.loc, source.scale)
+        return (
+            Lattice(table, source.loc)
+            if isinstance(table, IntegerSides)
+            else Continuous(table, source.loc, source.scale)
+        )
 
 
 def as_law(role: str, law: Any) -> Law:
@@ -165,11 +169,11 @@ def _restore(role: str, given: bytes) -> Law:
     return Law(role, cloudpickle.loads(given))
 
 
-def _table(source: Source) -> Halves | Runs:
+def _table(source: RawLaw) -> Halves | IntegerSides:
     table = _tables.pop(source.shape_key, None)
     if table is None:
         try:
-            table = Runs(source) if source.discrete else Halves(source)
+            table = IntegerSides(source) if source.discrete else Halves(source)
         except Untrusted as reason:
             table = str(reason)
     _tables[source.shape_key] = table  # the last used is the last forgotten

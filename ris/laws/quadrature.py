@@ -24,7 +24,7 @@ NARROWEST = 1e-15  # of a cell, relative to its position
 
 
 @dataclass(frozen=True)
-class Cells:
+class Panels:
     """A function on consecutive cells, each held as the logarithms of its values at the nodes."""
 
     edges: Floats
@@ -45,7 +45,7 @@ class Cells:
 class Integral:
     """ln of the integral from s outward, for s within the cells. ``log_rest`` lies beyond them."""
 
-    def __init__(self, cells: Cells, log_rest: float) -> None:
+    def __init__(self, cells: Panels, log_rest: float) -> None:
         values, self.log_scale = cells.scaled()
         self.edges = cells.edges
         self.series = TO_INTEGRAL @ values.T
@@ -62,9 +62,9 @@ class Integral:
         return np.minimum(np.logaddexp(np.log(part) + self.log_scale[at], self.beyond[at + 1]), self.beyond[at])
 
 
-def resolve(log_g: Map, first_edges: Floats) -> Cells:
+def resolve(log_g: Map, first_edges: Floats) -> Panels:
     """Halve cells until each is a polynomial. They stop short of the last edge where g turns to NaN or noise."""
-    cells = Cells(first_edges, _at_nodes(log_g, first_edges[:-1], first_edges[1:]))
+    cells = Panels(first_edges, _at_nodes(log_g, first_edges[:-1], first_edges[1:]))
     parents = np.full(len(first_edges) - 1, np.inf)  # the relative error of the cell that each is half of
     for _ in range(MOST_HALVINGS):
         rough, errors = _rough(cells, parents)
@@ -78,7 +78,7 @@ def resolve(log_g: Map, first_edges: Floats) -> Cells:
             kept = int(np.argmax(noisy))
             if not kept:
                 raise Untrusted("its density is undefined or too noisy to integrate")
-            cells, parents = Cells(cells.edges[: kept + 1], cells.log_values[:kept]), parents[:kept]
+            cells, parents = Panels(cells.edges[: kept + 1], cells.log_values[:kept]), parents[:kept]
             rough, errors = _rough(cells, parents)
         if not rough.any() and not np.isnan(cells.log_values).any():
             return cells
@@ -92,7 +92,7 @@ def _at_nodes(log_g: Map, inner: Floats, outer: Floats) -> Floats:
     return np.where(values == np.inf, -np.inf, values)  # a pole has no mass of its own
 
 
-def _rough(cells: Cells, parents: Floats) -> tuple[np.ndarray, Floats]:
+def _rough(cells: Panels, parents: Floats) -> tuple[np.ndarray, Floats]:
     """Which cells need halving, and each one's error relative to its own mass."""
     values, log_scale = cells.scaled()
     error = np.abs(values @ TO_SERIES[-3:].T).max(axis=1)
@@ -106,9 +106,9 @@ def _rough(cells: Cells, parents: Floats) -> tuple[np.ndarray, Floats]:
     return ~(log_share < np.log(TOLERANCE)) & ~is_rounding & is_wide, relative
 
 
-def _halve(log_g: Map, cells: Cells, rough: np.ndarray) -> Cells:
+def _halve(log_g: Map, cells: Panels, rough: np.ndarray) -> Panels:
     at = np.flatnonzero(rough)
     edges = np.insert(cells.edges, at + 1, (cells.edges[at] + cells.edges[at + 1]) / 2)
     log_values, new = np.repeat(cells.log_values, 1 + rough, axis=0), np.repeat(rough, 1 + rough)
     log_values[new] = _at_nodes(log_g, edges[:-1][new], edges[1:][new])
-    return Cells(edges, log_values)
+    return Panels(edges, log_values)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ris.core.protocols import Floats
-from ris.laws.quadrature import Cells, Integral, resolve
+from ris.laws.quadrature import Integral, Panels, resolve
 from ris.laws.tails import LOG_DEEPEST, LOG_DOUBT, LOG_ROUNDED, LOG_UNDERFLOW, Map, Untrusted, lost
 
 # The coordinate s ≥ 0 from a law's centre to one end, in which a power of the distance is a straight line.
@@ -188,15 +188,15 @@ def believed(log_tail: Map, axis: Axis) -> Side:
     return Side(axis, lambda at: log_tail(axis.x(at)), knots, math.inf if is_whole else float(knots[-1]))
 
 
-def _without_zeros(cells: Cells) -> Cells:
+def _without_zeros(cells: Panels) -> Panels:
     """The cells up to the last one that is positive throughout."""
     positive = np.flatnonzero(np.isfinite(cells.log_values).all(axis=1))
     if not len(positive):
         raise Untrusted("its density is zero on one side of its median")
-    return Cells(cells.edges[: positive[-1] + 2], cells.log_values[: positive[-1] + 1])
+    return Panels(cells.edges[: positive[-1] + 2], cells.log_values[: positive[-1] + 1])
 
 
-def _guess(cells: Cells) -> float:
+def _guess(cells: Panels) -> float:
     """ln of the mass beyond the cells, if the density goes on falling as it did across the last factor of e."""
     outermost = cells.log_values[-1, -1]
     higher = np.flatnonzero(cells.log_values[:, 0] > outermost + 1)
@@ -212,9 +212,9 @@ def _before_overflow(log_g: Map, edges: Floats) -> Floats:
     return edges[: np.argmax(absurd)] if absurd.any() else edges
 
 
-def _continued(axis: Axis, cells: Cells, sequel: Map) -> Side:
+def _continued(axis: Axis, cells: Panels, sequel: Map) -> Side:
     more = resolve(sequel, cells.edges[-1] + np.arange(SEQUEL_SPAN + 1))
-    whole = Cells(np.append(cells.edges, more.edges[1:]), np.vstack([cells.log_values, more.log_values]))
+    whole = Panels(np.append(cells.edges, more.edges[1:]), np.vstack([cells.log_values, more.log_values]))
     last = whole.edges[-1]
     before, outermost = sequel(np.array([last - 1, last]))
 

@@ -29,7 +29,7 @@ NEW = ("logpdf", "icdf", "iccdf", "sample", "support")  # the methods that mark 
 
 
 @dataclass(frozen=True)
-class Source:
+class RawLaw:
     """A law as SciPy gives it, unchecked. It is loc + scale·X; the support, density and quantiles are those of X."""
 
     name: str
@@ -75,7 +75,7 @@ class Source:
         is_open = False
 
 
-def read(role: str, law: Any) -> Source:
+def read(role: str, law: Any) -> RawLaw:
     """Any law that the library takes. ``role`` names it in errors."""
     if isinstance(law, Real) or (isinstance(law, np.ndarray) and not law.ndim):
         value = between(role, law.item() if isinstance(law, np.ndarray) else law)
@@ -90,7 +90,7 @@ def read(role: str, law: Any) -> Source:
     return _imitation(role, law)
 
 
-def _finite(name: str, values: Floats, masses: Floats) -> Source:
+def _finite(name: str, values: Floats, masses: Floats) -> RawLaw:
     values, masses = values[masses > 0].astype(float), masses[masses > 0] / masses.sum()
     log_masses, mean = np.log(masses), float(values @ masses)
 
@@ -98,7 +98,7 @@ def _finite(name: str, values: Floats, masses: Floats) -> Source:
         at = np.minimum(np.searchsorted(values, x), len(values) - 1)
         return np.where(values[at] == x, log_masses[at], -np.inf)
 
-    return Source(
+    return RawLaw(
         name,
         (values.tobytes(), masses.tobytes()),
         True,
@@ -111,7 +111,7 @@ def _finite(name: str, values: Floats, masses: Floats) -> Source:
     )
 
 
-def _frozen(role: str, family: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Source:
+def _frozen(role: str, family: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> RawLaw:
     discrete = isinstance(family, stats.rv_discrete)
     names = (family.shapes or "").replace(",", " ").split()
     place = {"loc": 0.0} if discrete else {"loc": 0.0, "scale": 1.0}
@@ -135,7 +135,7 @@ def _frozen(role: str, family: Any, args: tuple[Any, ...], keywords: dict[str, A
     log_density = bound(family.logpmf if discrete else family.logpdf)
     if discrete and known:
         log_density = _log_mass(bound(family.pmf), log_density)
-    return Source(
+    return RawLaw(
         f"{label}({', '.join(words)})"[:LONGEST_NAME],
         (family.name if known else _fingerprint(family), *(np.asarray(v, float).tobytes() for v in shapes)),
         discrete,
@@ -156,14 +156,14 @@ def _frozen(role: str, family: Any, args: tuple[Any, ...], keywords: dict[str, A
     )
 
 
-def _new(role: str, law: Any) -> Source:
+def _new(role: str, law: Any) -> RawLaw:
     ends = _ends(role, law.support())
     if isinstance(law, stats.Normal):
         return _frozen(role, stats.norm, (float(law.mu), float(law.sigma)), {})
     if isinstance(law, stats.Uniform):
         return _frozen(role, stats.uniform, (float(law.a), float(law.b - law.a)), {})
     discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)  # SciPy does not export it
-    return Source(
+    return RawLaw(
         " ".join(str(law).split())[:LONGEST_NAME],
         _fingerprint(law),
         discrete,
@@ -176,13 +176,13 @@ def _new(role: str, law: Any) -> Source:
     )
 
 
-def _imitation(role: str, law: Any) -> Source:
+def _imitation(role: str, law: Any) -> RawLaw:
     """An object of the user's own that has some of a frozen law's methods."""
     discrete = hasattr(law, "pmf")
     density = _quiet(lambda x: np.log((law.pmf if discrete else law.pdf)(x)))
     has_density, has_tails = discrete or hasattr(law, "pdf"), hasattr(law, "cdf") and hasattr(law, "sf")
     tails = _quiet(lambda x: np.log(law.cdf(x))), _quiet(lambda x: np.log(law.sf(x)))
-    return Source(
+    return RawLaw(
         type(law).__name__,
         _fingerprint(law),
         discrete,

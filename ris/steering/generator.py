@@ -163,7 +163,7 @@ def _as(like: Any, x: Any) -> Any:
     return np.asarray(x, order="C").reshape(like.shape) if isinstance(like, np.ndarray) else type(like)(x)
 
 
-class _Call(NamedTuple):
+class _Request(NamedTuple):
     """A call that NumPy has let pass."""
 
     parameters: list[Any]
@@ -178,7 +178,7 @@ def _method(name: str) -> Callable[..., Any]:
     count, keywords = len(defaults), {*defaults, "size"}
 
     @lru_cache(MOST_CALLS, typed=True)
-    def checked(*given: Any, **named: Any) -> _Call:
+    def checked(*given: Any, **named: Any) -> _Request:
         values = defaults | dict(zip((*defaults, "size"), given, strict=False)) | named
         size, is_plain = values.pop("size", None), len(values) == count and len(given) <= count + 1
         like = None
@@ -189,7 +189,7 @@ def _method(name: str) -> Callable[..., Any]:
                 like = np.broadcast_to(np.zeros((), np.result_type(one)), shape)
         like = own(*given, **named) if like is None else like
         dtype = None if is_plain else named.get("dtype", given[count + 1] if given[count + 1 :] else float)
-        return _Call([np.asarray(values[key], float)[()] for key in defaults], np.shape(like), like, dtype)
+        return _Request([np.asarray(values[key], float)[()] for key in defaults], np.shape(like), like, dtype)
 
     def method(self: Steered, *given: Any, **named: Any) -> Any:
         if not is_metered():

@@ -39,7 +39,7 @@ TRUSTED_BELOW = 16  # in u, or 1e7 units: further out, rounding hides a differen
 
 
 @dataclass(frozen=True)
-class Tables:
+class JumpTables:
     """Functions of u = ln(1 + y/unit), y being the distance left. The arrays hold them at the points ``u``."""
 
     unit: float
@@ -49,7 +49,7 @@ class Tables:
     log_jump: Floats  # ln P[D > y]
 
     @classmethod
-    def of(cls, model: Ruin) -> "Tables":
+    def of(cls, model: Ruin) -> "JumpTables":
         """Tabulate from a distance of 0 to far beyond the model's reserve."""
         premiums, shares = _premium_nodes(model.step.premium)
         v = _Approximation(model, premiums, shares)
@@ -170,7 +170,7 @@ LARGEST_QUANTILE = 1e300  # stands in for one that overflows
 END_GAP = 1.001  # a place stays this far below a table's length, so that there is always a next point
 
 
-def kernel_arrays(tables: Tables, model: Ruin) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+def kernel_arrays(tables: JumpTables, model: Ruin) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """The first five arguments of `walk_paths`."""
     fine = np.arange(0, tables.u[-1], FINE)
     log_v = tables.log_v(fine)
@@ -327,7 +327,7 @@ def blanchet_glynn(model: Ruin, k: float = 2, delta: float = 0.9, shift: float |
         k, delta = between("k", k, 1), between("delta", delta, 0, 1)
     else:
         shift = between("shift", shift, JUST_BELOW_ZERO)
-    tables = Tables.of(model)
+    tables = JumpTables.of(model)
     if shift is None:
         shift = tables.least_shift(k, delta)
     arrays = kernel_arrays(tables, model)

@@ -205,7 +205,7 @@ DOMINANCE = 30  # under the table's strongest twist, the top value outweighs any
 
 
 @dataclass(frozen=True)
-class Family:
+class ClosedTwists:
     """X = loc + scale·U. The functions are those of U, and take arrays of θ."""
 
     psi: Callable[[Any], Any]
@@ -252,7 +252,7 @@ class Family:
         return None if tail is None else steps * ((k - 1) * float(self.psi(own)) + psi_back) + tail
 
 
-def closed_form(law: Law) -> Family | None:
+def closed_form(law: Law) -> ClosedTwists | None:
     """The family of a law, if it is one of those here."""
     low, high = law.support
     if law.family == "norm":
@@ -282,7 +282,7 @@ def atoms(law: Law, most: int) -> tuple[Floats, Floats]:
     return values[possible], log_p[possible]
 
 
-NORMAL = Family(
+NORMAL = ClosedTwists(
     psi=lambda t: t * t / 2,
     theta=lambda mean: mean,
     draw=lambda t, steps, n, rng: steps * t + math.sqrt(steps) * rng.standard_normal(n),
@@ -290,8 +290,8 @@ NORMAL = Family(
 )
 
 
-def _gamma(shape: float) -> Family:
-    return Family(
+def _gamma(shape: float) -> ClosedTwists:
+    return ClosedTwists(
         psi=lambda t: -shape * special.log1p(-np.minimum(t, 1)),
         theta=lambda mean: 1 - shape / mean,
         draw=lambda t, steps, n, rng: gamma(steps * shape, n, rng) / (1 - t),
@@ -312,8 +312,8 @@ def _gamma_tail(shape: float, x: float) -> float:
     return (shape - 1) * math.log(x) - x - math.lgamma(shape) + math.log(integral / rate)
 
 
-def _poisson(rate: float) -> Family:
-    return Family(
+def _poisson(rate: float) -> ClosedTwists:
+    return ClosedTwists(
         psi=lambda t: rate * np.expm1(t),
         theta=lambda mean: np.log(mean / rate),
         draw=lambda t, steps, n, rng: poisson(steps * rate * np.exp(t), n, rng),
@@ -321,7 +321,7 @@ def _poisson(rate: float) -> Family:
     )
 
 
-def _binomial(trials: int, p: float) -> Family:
+def _binomial(trials: int, p: float) -> ClosedTwists:
     odds = special.logit(p)
 
     def log_tail(t: float, steps: int, level: float) -> float | None:
@@ -338,7 +338,7 @@ def _binomial(trials: int, p: float) -> Family:
     def psi(t: Any) -> Any:
         return trials * _refined(np.logaddexp(math.log1p(-p), math.log(p) + t), t, np.ones(1), np.array([p]))
 
-    return Family(psi, lambda mean: special.logit(mean / trials) - odds, draw, log_tail)
+    return ClosedTwists(psi, lambda mean: special.logit(mean / trials) - odds, draw, log_tail)
 
 
 def _refined(psi: Any, t: Any, values: Floats, p: Floats) -> Any:
@@ -363,7 +363,7 @@ def _lattice_tail(law: Any, level: float) -> float | None:
     return float(special.logsumexp(law.logpmf(first + np.arange(terms))))
 
 
-def _finite(values: Floats, log_p: Floats) -> Family:
+def _finite(values: Floats, log_p: Floats) -> ClosedTwists:
     def log_weights(t: Any) -> Floats:
         return log_p + np.multiply.outer(t, values)
 
@@ -378,7 +378,7 @@ def _finite(values: Floats, log_p: Floats) -> Family:
     strongest = (DOMINANCE + np.ptp(log_p)) / least_gap
     twists = np.append(0, np.geomspace(weakest, strongest, TABLE_TWISTS))
     means = special.softmax(log_weights(twists), axis=1) @ values
-    return Family(
+    return ClosedTwists(
         psi=lambda t: _refined(special.logsumexp(log_weights(t), axis=-1), t, values, special.softmax(log_p)),
         theta=lambda mean: np.interp(mean, means, twists),
         draw=draw,

@@ -14,7 +14,7 @@ from ris.core.protocols import Draws, Floats, Rng, Sampler
 from ris.core.results import Estimate, warned
 from ris.walks.families import Twistable, atoms
 from ris.walks.heights import TABLE_ERROR, Heights, TailTable, classical_heights, lattice_heights
-from ris.walks.largest import Count, Terms, largest_term
+from ris.walks.largest import TermCount, Terms, largest_term
 from ris.walks.models import Ruin, SumTail, check_unsettled, hit_level, settled
 
 MOST_STEPS = 1e7  # each is drawn, so a longer sum would not end
@@ -107,7 +107,7 @@ def ladder_heights(model: Ruin, wanted: float) -> tuple[Heights, float]:
 
 def twisted_ladder(heights: Heights, reserve: float) -> Sampler:
     """Condition on the largest ladder height, and twist the others and their number."""
-    return largest_term(_terms(heights.tail), Count.geometric(heights.load), reserve)
+    return largest_term(_terms(heights.tail), TermCount.geometric(heights.load), reserve)
 
 
 def _terms(tail: TailTable) -> Terms:
@@ -134,7 +134,7 @@ def _for_sum(model: SumTail) -> Sampler:
         return np.clip(law.from_normal(-special.ndtri_exp(-np.maximum(hazard, LEAST_HAZARD))), -HUGE, HUGE)
 
     terms = Terms(at_hazard, law.log_at_least, atoms(law, MOST_EDGES)[0])
-    return largest_term(terms, Count.fixed(model.steps), hit_level(model))
+    return largest_term(terms, TermCount.fixed(model.steps), hit_level(model))
 
 
 def cross_checked(model: Ruin, estimate: Estimate, heights: Heights | None = None) -> Estimate:

@@ -56,7 +56,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Count:
+class TermCount:
     """How many terms there are. The functions describe the others beside the largest.
 
     Each takes ln m, where m = E[exp(θX); X is below the band's top].
@@ -68,13 +68,13 @@ class Count:
     draw: Callable[[Floats, Rng], Ints]
 
     @classmethod
-    def fixed(cls, steps: int) -> "Count":
+    def fixed(cls, steps: int) -> "TermCount":
         """Always so many terms."""
         rest = steps - 1
         return cls(steps, lambda log_m: rest * log_m, lambda _: rest, lambda log_m, _: np.full(len(log_m), rest))
 
     @classmethod
-    def geometric(cls, load: float) -> "Count":
+    def geometric(cls, load: float) -> "TermCount":
         """One more term with probability ``load``. Seen from one term, the others are two such runs."""
 
         def stop(log_m: Floats) -> Floats:
@@ -88,7 +88,7 @@ class Count:
         )
 
 
-class _Cells(NamedTuple):
+class _HazardCells(NamedTuple):
     """The law cut by hazard. The last cell has no end."""
 
     start: Floats
@@ -105,7 +105,7 @@ class _Bands(NamedTuple):
     log_bound: Floats  # on the chance that a given term is the largest, lies in the band, and the sum is enough
 
 
-def largest_term(terms: Terms, count: Count, level: float) -> Sampler:
+def largest_term(terms: Terms, count: TermCount, level: float) -> Sampler:
     """Sample the chance that the sum is at least ``level``. The sampler's ``log_bound`` bounds that, and its draws."""
     with np.errstate(all="ignore"):
         cells, bands = _refined(terms, count, level)
@@ -148,7 +148,7 @@ def largest_term(terms: Terms, count: Count, level: float) -> Sampler:
     return equip(sample, log_bound=log_bound + math.log(count.mean), block_size=block)
 
 
-def _refined(terms: Terms, count: Count, level: float) -> tuple[_Cells, _Bands]:
+def _refined(terms: Terms, count: TermCount, level: float) -> tuple[_HazardCells, _Bands]:
     """Cells and bands, with narrow bands where the largest term is likely to lie."""
     edges = _edges(terms, count, level)
     ends = edges[CELLS_PER_BAND::CELLS_PER_BAND]
@@ -167,7 +167,7 @@ def _refined(terms: Terms, count: Count, level: float) -> tuple[_Cells, _Bands]:
     return cells, bands
 
 
-def _edges(terms: Terms, count: Count, level: float) -> Floats:
+def _edges(terms: Terms, count: TermCount, level: float) -> Floats:
     """Hazards from 0 up, between which neither the hazard nor the value changes much."""
     others = float(count.others(np.zeros(())))
     usual = terms.at_hazard(-np.log((np.arange(EVEN_CELLS) + 0.5) / EVEN_CELLS))
@@ -181,14 +181,14 @@ def _edges(terms: Terms, count: Count, level: float) -> Floats:
     return np.unique(edges[(edges >= 0) & (edges < np.inf)])
 
 
-def _cells(terms: Terms, start: Floats) -> _Cells:
+def _cells(terms: Terms, start: Floats) -> _HazardCells:
     share = -np.expm1(-np.diff(start, append=np.inf))
     value = np.clip(terms.at_hazard(start - np.log1p(-share / 2)), -LARGEST, LARGEST)
     top = np.append(np.maximum(terms.at_hazard(start[1:] * INSIDE), value[:-1]), LARGEST)
-    return _Cells(start, share, np.log(share) - start, value, np.minimum(top, LARGEST))
+    return _HazardCells(start, share, np.log(share) - start, value, np.minimum(top, LARGEST))
 
 
-def _bands(cells: _Cells, last: Ints, count: Count, level: float) -> _Bands:
+def _bands(cells: _HazardCells, last: Ints, count: TermCount, level: float) -> _Bands:
     """Give each band the twist under which the others make up, on average, what its top falls short by."""
     needed = level - cells.top[last]
     gaps = np.diff(cells.value)
@@ -206,7 +206,7 @@ def _bands(cells: _Cells, last: Ints, count: Count, level: float) -> _Bands:
     return _Bands(last, theta, log_m, np.where(high < strongest, log_bound, -np.inf))  # or no twist is enough
 
 
-def _transform(cells: _Cells, last: Ints, theta: Floats) -> tuple[Floats, Floats]:
+def _transform(cells: _HazardCells, last: Ints, theta: Floats) -> tuple[Floats, Floats]:
     """Each band's ln m, and the mean of a term under its twist."""
     log_weights = _log_twisted(cells, last, theta)
     peak = log_weights.max(axis=1)
@@ -215,6 +215,6 @@ def _transform(cells: _Cells, last: Ints, theta: Floats) -> tuple[Floats, Floats
     return peak + np.log(total), weights @ cells.value / total
 
 
-def _log_twisted(cells: _Cells, last: Ints, theta: Floats) -> Floats:
+def _log_twisted(cells: _HazardCells, last: Ints, theta: Floats) -> Floats:
     is_below = np.arange(len(cells.value)) <= last[:, None]
     return np.where(is_below, cells.log_mass + np.outer(theta, cells.value), -np.inf)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ris.core.checks import between, whole
 from ris.core.protocols import Floats, Rng, WalkModel
 from ris.laws import as_law
-from ris.walks.families import MOST_SLACK, NORMAL, SLACK, Family, Twistable, atoms, closed_form
+from ris.walks.families import MOST_SLACK, NORMAL, SLACK, ClosedTwists, Twistable, atoms, closed_form
 from ris.walks.numerical import MOST_ATOMS
 from ris.walks.steps import RuinStep, SumStep, VectorStep
 
@@ -100,7 +100,7 @@ def log_probability(model: SumTail) -> float:
     if known := settled(model):
         return known[0]
     law = model.step.law
-    value = law.log_moment(0, model.steps, model.threshold, 1) if isinstance(law, Family) else None
+    value = law.log_moment(0, model.steps, model.threshold, 1) if isinstance(law, ClosedTwists) else None
     if value is None:
         raise ValueError(
             "ris.exact knows normal, gamma, Poisson and binomial increments only, the last two while the sum's "
@@ -223,7 +223,7 @@ def _as_rows(normals: ArrayLike, levels: Floats) -> Floats:
     return rows
 
 
-def _coordinates(increment: Any, dimension: int) -> list[Family]:
+def _coordinates(increment: Any, dimension: int) -> list[ClosedTwists]:
     if hasattr(increment, "cov"):
         return [NORMAL] * len(increment.cov)
     if isinstance(increment, list | tuple):
@@ -231,7 +231,7 @@ def _coordinates(increment: Any, dimension: int) -> list[Family]:
     return [_family(increment) for _ in range(dimension)]
 
 
-def _family(given: Any) -> Family:
+def _family(given: Any) -> ClosedTwists:
     law = as_law("each coordinate", given)
     family = closed_form(law)
     if family is None:

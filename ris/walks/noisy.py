@@ -12,7 +12,7 @@ from ris.core.checks import between, whole
 from ris.core.job import Job
 from ris.core.protocols import Draws, Floats, Rng, Sampler, equip
 from ris.core.results import Estimate
-from ris.walks.families import Family, Twistable
+from ris.walks.families import ClosedTwists, Twistable
 from ris.walks.models import NoisyTail, SumTail, central_twist, misses, settled, tail_beyond
 from ris.walks.steps import SumStep, Twists, searched_twist
 from ris.walks.twists import fixed_twist
@@ -134,7 +134,7 @@ def _twists(model: NoisyTail, step: SumStep) -> Callable[[float], float]:
 
 
 def _twist(law: Twists, mean: float) -> float:
-    if isinstance(law, Family):
+    if isinstance(law, ClosedTwists):
         return max(float(law.theta_for(mean)), 0.0)
     return searched_twist(law, mean)
 

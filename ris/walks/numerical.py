@@ -36,7 +36,7 @@ REACH = 0.8  # the strongest is this share of the way from θ to that one
 INSIDE = 1 - 1e-12  # keeps a place in the table below its last row, so that there is always a next one
 
 
-class _Cells(NamedTuple):
+class _Histogram(NamedTuple):
     """A histogram of the untwisted law. An atom is a cell of no width."""
 
     left: Floats
@@ -114,10 +114,10 @@ class Numerical:
             raise ValueError(f"{self._law.name} has no exponential moment at θ = {thetas[-1]:.6g}")
         return _TwistTable(cells, thetas, None if self._discrete else self._log_density)
 
-    def _cells(self, thetas: list[float], count: int) -> _Cells | None:
+    def _cells(self, thetas: list[float], count: int) -> _Histogram | None:
         """A histogram that covers these twists; None if one of them does not exist."""
         if len(self._values):
-            return _Cells(self._values, 0 * self._values, self._log_p)
+            return _Histogram(self._values, 0 * self._values, self._log_p)
         spans = []
         for theta in thetas:
             span = self._span(theta)
@@ -129,14 +129,14 @@ class Numerical:
             if high - low > MOST_ATOMS:
                 return None
             values = low + np.arange(round(high - low) + 1.0)
-            return _Cells(values, 0 * values, self._log_density(values))
+            return _Histogram(values, 0 * values, self._log_density(values))
         even = [np.linspace(start, end, count) for start, end in spans]
         graded = (high - low) * END_GRADING
         edges = np.unique(np.concatenate([*even, low + graded, high - graded]))
         left = edges[:-1]
         width = np.diff(edges)
         heights = self._log_density(left + np.outer(SIMPSON_PLACES, width))
-        return _Cells(left, width, special.logsumexp(heights, axis=0, b=SIMPSON_WEIGHTS) + np.log(width))
+        return _Histogram(left, width, special.logsumexp(heights, axis=0, b=SIMPSON_WEIGHTS) + np.log(width))
 
     def _span(self, theta: float) -> Floats | None:
         """The ends of a twisted law's bulk; None if it has not fallen off where the probes end, or where floats do."""
@@ -158,7 +158,7 @@ class Numerical:
 class _TwistTable:
     """A histogram under several twists, a row for each. ``log_density`` is None if its cells are atoms."""
 
-    def __init__(self, cells: _Cells, thetas: Floats, log_density: Callable[[Floats], Floats] | None) -> None:
+    def __init__(self, cells: _Histogram, thetas: Floats, log_density: Callable[[Floats], Floats] | None) -> None:
         self._cells = cells
         self._log_density = log_density
         self.atoms = math.inf if log_density else len(cells.left)

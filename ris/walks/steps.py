@@ -10,11 +10,11 @@ from scipy import optimize
 
 from ris.core.protocols import Floats, Rng
 from ris.laws import Law, as_law
-from ris.walks.families import Family, Twistable, central_range, closed_form, lowest_point
+from ris.walks.families import ClosedTwists, Twistable, central_range, closed_form, lowest_point
 from ris.walks.numerical import Numerical
 
 # Each has ``cumulant(θ)``, ``twisted(θ)`` and ``cost``.
-Twists: TypeAlias = Family | Numerical | Twistable
+Twists: TypeAlias = ClosedTwists | Numerical | Twistable
 
 FAINT_TWIST = 1e-5  # over a law's scale; a tail that does not bear even this is heavy
 HEADROOM = 1.001  # ψ must be finite at this multiple of a twist, or the twist is only the edge of its domain
@@ -51,7 +51,7 @@ class SumStep:
             return searched_twist(self.law, mean)
         if mean <= self.increment.mean:
             return 0.0
-        if isinstance(self.law, Family):
+        if isinstance(self.law, ClosedTwists):
             return float(self.law.theta_for(mean))
         unit = 1 / (central_range(self.increment) or 1.0)
         if not math.isfinite(self.law.cumulant(FAINT_TWIST * unit)):
@@ -117,7 +117,7 @@ class RuinStep:
 class VectorStep:
     """An increment with independent coordinates. The last axis of a twist runs over them."""
 
-    coordinates: list[Family]
+    coordinates: list[ClosedTwists]
 
     def cumulant(self, theta: Floats) -> Any:
         """ψ of each twist."""

@@ -8,7 +8,7 @@ from scipy import special
 from ris.core.checks import between
 from ris.core.protocols import Draws, Floats, Rng, Sampler, equip
 from ris.laws import Law
-from ris.walks.families import SLACK, Family, Twistable, lowest_point
+from ris.walks.families import SLACK, ClosedTwists, Twistable, lowest_point
 from ris.walks.models import (
     HalfSpaces,
     Ruin,
@@ -70,7 +70,7 @@ def fixed_twist(model: SumTail, theta: float | None = None) -> Sampler:
         total, log_l = draw(steps, n, rng)
         return Draws(np.where(total >= level, log_l, -np.inf), log_l, steps)
 
-    if isinstance(law, Family) and law.log_moment(0, steps, model.threshold, 1) is not None:
+    if isinstance(law, ClosedTwists) and law.log_moment(0, steps, model.threshold, 1) is not None:
         equip(
             sample,
             log_truth=log_probability(model),

@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 import ris
 from ris import walks
 from ris.laws import as_law
-from ris.walks.big_jump import Tables, at_logit, unshifted
+from ris.walks.big_jump import JumpTables, at_logit, unshifted
 from ris.walks.ladder import cross_checked
 from ris.walks.noisy import allocate, roots
 from ris.walks.twists import retwisting_is_quicker
@@ -144,7 +144,7 @@ def test_what_a_scheme_cannot_do_is_named(call, words):
 
 @cache
 def tables_for_a_premium_of_2():
-    return Tables.of(ruin(10, 2))
+    return JumpTables.of(ruin(10, 2))
 
 
 def test_the_big_jump_tables_for_a_fixed_premium():
@@ -340,7 +340,7 @@ def test_the_weights_of_a_stepwise_mixture_telescope(rng):
 
 def test_v_is_at_most_1():
     """With a drift of -2/15, the integrated tail over the drift is 2.07 at 0."""
-    assert Tables.of(ruin(10, 0.8)).log_v(0) == pytest.approx(0, abs=1e-12)
+    assert JumpTables.of(ruin(10, 0.8)).log_v(0) == pytest.approx(0, abs=1e-12)
 
 
 def test_a_walk_that_returns_to_a_reserve_of_0_is_not_ruined(rng):
@@ -350,5 +350,5 @@ def test_a_walk_that_returns_to_a_reserve_of_0_is_not_ruined(rng):
 
 def test_the_big_jump_tables_depend_on_claim_less_premium_alone():
     """Pareto claims are Lomax claims plus 1. With the premium 3, they have the a*_2 of those with the premium 2."""
-    moved = Tables.of(ris.Ruin(stats.pareto(2.5), 3, 10))
+    moved = JumpTables.of(ris.Ruin(stats.pareto(2.5), 3, 10))
     assert moved.least_shift(2, 0.5) == pytest.approx(tables_for_a_premium_of_2().least_shift(2, 0.5), rel=0.01)

@@ -13,7 +13,7 @@ import ris
 from ris.core.protocols import equip
 from ris.markov import check_lyapunov, zero_variance
 from ris.walks import blanchet_glynn
-from ris.walks.big_jump import Tables
+from ris.walks.big_jump import JumpTables
 from validation.models import GAMMA, relative_moment, ruin, steered_by
 from validation.papers import LBTG
 
@@ -26,7 +26,7 @@ from validation.papers import LBTG
     "be (v/w)^k.",
 )
 def test_the_approximation_and_the_shifts():
-    tables = Tables.of(ruin(100))
+    tables = JumpTables.of(ruin(100))
     u = np.log1p(np.array([0, 1]) / tables.unit)
     assert np.exp(tables.log_v(u)) == pytest.approx([0.424368124082, 0.20145176958], rel=1e-6)
     assert np.exp(tables.log_v(u) + np.interp(u, tables.u, tables.log_ratio)) == pytest.approx(
@@ -68,7 +68,7 @@ def test_the_big_jump_sampler_keeps_to_the_theorems_bound(ris_seed):
 
     It is above 5,000, and the exact m_4 is below 4,000. So Chebyshev's inequality puts a false alarm below 1e-7.
     """
-    tables, shift, rng = Tables.of(ruin(100)), 11, np.random.default_rng(ris_seed)
+    tables, shift, rng = JumpTables.of(ruin(100)), 11, np.random.default_rng(ris_seed)
     assert tables.least_shift(2, 0.9) < shift
 
     def v(distance):
