@@ -13,7 +13,7 @@ from ris.core.progress import progress
 from ris.core.streams import Purpose, stream
 from ris.markov.models import NO_SCHEME, Solvable
 from ris.markov.repairable.system import Measure, System
-from ris.prism.expressions import Source
+from ris.prism.expressions import Text
 from ris.prism.properties import parse_properties
 from ris.prism.syntax import Syntax
 from ris.readers.explicit import Explicit
@@ -78,7 +78,7 @@ def subjects_in(options: Namespace) -> dict[str, Callable[[], Subject]]:
     refuse(options, ("property", "target", "avoid"), "--properties")
     with naming(options.properties):
         text = read_model_text(options.properties)
-    declared, texts = parse_properties(Source(str(options.properties), text))
+    declared, texts = parse_properties(Text(str(options.properties), text))
     if isinstance(model := read(options), System):
         refuse(options, ("properties",), "a system")
     return {text: partial(Subject, Namespace(**vars(options) | {"property": text}), model, declared) for text in texts}

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-MOST_CHOICES = 20  # names listed in an error, since a model may have thousands of labels
+MOST_CHOICES = 20  # An error lists at most so many names, since a model may have thousands of labels.
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:

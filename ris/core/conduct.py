@@ -16,10 +16,11 @@ from ris.core.protocols import Draws, Floats, Hooks, Sampler, checked
 from ris.core.results import Estimate, warned
 from ris.core.streams import Purpose, stream
 
-FEWEST_DRAWS, MOST_DRAWS = 4, 256  # of one call
-RUN_PARTS = 64  # between those, a call takes one part in this many of the run
-SAME = 1e-5  # in ln Y: threads may round two calls differently, perhaps in single precision
-LOG_FAINT = -730.0  # a float below exp of this has fewer than seven digits left
+FEWEST_DRAWS = 4  # A trial call asks for at least so many draws, so that they can differ.
+MOST_DRAWS = 256  # A trial call asks for at most so many.
+RUN_PARTS = 64  # A trial call takes at most one part in this many of the run, as draws may be costly.
+SAME = 1e-5  # Two calls agree if ln Y is this close, since threads may round in single precision.
+LOG_FAINT = -730.0  # A float below exp of this has fewer than seven digits left.
 
 UNREPEATABLE = "The sampler takes random numbers that are not from its rng, so the seed does not replay this run"
 FIXED = "The sampler ignores its rng and gives the same draws for any seed, so its error cannot be measured"

@@ -44,16 +44,16 @@ def without(warnings: Iterable[str], cause: Cause) -> tuple[str, ...]:
     return tuple(warning for warning in warnings if not has([warning], cause))
 
 
-ENOUGH = 30  # effective draws below which a normal approximation is not trusted
-ROUNDING = 1e-9  # a relative spread below this is taken for floating-point noise
-SHORTEST_TAIL = 5  # values, below which no Pareto law is fitted
-PRIOR_SHAPE = 0.5  # the fitted shape is shrunk towards this,
-PRIOR_WEIGHT = 10  # as if by this many more values
-INFINITE_VARIANCE = 0.5  # a Pareto law of a larger shape has no variance
-DOMINANT_SHARE = 0.1  # no draw should carry more of the estimate than this,
-DOMINANT_MULTIPLE = 5  # unless the run is so short that it is within this multiple of an equal share
-FEW_CARRIERS = 3  # effective draws behind the variance, below which the error is rough
-LONG_RUN = 1000  # draws; in a shorter run few carriers are no surprise
+ENOUGH = 30  # A normal approximation is not trusted below this effective sample size.
+ROUNDING = 1e-9  # A relative spread below this is taken for floating-point noise.
+SHORTEST_TAIL = 5  # No Pareto law is fitted to fewer values.
+PRIOR_SHAPE = 0.5  # The fitted Pareto shape is shrunk towards this.
+PRIOR_WEIGHT = 10  # That prior counts for so many values.
+INFINITE_VARIANCE = 0.5  # A Pareto law of a larger shape has no variance.
+DOMINANT_SHARE = 0.1  # No draw should carry more of the estimate than this.
+DOMINANT_MULTIPLE = 5  # In a short run, a draw may carry this multiple of an equal share.
+ROUGH_VARIANCE = 3  # The error is rough if the variance has a smaller effective sample size.
+LONG_RUN = 1000  # In a run of fewer draws, that is no surprise.
 
 
 def pareto_k(values: Floats, tail: int) -> float | None:
@@ -108,12 +108,12 @@ def warnings(moments: Moments, shape: float | None) -> list[str]:
         return found
     if not moments.signed:
         found += _uneven_weights(moments)
-    carriers = moments.effective_size_of(2, centred=True)
+    variance_size = moments.effective_size_of(2, centred=True)
     # k-hat alone is high on some sound schemes, so few draws must carry the variance too.
-    if shape is not None and shape > INFINITE_VARIANCE and carriers < ENOUGH:
+    if shape is not None and shape > INFINITE_VARIANCE and variance_size < ENOUGH:
         heavy = f"The draws have a heavy tail (Pareto k-hat {shape:.2f}): the variance may be infinite."
         found.append(Caveat(heavy, Cause.HEAVY_TAIL))
-    if not found and n >= LONG_RUN and carriers < FEW_CARRIERS and moments.relative_variance > ROUNDING**2:
+    if not found and n >= LONG_RUN and variance_size < ROUGH_VARIANCE and moments.relative_variance > ROUNDING**2:
         found.append(Caveat("One or two draws carry the variance, so the error estimate is rough.", Cause.HEAVY_TAIL))
     return found
 

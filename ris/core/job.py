@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from ris.core.blocks import Run, SamplerSource
+from ris.core.blocks import BLOCK_SIZE, SMALLEST_BLOCK, Run, SamplerSource
 from ris.core.checks import between, whole
 from ris.core.diagnostics import ENOUGH, ROUNDING, Cause, Caveat, without
 from ris.core.logs import show
@@ -17,33 +17,31 @@ from ris.core.results import Estimate, from_moments, warned, widened, without_in
 from ris.core.streams import Purpose, choose_seed, stream
 from ris.core.threads import until
 
-# A request for an estimate, and how many draws it takes.
-
-DEFAULT_ERROR = 0.01  # the relative error aimed at when neither n nor rel_error is given
-DEFAULT_BUDGET = 10**8  # draws, when only rel_error is given
+DEFAULT_ERROR = 0.01  # This relative error is the aim when neither n nor rel_error is given.
+DEFAULT_BUDGET = 10**8  # A run takes at most so many draws when n is not given.
 WANTED = Wanted(centred=(2, 4))  # enough to tell how many draws carry the variance
 
 # Sizing a run for a relative error.
-FIRST_DRAWS = (64, 8192)  # the pilot starts with one block, held within this range
-PILOT_PARTS = 4  # the pilot takes at most one part in this many of the budget, or of the draws needed
-LEAST_GROWTH = 1.2  # an extension multiplies the run by at least this, so that there are few of them,
-MOST_GROWTH = 8  # and by at most this, since one large draw can exaggerate what is needed
-DOUBT_Z = 3  # standard errors by which the variance may have been underestimated
-LEAST_MARGIN = 1.02  # the draws taken over those that seem needed, at least
-MOST_MARGIN = 2  # and at most
-FEW_DRAWS = 128  # a shorter run has costly draws, such as whole climbs of a ladder, and is extended with less margin
+PILOT_PARTS = 4  # A pilot takes at most one part in this many of the budget or the draws needed.
+LEAST_GROWTH = 1.2  # An extension multiplies the run by at least this, so that there are few of them.
+MOST_GROWTH = 8  # It multiplies the run by at most this, since one large draw can exaggerate what is needed.
+DOUBT_Z = 3  # The variance may have been underestimated by so many standard errors.
+LEAST_MARGIN = 1.02  # A run takes at least this multiple of the draws that seem needed.
+MOST_MARGIN = 2  # It takes at most this multiple of them.
+FEW_DRAWS = 128  # A shorter run has costly draws, such as whole climbs of a ladder, and gets less margin.
 
 # The draws of a well steered scheme are all but equal, and their variance lies in detours too rare to be drawn. A run
 # of n draws knows nothing of paths rarer than 1/n, so its relative variance is raised by this many times 1/n, or this
 # many times the error that was asked for.
 UNSEEN_DETOURS = 3
 
+LENGTH_SHARE = 0.5  # The length of a cycle may have this share of the error that was asked of a ratio.
+
 # Choosing among schemes.
-TRIAL_BLOCKS = 2  # of first draws, on which each is tried
-TRIAL_PARTS = 8  # a trial takes at most one part in this many of the budget
-MOST_CANDIDATES = 16  # each job has so many streams for trials
-QUICK_VARIANCE = 100  # a sound scheme of at most this relative variance is taken without trying the next
-DISAGREEMENT_Z = 5  # standard errors by which a trial must exceed the answer to cast doubt on it
+TRIAL_BLOCKS = 2  # Each scheme is tried on so many blocks.
+MOST_CANDIDATES = 16  # Each job has so many streams for trials.
+QUICK_VARIANCE = 100  # A sound scheme of at most this relative variance is taken without trying the next.
+DISAGREEMENT_Z = 5  # A trial casts doubt on the answer if it is higher by so many standard errors.
 
 # Called with the draws done, the draws asked if that is known, and a way to get the estimate so far where there is one.
 Watch = Callable[[int, int | None, Callable[[], Any] | None], None]
@@ -198,7 +196,7 @@ class Job:
 
     def _trial(self, sampler: Sampler, number: int) -> Estimate:
         run = Run(SamplerSource(sampler, WANTED, self.seed, Purpose.TRIAL, self.position * MOST_CANDIDATES + number))
-        affordable = max((self.n or DEFAULT_BUDGET) // TRIAL_PARTS, FIRST_DRAWS[0])
+        affordable = max((self.n or DEFAULT_BUDGET) // (TRIAL_BLOCKS * PILOT_PARTS), SMALLEST_BLOCK)
         self.pool.watch = None
         self.pool.extend([(run, min(TRIAL_BLOCKS * _first_draws(run), affordable))])
         return from_moments(run.moments, self.seed)
@@ -277,8 +275,8 @@ def _exceeds(trial: Estimate, other: Estimate) -> bool:
 
 
 def _first_draws(run: Run) -> int:
-    least, most = FIRST_DRAWS
-    return min(max(run.source.block_size, least), most)
+    """A pilot starts with one block, of a usual size."""
+    return min(max(run.source.block_size, SMALLEST_BLOCK), BLOCK_SIZE)
 
 
 def _own_error(asked: float, shared: float) -> float:

@@ -6,9 +6,10 @@ import numpy as np
 
 from ris.core.protocols import Floats, Ints, Mask
 
-LOG_LARGEST = 709.78  # exp overflows above this
-LOG_SAFE = 700  # within ± this, exp gives a float with all its digits
-BASE = 10  # of the exponents that are printed
+LOG_LARGEST = 709.78  # Above this, exp overflows.
+LOG_SAFE = 700  # Within ± this, exp gives a float with all its digits.
+TINY = 1e-300  # This stands in for a 0 that would be divided by.
+BASE = 10  # Exponents are printed to this base.
 
 
 def log(value: float) -> float:

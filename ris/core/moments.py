@@ -12,11 +12,11 @@ import numpy as np
 from ris.core.logs import LOG_SAFE, log
 from ris.core.protocols import Draws, Floats
 
-TAIL = 1025  # largest draws kept: a threshold and 1024 above it
-THINNING = 32  # a second tail is kept for every 32nd draw, to see how the tail changes with n
+TAIL = 1025  # So many of the largest draws are kept, which is a threshold and 1024 above it.
+THINNING = 32  # A second tail is kept of one draw in so many, to see how the tail changes with n.
 SIEVE = 16  # One draw in so many sets a bar for the tail, since partitioning many equal draws is slow.
-HEAD = 1 << 16  # draws at the start of a run that are searched for repeats
-MOST_PRODUCTS = 16  # whole powers up to this are quicker by multiplication than through a logarithm
+HEAD = 1 << 16  # So many draws at the start of a run are searched for repeats.
+MOST_PRODUCTS = 16  # Whole powers up to this are quicker by multiplication than through a logarithm.
 
 
 @dataclass(frozen=True)

@@ -24,10 +24,10 @@ from ris.core.threads import Threads, interruptibly, one_blas_thread
 
 # Sends a sampler to other processes once, and not with every task.
 
-SMALL = 1 << 14  # bytes that travel with every task, being cheaper than a missed one
-KEPT_BYTES = 1 << 30  # a worker forgets its least recently used sources beyond this size,
-KEPT_SOURCES = 64  # or beyond this number
-COPIES_AFTER_A_MISS = 2  # one for the task that is sent again, and one for another worker that may lack it too
+SMALL = 1 << 14  # A source of so few bytes travels with every task, which is cheaper than a miss.
+KEPT_BYTES = 1 << 30  # A worker forgets its least recently used sources beyond this size.
+KEPT_SOURCES = 64  # It also keeps no more than so many.
+COPIES_AFTER_A_MISS = 2  # One copy is for the task that is sent again, and one for another worker.
 ORPHAN_SECONDS = 0.5  # A worker looks this often whether its parent is still there.
 
 _kept: OrderedDict[str, tuple[Source, int]] = OrderedDict()
@@ -139,8 +139,8 @@ def _is_users(name: str, module: object) -> bool:
 
 # Connects to a Dask scheduler.
 
-PATIENCE = 10  # seconds to wait for the scheduler
-WORKER_PATIENCE = 60  # seconds to wait for its first worker, which may have to be started
+PATIENCE = 10  # The scheduler gets so many seconds to answer.
+WORKER_PATIENCE = 60  # Its first worker, which may have to be started, gets so many.
 
 
 @contextmanager
@@ -166,11 +166,11 @@ def connected(address: str | None) -> Iterator[Executor | None]:
         yield client.get_executor(pure=False)
 
 
-TASK_SECONDS = 0.25  # long against an executor's overhead, short against a user's patience
-MAX_IN_FLIGHT = 2048  # tasks submitted and not yet collected, where the number of workers is unknown
-SHORTEST_BLOCK = 1e-6  # seconds; a coarse clock may time a block at 0
-IDLE_SECONDS = 300  # local workers take a second to start, so they wait this long for the next run
-FEW_WORKERS = 16  # with more at work, tasks lengthen in proportion, so that a scheduler sees no more of them a second
+TASK_SECONDS = 0.25  # A task is long against an executor's overhead, and short against a user's patience.
+MAX_IN_FLIGHT = 2048  # Where the number of workers is unknown, at most so many tasks are outstanding.
+SHORTEST_BLOCK = 1e-6  # A block takes at least so many seconds, though a coarse clock may time it at 0.
+IDLE_SECONDS = 300  # Local workers take a second to start, so they wait this long for the next run.
+FEW_WORKERS = 16  # With more at work, tasks lengthen, so that a scheduler sees no more of them a second.
 
 LOST = "the cluster closed, or the connection to it was lost, before the run ended. The same seed repeats the run"
 KILLED = "a worker died before the run ended, perhaps for want of memory. The same seed repeats the run"

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 CUT_SHORT = "Interrupted: this is what was known so far."
-LIBRARY_DELAY = 0.5  # seconds before a call from Python shows its bar, so that a loop of quick calls does not flicker
+LIBRARY_DELAY = 0.5  # A call from Python waits so many seconds to show its bar, lest quick calls flicker.
 
 from_command = threading.Event()  # set when the process is the `ris` command
 _showing = threading.Lock()  # a run inside another has no bar of its own

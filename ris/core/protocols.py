@@ -1,4 +1,20 @@
-"""What the packages know of each other: samplers, their draws, schemes and learners."""
+"""What the packages know of each other: samplers, their draws, schemes and learners.
+
+A *sampler* is any ``(n, rng) -> array | Draws``. It may carry the attributes below. `equip` attaches them to a
+function. `Hooks` reads them with their defaults, apart from ``log_truth``, which only `ris.certify` asks for.
+
+``log_truth``       ln γ
+``log_moment(k)``   ln E[Y^k]; ``inf`` when infinite, ``None`` when unknown for that k
+``bias``            a sentence that names why E[Y] differs from γ
+``block_size``      how many draws to ask for at once
+``min_draws``       the fewest draws from which its variance can be estimated
+``releases_gil``    true if threads speed it up and it keeps no state between calls
+
+A *scheme* is any ``point -> sampler``. One that knows its orders in ε is also a `Provable`. A *learner* is ``(point,
+rng) -> sampler``, marked by `learner`.
+
+A *model* has no hooks. Its base class tells `ris.estimating` which package chooses its scheme.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -6,23 +22,6 @@ from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-
-# What the packages know of each other: samplers, schemes, learners and their optional hooks.
-#
-# A *sampler* is any ``(n, rng) -> array | Draws``. It may carry the attributes below. `equip` attaches them to a
-# function. `Hooks` reads them with their defaults, apart from ``log_truth``, which only `ris.certify` asks for.
-#
-# ``log_truth``       ln γ
-# ``log_moment(k)``   ln E[Y^k]; ``inf`` when infinite, ``None`` when unknown for that k
-# ``bias``            a sentence that names why E[Y] differs from γ
-# ``block_size``      how many draws to ask for at once
-# ``min_draws``       the fewest draws from which its variance can be estimated
-# ``releases_gil``    true if threads speed it up and it keeps no state between calls
-#
-# A *scheme* is any ``point -> sampler``. One that knows its orders in ε is also a `Provable`. A *learner* is ``(point,
-# rng) -> sampler``, marked by `learner`.
-#
-# A *model* has no hooks. `ris.estimating` reaches it through the `Defaults` of the model's package.
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[Any]  # of any integer type

@@ -12,9 +12,10 @@ from ris.core.logs import exp, log, log_rest, show
 from ris.core.moments import Moments
 from ris.core.text import for_terminal
 
-STUDENT_BELOW = 200  # draws; a shorter run's interval uses Student's quantile
+STUDENT_BELOW = 200  # The interval of fewer draws uses Student's quantile.
 METHODS = ("normal", "wilson", "clopper-pearson")
-SHOWN_REGIONS, SHOWN_INPUTS = 4, 6  # of a limit state, in a printed estimate
+SHOWN_REGIONS = 4  # A printed estimate shows so many failure regions.
+SHOWN_INPUTS = 6  # It shows so many of the inputs.
 SOLVED_DIGITS = 8  # A solved value is printed with so many.
 UNBOUNDED = (-math.inf, math.inf)  # the logarithms of the interval from 0 to infinity
 
@@ -292,23 +293,36 @@ def bracketed(estimate: Estimate, log_low: float, log_high: float) -> Estimate:
     return replace(estimate, method="bracketed", relative_error=error, _log_bounds=(log_low, log_high))
 
 
-def solved(estimate: Estimate, error: float, log_complement: float | None = None) -> Estimate:
+def solved(estimate: Estimate, error: float) -> Estimate:
     """A solver's value, between its bounds at this relative error."""
     bounds = estimate.log_value - error, estimate.log_value + error
-    return replace(estimate, relative_error=error, _log_bounds=bounds, _log_complement=log_complement)
+    return replace(estimate, relative_error=error, _log_bounds=bounds)
 
 
 def complement(chance: Estimate) -> Estimate:
     """One minus an estimated probability."""
-    log_chance, error, bounds = min(chance.log_value, 0), chance.relative_error, vars(chance)["_log_bounds"]
+    log_chance, error, bounds = min(chance.log_value, 0), chance.relative_error, None
+    if chance.method != "sampled" or error == math.inf:
+        low, high = chance.log_interval()
+        bounds = log_rest(min(high, 0)), log_rest(low)
     if error < math.inf:
         error *= exp(log_chance - log_rest(log_chance))
-    if bounds or not error < math.inf:
-        low, high = bounds or UNBOUNDED
-        bounds = log_rest(min(high, 0)), log_rest(low)
     return replace(
         chance, log_value=log_rest(log_chance), relative_error=error, _log_bounds=bounds, _log_complement=log_chance
     )
+
+
+def with_complement(estimate: Estimate, log_complement: float | None) -> Estimate:
+    """A probability near 1, with its distance from 1."""
+    return replace(estimate, _log_complement=log_complement)
+
+
+def per_cycle(rare: Estimate, length: Estimate, *, inverted: bool = False) -> Estimate:
+    """What a cycle earns over its length, or the reverse. The error of ``rare`` already includes that of ``length``."""
+    rare = warned(rare, *(f"In the cycle's length: {warning}" for warning in length.warnings))
+    if length.relative_error == math.inf or not rare.hits:
+        return without_interval(replace(rare, log_value=math.inf) if inverted else rare)
+    return widened(rare, 0, length.log_value - 2 * rare.log_value if inverted else -length.log_value)
 
 
 def warned(estimate: Estimate, *warnings: str) -> Estimate:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-LONGEST_LABEL = 60  # characters, so that a table of points fits a terminal
-WIDTH = 100  # of wrapped text
+LONGEST_LABEL = 60  # A point's label has at most so many characters, so that a table fits a terminal.
+WIDTH = 100  # Text is wrapped at this width.
 
 
 def printable(text: str) -> str:

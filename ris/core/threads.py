@@ -73,8 +73,6 @@ def _can_be_stopped(thread: int) -> bool:
     return not any(str(each.f_globals.get("__name__")).startswith(FRAGILE) for each, _ in walk_stack(frame))
 
 
-# Threads that Ctrl-C need not wait for, and the threads of BLAS.
-
 _blas_lock = threading.Lock()
 _blas_users: list[None] = []  # an entry for each block of code that is running on one thread
 _blas_limit = ExitStack()

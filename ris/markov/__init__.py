@@ -1,8 +1,4 @@
-"""Schemes and models for Markov chains, beyond `ris.Chain`. Names load on first use.
-
-Each of these imports only those before it: chains, solvers, kernels, samplers, models, repairable, schemes, defaults.
-Compiled code is imported inside the functions of the last four, so that building a model does not load numba.
-"""
+"""Schemes and models for Markov chains, beyond `ris.Chain`. Names load on first use."""
 
 import lazy_loader
 

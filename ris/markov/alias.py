@@ -12,22 +12,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ris.core.jit import inline, kernel
+from ris.core.logs import TINY
 from ris.core.protocols import Floats, Ints, Rng
 from ris.markov.chains import pointers
 
 Words: TypeAlias = NDArray[np.uint64]
 Edges: TypeAlias = tuple[Ints, Ints, Floats, Floats]  # source, destination, q and ln(p/q), sorted by source
-MISS, HIT = -1, -2  # the destinations that end a path
-ENDS = 64  # a code below this is 2·(steps not taken) + (1 for a hit); any other is a table's offset << 5 | g
-MOST_SLOTS = 1 << 27  # an offset must fit in a code of 32 bits
-LONGEST_STRIDE = 8  # steps that one draw may take,
-CACHED_EDGES = 4096  # as long as the tables have no more edges than this
-LANES = 64  # paths that advance in turn
-STEP_CAP = 50_000_000  # a path that is this long is reported, and voids the result
-CAP_CHECKS = 1023  # the cap is checked in the rounds that have none of these bits
-TINY = 1e-300  # stands in for the sum of an empty row, which is divided by
+MISS = -1  # This destination ends a path with a miss.
+HIT = -2  # This one ends it with a hit.
+ENDS = 64  # A code below this is 2·(steps not taken) + (1 for a hit). Any other is a table's offset << 5 | g.
+MOST_SLOTS = 1 << 27  # An offset must fit in a code of 32 bits.
+LONGEST_STRIDE = 8  # One draw takes at most so many steps.
+CACHED_EDGES = 4096  # Tables of longer strides are made only while so many edges, which fit the cache, hold them.
+LANES = 64  # So many paths advance in turn.
+STEP_CAP = 50_000_000  # A path that is this long is reported, and voids the result.
+CAP_CHECKS = 1023  # The cap is checked in the rounds that have none of these bits.
 U = np.uint64
-_OUTCOME = np.array([-np.inf, 0.0])  # ln of what a miss and a hit earn
+_OUTCOME = np.array([-np.inf, 0.0])  # A miss and a hit earn the exponentials of these.
 
 
 class Tables:

@@ -14,9 +14,7 @@ from ris.core.logs import group_normalise
 from ris.core.protocols import Floats, Ints, Mask
 from ris.core.text import label
 
-# The structure of a finite chain: which transitions exist, and where paths start and stop.
-
-RANDOM_START = -1
+RANDOM_START = -1  # This stands for the row of a start that is drawn at random.
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +117,7 @@ def lightest(src: Ints, dst: Ints, weights: Floats, final: Floats) -> tuple[Floa
     return distance[:size], following[:size].astype(np.int64)
 
 
-# A finite chain as plain arrays: all that solvers and samplers know of it.
-
-ROUNDING = 1e-12  # probabilities that sum to within this of 1 leave nothing over
+ROUNDING = 1e-12  # Probabilities that sum to within this of 1 leave nothing over.
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +205,7 @@ def jump_chain(graph: Graph, log_weights: Floats) -> ChainData:
 
 # A bound on steps, as a chain without one: a copy of the states for each step.
 
-MOST_UNROLLED = 20_000_000  # states and transitions; a sampler takes some GB at this size
+MOST_UNROLLED = 20_000_000  # A sampler of so many states and transitions takes some GB.
 
 
 def moves(chain: ChainData, horizon: int) -> int:

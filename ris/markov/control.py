@@ -15,13 +15,12 @@ from ris.core.checks import unknown, whole
 from ris.core.protocols import Floats, Rng, Sampler, equip
 from ris.markov.chains import ChainData
 from ris.markov.models import Chain, without_horizon
-from ris.markov.tracing import trace
+from ris.markov.tracing import DECAY, trace
 
 METHODS = ("sample-average", "stochastic-approximation")
-BATCH = 50  # pilot paths in one step of stochastic approximation
-DECAY = 0.7  # the power by which its gains fall
-DIFFERENCE = 1e-6  # the relative step of its numerical derivatives
-FLAT = 1e-15  # the gradient at which least squares ends; small, since a rare event's residuals are
+BATCH = 50  # One step of stochastic approximation takes so many pilot paths.
+DIFFERENCE = 1e-6  # Numerical derivatives take this relative step.
+FLAT = 1e-15  # Least squares ends at this gradient, which is small since a rare event's residuals are.
 
 
 def control_variate(

@@ -12,26 +12,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ris.core.jit import inline, kernel
+from ris.core.blocks import draws_per_block
+from ris.core.jit import kernel
 from ris.core.protocols import Draws, Floats, Ints, Mask, Rng
 from ris.core.streams import unsteered
 from ris.markov.chains import ChainData
 from ris.markov.solvers.horizons import TRIAL_UPDATES, log_hit_by
 from ris.markov.solvers.sums import excursion_values
+from ris.markov.tracing import pick
 
-# Paths of a continuous-time chain up to a horizon: one steered excursion, and then the time spent at the start.
-
-STEP_CAP = 10_000_000  # a path that is this long is reported, and voids the result
-
-
-@inline
-def _pick(weights: Floats, first: int, last: int, u: float) -> int:
-    """The edge on which the uniform u falls, or -1 if the weights sum to less."""
-    for edge in range(first, last):
-        u -= weights[edge]
-        if u < 0:
-            return edge
-    return -1
+STEP_CAP = 10_000_000  # A path that is this long is reported, and voids the result.
 
 
 @kernel
@@ -55,7 +45,7 @@ def timed_paths(  # noqa: PLR0917 (a kernel takes its arrays one by one)
                 in_time = -math.expm1(-rate[state] * left)
                 weight += np.log(in_time)
                 left += math.log1p(-in_time * rng.random()) / rate[state]
-            edge = _pick(q, indptr[state], indptr[state + 1], rng.random())
+            edge = pick(q, indptr[state], indptr[state + 1], rng.random())
             weight = weight + log_ratio[edge] if edge >= 0 else -math.inf
             state = dst[edge]
             steps += 1
@@ -64,7 +54,7 @@ def timed_paths(  # noqa: PLR0917 (a kernel takes its arrays one by one)
             stay = rng.standard_exponential() / rate[state]
             waited += min(stay, left) if state == start else 0.0
             left -= stay
-            edge = _pick(p, indptr[state], indptr[state + 1], rng.random())
+            edge = pick(p, indptr[state], indptr[state + 1], rng.random())
             state = dst[edge] if edge >= 0 else state
             steps += 1
         if steps == STEP_CAP:
@@ -74,8 +64,7 @@ def timed_paths(  # noqa: PLR0917 (a kernel takes its arrays one by one)
     return len(log_y)
 
 
-BLOCK_EXCURSIONS = 1e6  # about how many excursions the paths of one block make together
-BLOCK_SIZES = 64, 8192  # the least and the greatest
+BLOCK_EXCURSIONS = 1e6  # The paths of one block make about so many excursions together.
 
 
 class LastExcursion:
@@ -89,7 +78,7 @@ class LastExcursion:
         log_q = chain.steered(excursion_values(chain, horizon))
         self._edges = graph.indptr, graph.dst, np.exp(chain.log_p), np.exp(log_q), chain.log_ratio(log_q)
         excursions = 1 + chain.exit_rate[graph.start] * horizon
-        self.block_size = int(np.clip(BLOCK_EXCURSIONS / excursions, *BLOCK_SIZES))
+        self.block_size = draws_per_block(BLOCK_EXCURSIONS / excursions)
 
     def __call__(self, n: int, rng: Rng) -> Draws:
         """Draw n paths."""

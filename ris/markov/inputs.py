@@ -9,10 +9,10 @@ from ris.core.logs import group_normalise, logs
 from ris.core.protocols import Floats, Ints, Mask
 from ris.markov.chains import RANDOM_START, ChainData, Graph
 
-ROW_TOLERANCE = 1e-8  # how far from 1 a row may sum,
-SINGLE_PRECISION_TOLERANCE = 1e-6  # and a row of float32
-NO_WASTE = 1e-14  # a sampling law that wastes less of a row than this does so only by rounding
-MATRIX = 2  # dimensions
+ROW_TOLERANCE = 1e-8  # A row may sum to this far from 1.
+SINGLE_PRECISION_TOLERANCE = 1e-6  # A row of float32 may be this far off.
+NO_WASTE = 1e-14  # A sampling law that wastes less of a row than this does so only by rounding.
+MATRIX = 2  # A matrix has so many dimensions.
 
 
 def entries(name: str, matrix: Any, rates: bool = False, size: int | None = None) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ris.core.checks import between, whole
-from ris.core.logs import group_log_sum, group_normalise, log, logs
+from ris.core.logs import LOG_SAFE, TINY, group_log_sum, group_normalise, log, logs
 from ris.core.protocols import Floats, Ints, NoHitError, Rng
 from ris.markov import inputs
 from ris.markov.chains import ChainData
@@ -20,9 +20,7 @@ from ris.markov.solvers.sums import best_path
 from ris.markov.tracing import approximate, trace
 from ris.markov.weighted import ChainSampler, steered, under
 
-FEW_VISITS = 30  # at so many effective visits to a state, the pilot and the best-path law count equally
-LOG_TINY = -700  # the least value that is regressed, as it is divided by
-TINY = 1e-300  # the least size of a basis column, for the same reason
+FEW_VISITS = 30  # At so many effective visits to a state, the pilot and the best-path law count equally.
 
 
 def cross_entropy(
@@ -131,7 +129,7 @@ def adaptive_monte_carlo(
     log_v = least = best_path(data)
     for _ in range(whole("rounds", rounds) if len(states) else 0):
         log_means = _log_means(data, data.steered(log_v), states, paths, rng)
-        values = np.exp(np.maximum(log_means, np.maximum(least[states], LOG_TINY)))
+        values = np.exp(np.maximum(log_means, np.maximum(least[states], -LOG_SAFE)))
         scaled = columns[states] / values[:, None]  # it is the relative error of v that makes variance
         sizes = np.maximum(np.abs(scaled).max(axis=0), TINY)
         weights = np.linalg.lstsq(scaled / sizes, np.ones(len(states)))[0] / sizes

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from ris.core.checks import between
 from ris.core.logs import exp, group_log_sum
 from ris.markov import inputs
+from ris.markov.chains import ROUNDING
 from ris.markov.models import Chain, without_horizon
-
-ROUNDING = 1e-12  # the inequality may be an equality, so it is allowed to fail by this much
 
 
 @dataclass(frozen=True)

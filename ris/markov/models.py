@@ -22,9 +22,6 @@ if TYPE_CHECKING:
     from ris.markov.solvers.proof import EpsScheme
 
 
-# Finite Markov chains, and the probability of reaching one set of states before another.
-
-
 class Chain(ChainModel):
     """P[reach ``target`` before ``avoid``], as a model for `ris.estimate`, `ris.exact` and the schemes in `ris.markov`.
 
@@ -125,9 +122,6 @@ def without_horizon(chain: Chain, scheme: str) -> ChainData:
     return chain.data
 
 
-# Chains that earn a cost on each transition.
-
-
 class CostChain(Chain):
     """The expected sum of the costs of the transitions made before the chain enters ``stop``.
 
@@ -174,9 +168,6 @@ def cost_chain_of(data: ChainData) -> CostChain:
     return chain
 
 
-# Continuous-time chains with a fixed horizon.
-
-
 class TimedChain(ChainModel):
     """P[reach ``target`` before ``avoid`` and by the time ``horizon``].
 
@@ -209,9 +200,6 @@ def timed_chain_of(data: ChainData, horizon: float) -> TimedChain:
     chain = TimedChain.__new__(TimedChain)
     chain.jumps, chain.horizon = jump_chain(data.graph, data.log_weights), not_negative("horizon", horizon)
     return chain
-
-
-# Chains whose entries are a·ε^b, for which robustness can be proved.
 
 
 class EpsChain:
@@ -323,8 +311,6 @@ def eps_chain_of(data: EpsData) -> EpsChain:
     chain.data = data
     return chain
 
-
-# A measure of a listed chain that is solved, and that no scheme samples.
 
 LOG_NEAR_ONE = math.log(0.99)  # Above this, a probability's complement is solved for, and not found by subtraction.
 NO_SCHEME = "no scheme samples this property, which is only solved; use ris exact, or ris estimate with no scheme"

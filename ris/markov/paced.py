@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from ris.core.blocks import draws_per_block
 from ris.core.jit import inline, kernel
 from ris.core.logs import logs
 from ris.core.protocols import Draws, Floats, Ints, Mask, Rng, Sampler, equip
@@ -20,14 +21,14 @@ from ris.markov.solvers.stepping import DENSE, SPARE_SQUARINGS, log_exponential
 # The grid halves the horizon again and again, and cuts each such octave into equal cells. Chances are kept as hazards,
 # -ln(1 - chance), so that those of independent causes add.
 
-OCTAVES = 16  # few paths are still under way with less than 2^-this of the horizon left
-CELLS = 8, 128  # in an octave: the least, and the greatest
-MOST_ENTRIES = 2e7  # in all the tables of one model
-MOST_UPDATES = 5e9  # multiplications that the tables of one model may take
-SPARE_TERMS = 8  # of a Poisson series: so many standard deviations past its mean, and so many terms more
-CALL_COST = 5000  # of one sparse product, in multiplications
-DENSE_SPEED = 10  # how many times quicker a multiplication is in a dense product
-SURE = 1 - 1e-15  # stands in for a chance of 1, whose hazard is infinite
+OCTAVES = 16  # Few paths are still under way once the horizon has been halved so often.
+CELLS = 8, 128  # An octave has from so few to so many cells.
+MOST_ENTRIES = 2e7  # All the tables of one model hold at most so many numbers.
+MOST_UPDATES = 5e9  # They may take so many multiplications.
+SPARE_TERMS = 8  # A Poisson series runs so many standard deviations past its mean, and so many terms more.
+CALL_COST = 5000  # Calling a sparse product costs as much as so many multiplications.
+DENSE_SPEED = 10  # A multiplication is so many times quicker in a dense product.
+SURE = 1 - 1e-15  # This stands in for a chance of 1, whose hazard is infinite.
 
 Advance = Callable[[Floats], Floats]  # from the chances at one time to those a cell later
 
@@ -122,8 +123,8 @@ def _by_series(step: Any, mean: float) -> Advance:
 #
 # The system's kernel uses `chance` and `sojourn` too. After an edit of them, clear numba's cache.
 
-LEAST_CHANCE = 1e-290  # is added to h, so that no path is ruled out by underflow
-SMALL_HAZARD = 1e-9  # below this, a hazard is its own chance
+LEAST_CHANCE = 1e-290  # This is added to h, so that no path is ruled out by underflow.
+SMALL_HAZARD = 1e-9  # A hazard below this is its own chance.
 
 
 @inline
@@ -220,11 +221,10 @@ def paced_paths(  # noqa: PLR0917 (a kernel takes its arrays one by one)
     return len(log_y)
 
 
-LEAST_HAZARD = 1e-260  # at the start; below it the tables underflow along the paths that matter
-PROBE_PATHS = 16  # enough to tell long paths from short ones
-LONG_PATH = 200_000  # steps; a probe that meets such a path ends there
-BLOCK_STEPS = 2e5  # about how many steps the paths of one block take together
-BLOCK_SIZES = 64, 4096  # the least and the greatest
+LEAST_HAZARD = 1e-260  # With a lower hazard at the start, the tables underflow along the paths that matter.
+PROBE_PATHS = 16  # So many paths tell long ones from short ones.
+LONG_PATH = 200_000  # A probe gives up at a path of so many steps.
+BLOCK_STEPS = 2e5  # The paths of one block take about so many steps together.
 
 
 def paced(chain: ChainData, horizon: float) -> Sampler | None:
@@ -253,5 +253,5 @@ def probed(sample: Callable[[int, Rng, int], Draws], step_cost: float = 1) -> Sa
     assert probe.work is not None
     if probe.capped:
         return None
-    size = int(np.clip(2 ** math.floor(math.log2(BLOCK_STEPS / step_cost / (1 + probe.work.mean()))), *BLOCK_SIZES))
+    size = draws_per_block(BLOCK_STEPS / step_cost / (1 + probe.work.mean()))
     return equip(lambda n, rng: sample(n, rng, STEP_CAP), releases_gil=True, block_size=size)

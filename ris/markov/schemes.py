@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ris.core.checks import between, unknown
 from ris.core.job import Job
-from ris.core.logs import group_log_sum, group_normalise
+from ris.core.logs import LOG_SAFE, group_log_sum, group_normalise
 from ris.core.pool import Pool
 from ris.core.protocols import Floats, Mask
 from ris.markov import inputs
@@ -46,9 +46,7 @@ def simulated(model: Simulated, law: str, rho: float = RHO) -> Any:
 
 Rule = Callable[[Graph, Terms], Terms]  # from the model's law to the sampling law
 
-ROUNDS = 20  # a ratio depends on those of the levels below, ever more faintly
-MOST_FOR_REPAIRS = 0.8  # balanced likelihood ratios leave the rest to the failures
-LOG_TINY = -700  # stands in for the repairs of a state that has none, so that no -inf is subtracted
+ROUNDS = 20  # Ratios are balanced so often, as each depends ever more faintly on the levels below.
 
 
 def crude(model: Any) -> Any:
@@ -217,8 +215,8 @@ def _cancelling(chain: ChainData, level: ArrayLike | None) -> Floats:
         np.maximum.at(worst, dst[failure], log_ratio[failure])
         into = np.where(matched, log_ratio[undone], np.where(worst > -np.inf, worst, 0.0)[src])
         repair = np.where(failure, -np.inf, log_p + into)
-        wanted = np.maximum(group_log_sum(src, repair, graph.size), LOG_TINY)[src]
-        given = np.minimum(wanted, math.log(MOST_FOR_REPAIRS))
+        wanted = np.maximum(group_log_sum(src, repair, graph.size), -LOG_SAFE)[src]
+        given = np.minimum(wanted, math.log(RHO))
         log_q = np.where(failure, np.log(-np.expm1(given) / options), repair + given - wanted)
     return group_normalise(src, log_q, graph.size)
 
@@ -226,7 +224,7 @@ def _cancelling(chain: ChainData, level: ArrayLike | None) -> Floats:
 # The zero-variance law q ∝ p·(cost + v), and its approximations.
 
 APPROXIMATIONS = ("exact", "best-path", "disjoint-paths", "dominant-paths", "interpolated")
-PILOT_PATHS = 10_000  # from which "interpolated" estimates the value at the start
+PILOT_PATHS = 10_000  # The approximation "interpolated" estimates the start's value from so many paths.
 
 
 def zero_variance(model: Any, v: Any = None, *, log: bool = False, delta: float = 0.0, seed: int = 0) -> Any:

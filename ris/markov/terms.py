@@ -16,13 +16,11 @@ from ris.core.text import label
 from ris.markov import inputs
 from ris.markov.chains import ROUNDING, ChainData, Graph
 
-# A chain whose entries are a·ε^b, and their leading terms as ε → 0.
-
 # A law as a·ε^b on each edge, held as (ln a, b). A chain of plain numbers has b = 0.
 Terms = tuple[Floats, Floats]
 
-SAME = 1e-9  # orders, or logarithms of constants, that are this close differ only by rounding
-LOG_TOO_LARGE = 9  # an entry is cut off here: far above 1, and safe from overflow
+SAME = 1e-9  # Orders, or logarithms of constants, that are this close differ only by rounding.
+LOG_TOO_LARGE = 9  # An entry is cut off here, which is far above 1 and safe from overflow.
 
 
 @dataclass(frozen=True, eq=False)

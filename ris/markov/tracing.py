@@ -10,10 +10,10 @@ from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.core.streams import unsteered
 from ris.markov.chains import ChainData
 
-ROOM = 1 << 22  # steps held at once, and so the cap on one path
-SLOW_START = 10  # visits to a state before its gain begins to fall,
-DECAY = 0.7  # and the power by which it then falls
-RESTARTS = 0.05  # over the number of states: the chance of a restart, which moves on a run that never stops
+ROOM = 1 << 22  # So many steps are held at once, which is also the cap on one path.
+SLOW_START = 10  # A state's gain begins to fall after so many visits.
+DECAY = 0.7  # The gains of stochastic approximation fall by this power.
+RESTARTS = 0.05  # A run restarts with this chance over the number of states, in case it would never stop.
 
 
 class Endless(ValueError):
@@ -45,7 +45,7 @@ def trace(chain: ChainData, log_q: Floats, starts: Ints, rng: Rng) -> Iterator[S
 
 
 @inline
-def _pick(weights: Floats, first: int, last: int, u: float) -> int:
+def pick(weights: Floats, first: int, last: int, u: float) -> int:
     """The edge on which the uniform u falls, or -1 if the weights sum to less."""
     for edge in range(first, last):
         u -= weights[edge]
@@ -71,7 +71,7 @@ def _trace(  # noqa: PLR0917 (a kernel takes its arrays one by one)
         state = starts[number]
         weight = 0.0
         while going[state]:
-            edge = _pick(q, indptr[state], indptr[state + 1], rng.random())
+            edge = pick(q, indptr[state], indptr[state + 1], rng.random())
             if edge < 0:
                 break
             if used == len(path):
@@ -106,7 +106,7 @@ def approximate(  # noqa: PLR0917 (a kernel takes its arrays one by one)
             ways += q[edge] > -np.inf
         for edge in range(first, last):
             q[edge] = (1 - floor) * np.exp(q[edge] - log_w) + (floor / ways if q[edge] > -np.inf else 0.0)
-        edge = _pick(q, first, last, rng.random())
+        edge = pick(q, first, last, rng.random())
         if edge >= 0:
             visits[state] += 1
             gain = (1 + visits[state] / SLOW_START) ** -DECAY

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from ris.core.blocks import draws_per_block
 from ris.core.checks import between
 from ris.core.logs import group_log_sum
 from ris.core.protocols import ChainModel, Draws, Floats, Mask, Rng, Sampler, equip
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
     from ris.core.results import Estimate
 
 
-BLOCK_STEPS = 1 << 25  # about how many steps the paths of one block take together
-LARGEST_BLOCK = 1 << 15  # paths
+BLOCK_STEPS = 1 << 25  # The paths of one block take about so many steps together.
+LARGEST_BLOCK = 1 << 15  # Short paths come in blocks of this size, to spread the cost of a call.
 
 
 class ChainSampler(ChainModel):
@@ -86,7 +87,7 @@ class ChainSampler(ChainModel):
         if not self._live[self.data.graph.start]:
             return LARGEST_BLOCK
         _, _, steps, _ = self._tables.paths(LANES, np.random.Generator(np.random.PCG64(0)), BLOCK_STEPS // LANES)
-        return int(np.clip(2 ** int(math.log2(BLOCK_STEPS / steps.mean())), LANES, LARGEST_BLOCK))
+        return draws_per_block(BLOCK_STEPS / steps.mean(), LANES, LARGEST_BLOCK)
 
     @cached_property
     def _live(self) -> Mask:

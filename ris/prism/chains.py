@@ -13,7 +13,7 @@ from ris.core.protocols import Floats, Mask
 from ris.markov.chains import ChainData, Graph
 from ris.markov.inputs import sources
 from ris.markov.models import Chain, Solvable, TimedChain, chain_of, cost_chain_of, timed_chain_of
-from ris.markov.solvers.measures import LongRun, Paths
+from ris.markov.solvers.measures import LongRun, Transient
 from ris.prism.listing import Listed
 from ris.prism.properties import CUMULATIVE, INSTANT, LONG_RUN, NEXT, Property, Window
 from ris.prism.question import IS_ALLOWED, IS_TARGET, Question
@@ -29,7 +29,7 @@ class Marks(NamedTuple):
     log_reward: Floats
 
 
-def measure_of(asked: Property, window: Window, paths: Paths, marks: Marks) -> Solvable:
+def measure_of(asked: Property, window: Window, paths: Transient, marks: Marks) -> Solvable:
     """The model for `ris.exact`. Nothing is solved until then."""
     target, allowed, log_reward = marks
     long_run = cache(lambda: LongRun(paths.chain, has_rates=paths.has_rates))
@@ -50,7 +50,7 @@ def measure_of(asked: Property, window: Window, paths: Paths, marks: Marks) -> S
     return Solvable(solve, is_probability=not asked.is_reward, is_negated=asked.is_negated)
 
 
-SEARCHED_STATES = 1 << 16  # of a model that is too large to list
+SEARCHED_STATES = 1 << 16  # So many states of a model that is too large to list are searched for a trap.
 
 
 def as_chain(question: Question, states: Listed) -> Chain | TimedChain:
@@ -66,7 +66,7 @@ def as_chain(question: Question, states: Listed) -> Chain | TimedChain:
 
 def as_measure(question: Question, states: Listed) -> Solvable:
     """The same, for a property that is more than a hit."""
-    paths = Paths(data_of(states.matrix, np.zeros_like(states.target)), question.has_rates)
+    paths = Transient(data_of(states.matrix, np.zeros_like(states.target)), question.has_rates)
     if question.is_a_hit or question.asked.is_reward:
         target, allowed = states.target, np.ones_like(states.target)
     else:

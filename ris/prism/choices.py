@@ -14,7 +14,7 @@ from ris.prism.expressions import Token
 from ris.prism.scope import Instance, Scope
 from ris.prism.syntax import Command, Update
 
-END = 0  # the node after a transition's last act
+END = 0  # This node follows a transition's last act.
 
 
 class Option(NamedTuple):

@@ -1,4 +1,7 @@
-"""The registers of a model."""
+"""Builds the interpreter's registers. Equal operations share one, and constants are folded in exact fractions.
+
+Exact folding matters for rare events: in floats, 1 - 0.7 - 0.3 would be a transition of probability 6e-17.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,14 +17,11 @@ from ris.core.protocols import Floats, Ints
 from ris.prism import machine as ops
 from ris.prism.expressions import Token
 
-# Builds the interpreter's registers. Equal operations share one, and constants are folded in exact fractions.
-#
-# Exact folding matters for rare events: in floats, 1 - 0.7 - 0.3 would be a transition of probability 6e-17.
-
-MOST_REGISTERS = 1_000_000  # renaming multiplies a model's size, so the limit on its text does not bound this
-MOST_ROWS = 5_000_000  # of code; a variable that finds no room recomputes everything
-MOST_BITS = 8192  # of an exact constant, beyond which it is computed and then rounded to so many digits:
-PRECISE, ROUNDED = (Context(prec=digits, Emin=-1000, Emax=1000) for digits in (400, 380))
+MOST_REGISTERS = 1_000_000  # Renaming multiplies a model's size, so the limit on its text does not bound this.
+MOST_ROWS = 5_000_000  # The code has at most so many rows. A variable that finds no room recomputes everything.
+MOST_BITS = 8192  # A constant of more bits is computed in decimals, and then rounded.
+PRECISE = Context(prec=400, Emin=-1000, Emax=1000)  # Such constants are computed to so many digits.
+ROUNDED = Context(prec=380, Emin=-1000, Emax=1000)  # They are kept to fewer, which hides the rounding.
 ROUNDING = Fraction(1, 10**12)  # A sum that is computed as less than 0 by no more than this is a weight of 0.
 CHECKS = (ops.WEIGHT, ops.IF_ONE)  # never shared, so that a fault is blamed on its own command
 

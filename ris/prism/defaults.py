@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ris.core.diagnostics import Cause, Caveat, has
-from ris.core.job import Job
+from ris.core.job import LENGTH_SHARE, Job
 from ris.core.logs import log_rest, show
 from ris.core.protocols import NoHitError, Sampler, equip
-from ris.core.results import Estimate, bracketed, complement, warned, widened
+from ris.core.results import Estimate, bracketed, complement, per_cycle, warned
 from ris.core.streams import Purpose, choose_seed, stream
 from ris.markov import defaults
 from ris.markov.models import LOG_NEAR_ONE, NO_SCHEME, Solvable
@@ -88,14 +88,12 @@ OVERRUN = (
 )
 CYCLES = "over cycles from the commonest state, which takes it that every path returns there"
 
-LENGTH_SHARE = 0.3  # The length of the cycles may have this share of the error that was asked for.
-BUDGET_STEPS = 2e9  # of a run for which no n is given, which is some minutes
-FEWEST_DRAWS = 1000  # but it may always have so many
-REWARD_PATHS = 10**6  # the same budget, for an expected reward
-SOLVER_ERROR = 1e-10  # by which each bound is widened, in relative terms
-OUTSIDE_Z = 4  # standard errors by which an estimate must lie outside its bracket to be dropped
-FEW_TIMES = 10  # a transition that a whole run would draw less often than this was not seen
-PILOT_MISS = math.log(30)  # an estimate this far above its pilots' shows that their levels lose sight of paths
+BUDGET_STEPS = 2e9  # A run for which no n is given may take so many steps, which is some minutes.
+FEWEST_DRAWS = 1000  # It may have so many draws however costly they are.
+REWARD_PATHS = 10**6  # A reward until a target is averaged over at most so many paths.
+OUTSIDE_Z = 4  # An estimate is dropped if it is so many standard errors below its bracket.
+FEW_TIMES = 10  # A transition that a whole run would draw less often than this was not seen.
+PILOT_MISS = math.log(30)  # An estimate this far above its pilots', in ln, shows that their levels lose sight of paths.
 
 
 def estimate(subject: Any, job: Job) -> Estimate | None:
@@ -131,14 +129,9 @@ def _long_run(question: Question, importance: Sequence[str], job: Job) -> tuple[
         towards = reward = circuit.make(ops.NOT, cycle.target) if is_complement else cycle.target
     levels = Splitting(replace(cycle, target=towards), importance, rng)
     length = _split(levels.earning(cycle.for_a_visit(circuit.one)), job.side(LENGTH_SHARE))
-    if length.relative_error == math.inf:
-        return job.nothing(*length.warnings), is_complement
-
-    def ratio(earned: Estimate) -> Estimate:
-        doubts = (f"In the cycles' length: {warning}" for warning in length.warnings)
-        return warned(widened(replace(earned, scheme=f"{earned.scheme}, {CYCLES}"), 0, -length.log_value), *doubts)
-
-    return _split(levels.earning(cycle.for_a_visit(reward)), job, length.relative_error, ratio), is_complement
+    earning = levels.earning(cycle.for_a_visit(reward))
+    ratio = _split(earning, job, length.relative_error, lambda earned: per_cycle(earned, length))
+    return replace(ratio, scheme=f"{ratio.scheme}, {CYCLES}"), is_complement
 
 
 def _hit(subject: Unlisted, job: Job) -> Estimate:
@@ -170,7 +163,7 @@ def _from_bracket(bracket: Bracket, job: Job) -> Estimate:
     if bracket.high == -math.inf:
         return job.certain(-math.inf, "the target cannot be reached in time")
     reason = f"bracketed by the first {bracket.states:,} states, counting paths that leave them as misses and as hits"
-    return bracketed(job.certain(bracket.low, reason), bracket.low - SOLVER_ERROR, min(bracket.high + SOLVER_ERROR, 0))
+    return bracketed(job.certain(bracket.low, reason), bracket.low - CLOSED, min(bracket.high + CLOSED, 0))
 
 
 def _split(

@@ -13,9 +13,9 @@ from ris.prism import machine as ops
 from ris.prism.choices import Write
 from ris.prism.question import Question
 
-MOST_ROUTES = 32  # each has a pilot of its own; further ones are merged, by taking the nearest
-DEEPEST = 100  # levels of conditions and of the commands behind them; below this a condition counts 0 or 1
-LARGEST_ATOM = 50  # registers in a condition on a flag
+MOST_ROUTES = 32  # Each route has a pilot of its own, so any beyond this number are merged.
+DEEPEST = 100  # A condition that is nested more deeply, with the commands behind it, counts 0 or 1.
+LARGEST_ATOM = 50  # The commands behind a flag are followed if its condition has at most so many registers.
 
 Routes = list[int]  # none means that the condition cannot be brought about
 

@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 from ris.core.text import printable, shortened
 
-# The words of a text, each of which knows its place and can complain about it.
-
-LONGEST_TEXT = 1 << 22  # characters; parsing takes some seconds at this length
-DEEPEST = 200  # levels of nesting, which Python's own stack has room for
-SHOWN = 70  # characters of a line that an error repeats on each side of the place
-LONGEST_WORD = 40  # characters of a word that an error repeats
+LONGEST_TEXT = 1 << 22  # Parsing so many characters takes some seconds.
+DEEPEST = 200  # Python's own stack has room for so many levels of nesting.
+SHOWN = 70  # An error repeats so many characters of a line on each side of the place.
+LONGEST_WORD = 40  # It repeats so many characters of a word.
 
 NUMBER, NAME, STRING, END = "number", "name", "string", "end"
 WORDS = re.compile(
@@ -26,7 +24,7 @@ WORDS = re.compile(
 )
 
 
-class Source(NamedTuple):
+class Text(NamedTuple):
     """A text, with the name that errors call it by."""
 
     name: str
@@ -38,7 +36,7 @@ class Token(NamedTuple):
 
     kind: str
     text: str
-    source: Source
+    source: Text
     offset: int
 
     @property
@@ -62,7 +60,7 @@ class Token(NamedTuple):
 class Tokens:
     """A text that is read word by word."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Text) -> None:
         if len(source.text) > LONGEST_TEXT:
             raise ValueError(f"{source.name}: it has more than {LONGEST_TEXT:,} characters, which is the limit")
         self._words = WORDS.finditer(source.text)
@@ -120,8 +118,8 @@ class Tokens:
 # From the loosest to the tightest. The choice `c ? a : b` is looser than all, and a leading minus is tighter.
 LEVELS = (["=>"], ["<=>"], ["|"], ["&"], ["=", "!="], ["<", "<=", ">", ">="], ["+", "-"], ["*", "/"], ["^"])
 BINDING = {sign: level for level, signs in enumerate(LEVELS, 1) for sign in signs}
-TIGHTEST = len(LEVELS) + 1
-ANY_NUMBER = 0  # of arguments, from one up
+TIGHTEST = len(LEVELS) + 1  # A leading minus binds so tightly.
+ANY_NUMBER = 0  # This marks a function that takes one argument or more.
 FUNCTIONS = {"min": ANY_NUMBER, "max": ANY_NUMBER, "floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
 
 
@@ -136,7 +134,7 @@ class Expression(NamedTuple):
     joints: tuple[Token, ...] = ()
 
 
-def parse_expression(source: Source) -> Expression:
+def parse_expression(source: Text) -> Expression:
     """A text that is one expression."""
     tokens = Tokens(source)
     whole = expression(tokens)

@@ -45,7 +45,9 @@ from ris.prism.scope import UNBOUNDED
 
 EXPANDED, FOUND, EDGES, HASHED, DEPTH, NEXT_LAYER, WORK = range(7)  # a listing's counts
 
-_MIXER, _HALF, _LOW = np.uint64(0x9E3779B97F4A7C15), np.uint64(32), np.uint64(0xFFFFFFFF)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # Multiplying by this, which is 2^64 over the golden ratio, mixes a word's bits.
+_HALF = np.uint64(32)  # Half a word has so many bits.
+_LOW = np.uint64(0xFFFFFFFF)  # This masks the lower half.
 
 
 class Listing(NamedTuple):
@@ -177,17 +179,17 @@ def expand(  # noqa: C901 (a kernel: one loop)
     return GOES_ON
 
 
-# The caps. Solving a chain at them takes a few gigabytes.
-MOST_STATES = 1 << 22
-MOST_EDGES = 1 << 25
-MOST_WORDS = 1 << 26  # of all the packed states
-MOST_WORK = 10**10  # operations of the interpreter, which take about half a minute
-MANY_STATES, EXPLODING = 1 << 20, 8  # so many, and so many times those expanded, will not end below the caps
+MOST_STATES = 1 << 22  # Solving a chain of so many states takes a few gigabytes.
+MOST_EDGES = 1 << 25  # The list has at most so many transitions.
+MOST_WORDS = 1 << 26  # All the packed states take at most so many words.
+MOST_WORK = 10**10  # So many operations of the interpreter take about half a minute.
+MANY_STATES = 1 << 20  # From so many states on, a listing that explodes is given up.
+EXPLODING = 8  # It explodes if it has found so many states for each that it has expanded.
 
-FIRST_ROOM = 1 << 12  # states, and edges
-GROWTH = 4  # of the room, when it is full
-WORK_A_TURN = 10**8  # between two reports of progress
-WORD_BITS = 63
+FIRST_ROOM = 1 << 12  # There is first room for so many states, and so many edges.
+GROWTH = 4  # The room grows by this factor when it is full.
+WORK_A_TURN = 10**8  # Progress is reported after so many operations.
+WORD_BITS = 63  # A signed word holds so many bits of a state.
 
 
 class Listed(NamedTuple):

@@ -7,7 +7,7 @@ and 0, and a fault is NaN. Every operation is computed, and a guard or a choice 
 The transitions are the paths through a graph of choices. A fork leads to one of two nodes, in proportion to two
 registers. An act multiplies the weight by a register and writes variables. Node 0 ends a transition.
 
-The kernels of `lister` and `walker` use what is here. After an edit, clear numba's cache.
+The kernels of `listing` and `paths` use what is here. After an edit, clear numba's cache.
 """
 
 import math
@@ -21,12 +21,12 @@ from ris.core.protocols import Floats, Ints
 ADD, SUB, MUL, DIV, MIN, MAX, POW, MOD, LOG, FLOOR = range(10)
 LESS, AT_MOST, EQUAL, UNEQUAL = COMPARISONS = range(10, 14)
 NOT, AND, OR, CHOOSE = range(14, 18)
-BOTH = 18  # a product that is 0 if either factor is, whatever the other
-WEIGHT = 19  # its first operand, which must be finite, and not negative by more than the second
-IF_ONE = 20  # its second operand, provided that the first is 1
+BOTH = 18  # This is a product that is 0 if either factor is, whatever the other.
+WEIGHT = 19  # This is its first operand, which must be finite, and not negative by more than the second.
+IF_ONE = 20  # This is its second operand, provided that the first is 1.
 
-SUM_TOLERANCE = 1e-5  # of a command's probabilities, as in PRISM
-SMALLEST = 2.3e-308  # a float with all its digits
+SUM_TOLERANCE = 1e-5  # A command's probabilities may sum to this far from 1, as in PRISM.
+SMALLEST = 2.3e-308  # A float of this size still has all its digits.
 
 FIRST, SECOND, FIRST_WEIGHT, SECOND_WEIGHT = range(4)  # a fork's columns
 ONWARD, NO_SECOND, FACTOR, ONWARD_WEIGHT, WRITES_FROM, WRITES_TO = range(6)  # an act's columns; its second is 0
@@ -154,7 +154,4 @@ def fits(machine: Machine, variable: int, value: float) -> bool:
 @kernel
 def evaluate(machine: Machine, registers: Floats) -> None:
     """Compute every register from the variables."""
-    code = machine.code
-    for row in range(machine.spans[-1, 1]):
-        a, b, c = registers[code[row, 2]], registers[code[row, 3]], registers[code[row, 4]]
-        registers[code[row, 0]] = apply(code[row, 1], a, b, c)
+    recompute(machine, registers, np.full(1, len(machine.spans) - 1, np.uint32), 1, False)

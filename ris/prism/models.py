@@ -16,12 +16,12 @@ from ris.prism.question import Question
 
 # Bounds on a probability from the first states: a path that leaves them counts once as a miss and once as a hit.
 
-EDGES = tuple(1 << bits for bits in range(7, 24, 2))  # of the beginnings that are solved, in turn
-CLOSED = 1e-10  # bounds this close, in relative terms, are as good as a solver's value
-QUICK_UPDATES = 3e8  # a solve may take so many multiplications, which is about a second,
-HOPEFUL_UPDATES = 1e10  # or so many once the target has been found,
-SELDOM = math.log(0.01)  # and paths leave the states as seldom as this
-USUAL_SWEEPS = 300  # stands in for the steps of a property with no bound
+EDGES = tuple(1 << bits for bits in range(7, 24, 2))  # Beginnings of so many edges are solved in turn.
+CLOSED = 1e-10  # Bounds this close, in relative terms, are as good as a solver's value.
+QUICK_UPDATES = 3e8  # A solve may take so many multiplications, which is about a second.
+HOPEFUL_UPDATES = 1e10  # It may take so many if the target has been found and paths seldom leave the states.
+SELDOM = math.log(0.01)  # They leave seldom if ln of that chance is below this.
+USUAL_SWEEPS = 300  # This stands in for the steps of a property with no bound.
 
 
 class Bracket(NamedTuple):

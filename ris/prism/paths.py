@@ -278,11 +278,11 @@ def split(  # noqa: C901, PLR0917 (a kernel: one loop over arrays that it takes 
 
 # Runs the interpreter's paths.
 
-LONGEST_PATH = 1e7  # steps, after which a path counts as endless
+LONGEST_PATH = 1e7  # A path of so many steps counts as endless.
 
 
 class Route(NamedTuple):
-    """A distance from the target, with the fields of `walker.Guide`. By default it is a plain register."""
+    """A distance from the target, with the fields of `Guide`. By default it is a plain register."""
 
     register: int
     due: float = 0.0

@@ -24,9 +24,9 @@ from ris.prism.question import Question
 # loss of cooling. Such a change usually turns some condition of a command. So each condition that hardly turned gets a
 # detour: a route that leads there first. A transition that is too rare to be drawn at all can only be pointed out.
 
-MOST_DETOURS = 24
-FEW_TURNS = 30  # a condition that turned less often than this has not shaped the levels
-FAR = 1 << 30  # added to the distance until the condition has turned, so that progress after it always counts
+MOST_DETOURS = 24  # At most so many conditions get a detour, as each needs a pilot.
+FEW_TURNS = 30  # A condition that turned less often than this has not shaped the levels.
+FAR = 1 << 30  # This is added to the distance until the condition has turned, so that progress after it counts.
 
 
 class Chance(NamedTuple):
@@ -62,17 +62,20 @@ def chances(question: Question, paths: Paths) -> list[Chance]:
     return sorted(found, key=lambda each: -each.value)
 
 
-PILOT_STEPS = 1e8  # for all routes together,
-LEAST_STEPS = 1e7  # but so many for each. A level may take half of what is left.
-DETOUR_STEPS = 2e7  # for all detours together
-NEGLIGIBLE = math.log(1e-3)  # a detour is given up at this share of the value
-SCOUTS = 100  # paths that are followed to their end, to place the next level
-PASSING = 1 / 3  # where so many of them get, or else at the first sign of progress
-FEW_ENTRANTS, MANY_ENTRANTS = 32, 256  # into a level: always the few, and up to the many
-CHEAP_STEPS, CHEAP_SHARE = 5e4, 0.01  # within so many steps, and this share of those that are left
-LONGER, SHORTEST_CUT = 8, 200  # a path is given up at so many times the steps that the last level took, or at so many
-MOST_LEVELS = 3000
-LATE = 0.9  # of the horizon: if most entrants have used more, time is what the paths lack
+PILOT_STEPS = 1e8  # The pilots of all routes may take so many steps together.
+LEAST_STEPS = 1e7  # Each route gets at least so many. A level may take half of what is left.
+DETOUR_STEPS = 2e7  # All detours may take so many steps together.
+NEGLIGIBLE = math.log(1e-3)  # A detour is given up when it is this far below the value, in ln.
+SCOUTS = 100  # So many paths are followed to their end, to place the next level.
+PASSING = 1 / 3  # The level goes where this share of them get, or else at the first sign of progress.
+FEW_ENTRANTS = 32  # At least so many paths must enter each level.
+MANY_ENTRANTS = 256  # Up to so many enter it while that is cheap.
+CHEAP_STEPS = 5e4  # It is cheap within so many steps.
+CHEAP_SHARE = 0.01  # It must also take no more than this share of the steps that are left.
+LONGER = 8  # A path is given up at so many times the steps that the last level took.
+SHORTEST_CUT = 200  # No path is given up before so many steps.
+MOST_LEVELS = 3000  # A ladder that needs more levels has stalled.
+LATE = 0.9  # If most entrants have used this share of the horizon, time is what the paths lack.
 FORECASTS = 2  # The second is fitted where the first has led, which matters if the rates are not linear.
 
 ENDLESS = (
@@ -82,7 +85,7 @@ ENDLESS = (
 
 
 @dataclass
-class Ladder:
+class Levels:
     """What a pilot saw of one route. Level 0 is the start, and each level has an entry in each list."""
 
     route: Route
@@ -100,7 +103,7 @@ class Ladder:
         return sum(self.log_chances)
 
 
-def ladders(paths: Paths, registers: Sequence[int], rng: Rng) -> list[Ladder]:
+def ladders(paths: Paths, registers: Sequence[int], rng: Rng) -> list[Levels]:
     """A ladder for each distance. Where the time matters, further ones go by forecasts of the distance."""
     allowance = max(PILOT_STEPS / len(registers), LEAST_STEPS)
     question, found = paths.question, []
@@ -121,7 +124,7 @@ def ladders(paths: Paths, registers: Sequence[int], rng: Rng) -> list[Ladder]:
     return found
 
 
-def _by_forecast(paths: Paths, plain: Ladder, due: float, allowance: float, rng: Rng) -> list[Ladder]:
+def _by_forecast(paths: Paths, plain: Levels, due: float, allowance: float, rng: Rng) -> list[Levels]:
     """Fit a forecast to the states that the last ladder met, and climb by it. The ladder of the highest value wins."""
     tried = [plain]
     for _ in range(FORECASTS):
@@ -131,7 +134,7 @@ def _by_forecast(paths: Paths, plain: Ladder, due: float, allowance: float, rng:
     return sorted(tried[1:], key=lambda ladder: (not ladder.is_stalled, ladder.log_value))[-1:]
 
 
-def heavy_detours(paths: Paths, registers: Sequence[int], log_value: float, rng: Rng) -> list[Ladder]:
+def heavy_detours(paths: Paths, registers: Sequence[int], log_value: float, rng: Rng) -> list[Levels]:
     """The ladders of the detours that matter beside this value. Many lead nowhere, so a stalled one says nothing."""
     allowance, least = DETOUR_STEPS / len(registers), log_value + NEGLIGIBLE
     with progress("Trying detours", LIBRARY_DELAY):
@@ -139,9 +142,9 @@ def heavy_detours(paths: Paths, registers: Sequence[int], log_value: float, rng:
     return [ladder for ladder in tried if not ladder.is_stalled]
 
 
-def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float = -math.inf) -> Ladder:
+def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float = -math.inf) -> Levels:
     """Climb one route. It stalls too when ln of its chance falls below ``least``."""
-    ladder, last_step = Ladder(route, entrants=[paths.start]), paths.steps + allowance
+    ladder, last_step = Levels(route, entrants=[paths.start]), paths.steps + allowance
     starts, distance, longest = paths.start, paths.distance_at_start(route), math.inf
 
     def climb(gate: float | None, records: int, steps: float = math.inf) -> Batch:
@@ -169,7 +172,7 @@ def _ladder(paths: Paths, route: Route, allowance: float, rng: Rng, least: float
     return ladder
 
 
-def _add_level(ladder: Ladder, gate: float, entrants: Floats, batches: list[Batch]) -> None:
+def _add_level(ladder: Levels, gate: float, entrants: Floats, batches: list[Batch]) -> None:
     tries = sum(batch.paths for batch in batches)
     ladder.gates.append(gate)
     ladder.entrants.append(entrants[:FEW_ENTRANTS])

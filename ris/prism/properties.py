@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ris.prism.expressions import BINDING, END, NAME, NUMBER, STRING, Expression, Source, Token, Tokens, expression
+from ris.prism.expressions import BINDING, END, NAME, NUMBER, STRING, Expression, Text, Token, Tokens, expression
 from ris.prism.syntax import DECLARATIONS, Syntax
 
 REACH, NEXT, LONG_RUN, CUMULATIVE, INSTANT = "F", "X", "S", "C", "I"  # These are the kinds of question.
@@ -55,7 +55,7 @@ class Window(NamedTuple):
     last: float = math.inf
 
 
-def parse_properties(source: Source) -> tuple[Syntax, list[str]]:
+def parse_properties(source: Text) -> tuple[Syntax, list[str]]:
     """The constants, formulas and labels of a file, and the text of each property. One ends at ; or with its line."""
     tokens, declared, texts = Tokens(source), Syntax(source), []
     while (first := tokens.peek()).kind != END:
@@ -92,7 +92,7 @@ def parse_property(text: str) -> Property:
     """Read one property, which may have a name and a semicolon, as in a file of properties."""
     if not isinstance(text, str):
         raise TypeError(f"property must be text such as 'P=? [ F x=5 ]', not a {type(text).__name__}")
-    tokens = Tokens(Source("the property", text))
+    tokens = Tokens(Text("the property", text))
     if tokens.peek().kind == STRING and tokens.peek(1).text == ":":
         tokens.take()
         tokens.take()

@@ -13,14 +13,14 @@ from ris.core.text import shortened
 from ris.prism import machine as ops
 from ris.prism import scope as states
 from ris.prism.choices import Choices
-from ris.prism.expressions import NUMBER, Expression, Source, names_in, parse_expression
+from ris.prism.expressions import NUMBER, Expression, Text, names_in, parse_expression
 from ris.prism.properties import INSTANT, REACH, Property, Window
 from ris.prism.scope import Scope
 from ris.prism.syntax import DOUBLE, INT, Syntax
 
 # A machine with the text that it came from, so that a fault can be explained.
 
-LONGEST_STATE = 240  # characters of a state that an error shows
+LONGEST_STATE = 240  # An error shows so many characters of a state.
 
 FAULTS = {
     ops.WEIGHT: "this probability, rate or reward is {:.12g}, but must be finite and not negative",
@@ -38,7 +38,7 @@ class Outputs(NamedTuple):
     reward: int  # earned in a state, times the weight of all that can happen there
 
 
-class Program:
+class Executable:
     """The tables for some outputs, and for any further registers that are to be ``watched``."""
 
     def __init__(
@@ -104,9 +104,10 @@ class Program:
 
 T = TypeVar("T")
 
-LONGEST_HORIZON = 1e300  # a bound must fit a float
-MOST_STEPS = 2**53  # and a bound on steps must be counted exactly in one
-IS_TARGET, IS_ALLOWED = 1, 2
+LONGEST_HORIZON = 1e300  # A bound on time must fit a float.
+MOST_STEPS = 2**53  # A bound on steps must be counted exactly in a float.
+IS_TARGET = 1  # This bit marks a state of the target.
+IS_ALLOWED = 2  # This bit marks a state that is not to be avoided.
 
 
 @dataclass(frozen=True)
@@ -148,11 +149,11 @@ class Question:
         """The last step or time that counts, if there is one."""
         return None if self.window.last == math.inf else self.window.last
 
-    def program(self, *, with_loops: bool, watched: Iterable[int] = ()) -> Program:
+    def program(self, *, with_loops: bool, watched: Iterable[int] = ()) -> Executable:
         """The tables to run. The weight of the self-loops is left out where it is not needed."""
         stays = self.choices.stays if with_loops else self.scope.circuit.zero
         outputs = Outputs(stays, self.target, self.avoid, self.reward)
-        return Program(self.scope, self.choices, self.ranges, outputs, watched)
+        return Executable(self.scope, self.choices, self.ranges, outputs, watched)
 
     def for_listing(self) -> "Question":
         """Where paths go on past the target, a state's reward is the sum of its marks, IS_TARGET and IS_ALLOWED."""
@@ -183,7 +184,7 @@ def compiled(syntax: Syntax, asked: Property, parameters: Mapping[str, Any], sta
     circuit, ranges, choices = scope.circuit, states.ranges(scope), Choices(scope)
 
     def test(register: int) -> Callable[[Floats], bool]:
-        program = Program(scope, choices, ranges, Outputs(circuit.zero, register, circuit.zero, circuit.zero))
+        program = Executable(scope, choices, ranges, Outputs(circuit.zero, register, circuit.zero, circuit.zero))
         return lambda state: program.registers(state)[register] == 1
 
     conditions = [condition for condition in (syntax.initial, start) if condition]
@@ -236,7 +237,7 @@ def given_values(parameters: Mapping[str, Any], syntax: Syntax, asked: Property)
         if name not in syntax.constants and name not in used - taken:
             raise ValueError(f"{syntax.source.name}: {unknown('constant', name, syntax.constants)}")
         text = str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
-        found[name] = parse_expression(Source(f"the value of {name}", text))
+        found[name] = parse_expression(Text(f"the value of {name}", text))
     return found
 
 

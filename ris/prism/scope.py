@@ -18,8 +18,8 @@ from ris.prism.syntax import BOOL, DOUBLE, INT, Constant, Module, Syntax, Variab
 
 # A model's modules and variables, after renaming.
 
-MOST_VARIABLES = 10_000  # each register holds a bit for each
-MOST_COMMANDS = 200_000  # after renaming
+MOST_VARIABLES = 10_000  # Each register holds a bit for each variable, so their number is limited.
+MOST_COMMANDS = 200_000  # A model may have so many commands after renaming.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +89,9 @@ def declared(syntax: Syntax, modules: list[Instance]) -> list[Declared]:
 
 # What a model's names stand for, and the register of each expression.
 
-LONGEST_NUMBER, LARGEST_EXPONENT = 400, 999  # of a number in the text; beyond them, reading it could take long
-LIKENESS = 0.7  # from which a known name is offered for an unknown one
+LONGEST_NUMBER = 400  # Reading a number of more characters could take long.
+LARGEST_EXPONENT = 999  # So could reading one with a larger exponent.
+LIKENESS = 0.7  # From this likeness on, a known name is offered for an unknown one.
 
 ARITHMETIC = {"+": ops.ADD, "-": ops.SUB, "*": ops.MUL, "/": ops.DIV, "^": ops.POW}
 ARITHMETIC |= {"pow": ops.POW, "mod": ops.MOD, "log": ops.LOG, "min": ops.MIN, "max": ops.MAX}
@@ -99,7 +100,7 @@ LOGIC = {"&": ops.AND, "|": ops.OR, "<=>": ops.EQUAL, "=>": ops.OR}
 ASSOCIATIVE = ("+", "&", "|", "min", "max")
 
 
-class Term(NamedTuple):
+class Typed(NamedTuple):
     """A register with its type. Integers and doubles are both numbers, which are checked where they must be whole."""
 
     register: int
@@ -121,7 +122,7 @@ class Scope:
         for name, value in given.items():
             known = self._constants.get(name, Constant(value.token, DOUBLE, None))
             self._constants[name] = known._replace(value=value)
-        self._terms: dict[tuple[str, Instance | None], Term | None] = {}  # None while one is being compiled
+        self._terms: dict[tuple[str, Instance | None], Typed | None] = {}  # None while one is being compiled
         self._depth = 0
         for name in given:
             self._defined(name, self._constants[name].name, None)
@@ -145,7 +146,7 @@ class Scope:
             raise expression.token.error("this must be a whole number; floor() or ceil() makes one")
         return value
 
-    def term(self, expression: Expression, module: Instance | None, is_bool: bool | None = None) -> Term:
+    def term(self, expression: Expression, module: Instance | None, is_bool: bool | None = None) -> Typed:
         """Compile an expression under a module's renaming, and check its type if ``is_bool`` names one."""
         token = expression.token
         if self._depth == DEEPEST:
@@ -157,21 +158,21 @@ class Scope:
             self._depth -= 1
         return found if is_bool is None else _checked(found, token, is_bool)
 
-    def _word(self, token: Token, module: Instance | None) -> Term:
+    def _word(self, token: Token, module: Instance | None) -> Typed:
         circuit = self.circuit
         if token.kind == NUMBER:
-            return Term(circuit.constant(_literal(token), token), False)
+            return Typed(circuit.constant(_literal(token), token), False)
         if token.text in ("true", "false"):
-            return Term(circuit.one if token.text == "true" else circuit.zero, True)
+            return Typed(circuit.one if token.text == "true" else circuit.zero, True)
         if token.kind == STRING:
             if (label := token.text.strip('"')) in self.syntax.labels:
                 return self._defined(token.text, token, None)
             if label in self.labels:
-                return Term(self.labels[label], True)
+                return Typed(self.labels[label], True)
             raise token.error(str(unknown("label", label, [*self.syntax.labels, *self.labels], LIKENESS)))
         name = module.renamed(token.text) if module else token.text
         if name in self.numbers:
-            return Term(self.numbers[name], self.variables[self.numbers[name]].syntax.is_bool)
+            return Typed(self.numbers[name], self.variables[self.numbers[name]].syntax.is_bool)
         if name in self.syntax.formulas:  # it is expanded first, and what it reads is then renamed
             return self._defined(name, token, module if module and module.renaming else None)
         if name in self._constants:
@@ -180,7 +181,7 @@ class Scope:
             str(unknown("name", name, [*self.numbers, *self._constants, *self.syntax.formulas], LIKENESS))
         )
 
-    def _defined(self, name: str, use: Token, module: Instance | None) -> Term:
+    def _defined(self, name: str, use: Token, module: Instance | None) -> Typed:
         """A constant, a formula or a label in quotes."""
         if (name, module) not in self._terms:
             self._terms[name, module] = None
@@ -192,13 +193,13 @@ class Scope:
                 missing = ", ".join(other for other, each in self._constants.items() if each.value is None)
                 raise constant.name.error(f"give {missing} a value, as in --set {name}=...")
             else:
-                term = Term(self.circuit.constant(self.value(constant.value, constant.type)), constant.type == BOOL)
+                term = Typed(self.circuit.constant(self.value(constant.value, constant.type)), constant.type == BOOL)
             self._terms[name, module] = term
         if (known := self._terms[name, module]) is None:
             raise use.error(f"{name} is defined in terms of itself")
         return known
 
-    def _compound(self, expression: Expression, module: Instance | None) -> Term:
+    def _compound(self, expression: Expression, module: Instance | None) -> Typed:
         token, operands, joints = expression
         terms = []
         for operand in operands:  # a comprehension would take a frame of Python's stack
@@ -210,16 +211,16 @@ class Scope:
         is_bool = token.text in (*LOGIC, "!")
         registers = [_checked(term, of.token, is_bool).register for term, of in zip(terms, operands, strict=True)]
         if token.text in ASSOCIATIVE and all(joint.text == token.text for joint in joints):
-            return Term(self.circuit.join((ARITHMETIC | LOGIC)[token.text], registers), is_bool)
+            return Typed(self.circuit.join((ARITHMETIC | LOGIC)[token.text], registers), is_bool)
         if not registers[1:]:
-            return Term(self._unary(token, registers[0]), is_bool)
+            return Typed(self._unary(token, registers[0]), is_bool)
         if token.text == "=>":  # it groups to the right
             premises = [self.circuit.make(ops.NOT, register) for register in registers[:-1]]
-            return Term(self.circuit.join(ops.OR, [*premises, registers[-1]]), True)
+            return Typed(self.circuit.join(ops.OR, [*premises, registers[-1]]), True)
         result = registers[0]
         for joint, register in zip(joints or [token], registers[1:], strict=True):
             result = self.circuit.make((ARITHMETIC | LOGIC)[joint.text], result, register, place=joint)
-        return Term(result, is_bool)
+        return Typed(result, is_bool)
 
     def _unary(self, token: Token, register: int) -> int:
         make, zero = self.circuit.make, self.circuit.zero
@@ -234,25 +235,25 @@ class Scope:
             register = make(ops.ADD, register, self.circuit.constant(Fraction(1, 2)))
         return make(ops.FLOOR, register, place=token)
 
-    def _comparisons(self, expression: Expression, terms: list[Term]) -> Term:
+    def _comparisons(self, expression: Expression, terms: list[Typed]) -> Typed:
         result = terms[0]
         for joint, term in zip(expression.joints, terms[1:], strict=True):
             is_bool = result.is_bool and joint.text in ("=", "!=")
             sides = [_checked(side, joint, is_bool).register for side in (result, term)]
             sides = sides if is_bool else self._wholes.sides(*sides)
-            result = Term(self.circuit.make(COMPARISONS[joint.text], *sides[:: -1 if ">" in joint.text else 1]), True)
+            result = Typed(self.circuit.make(COMPARISONS[joint.text], *sides[:: -1 if ">" in joint.text else 1]), True)
         return result
 
-    def _choice(self, expression: Expression, terms: list[Term]) -> Term:
+    def _choice(self, expression: Expression, terms: list[Typed]) -> Typed:
         result, is_bool = terms[-1]
         for at in reversed(range(0, len(terms) - 1, 2)):
             condition = _checked(terms[at], expression.operands[at].token, True)
             value = _checked(terms[at + 1], expression.operands[at + 1].token, is_bool)
             result = self.circuit.make(ops.CHOOSE, condition.register, value.register, result)
-        return Term(result, is_bool)
+        return Typed(result, is_bool)
 
 
-def _checked(term: Term, token: Token, is_bool: bool) -> Term:
+def _checked(term: Typed, token: Token, is_bool: bool) -> Typed:
     if term.is_bool != is_bool:
         kinds = ("a number", "a condition (true or false)")
         raise token.error(f"expected {kinds[is_bool]} here, but found {kinds[term.is_bool]}")
@@ -267,9 +268,9 @@ def _literal(token: Token) -> Fraction:
 
 # The range of each variable, and the state in which paths start.
 
-UNBOUNDED = 2**31 - 1  # the size to which an integer with no range may grow, as in PRISM
-WIDEST = 2**51  # of a declared range, so that floats hold its values and their differences exactly
-MOST_TRIED = 20_000  # states, in the search for those that a condition allows
+UNBOUNDED = 2**31 - 1  # An integer with no range may grow to this size, as in PRISM.
+WIDEST = 2**51  # A declared range stays within this, so that floats hold its values and differences exactly.
+MOST_TRIED = 20_000  # The search for an initial state tries at most so many.
 
 
 def ranges(scope: Scope) -> Floats:

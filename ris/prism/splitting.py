@@ -1,4 +1,10 @@
-"""The samplers of a model whose states are not listed."""
+"""The samplers of a model whose states are not listed.
+
+Each level has a weight, and a state has the least weight that any route gives it. A path that reaches a lighter level
+is copied so often that its weight is kept on average, so the draws are unbiased whatever the levels are, also where a
+path jumps over some. A level's weight is 1/(v·√p), where p is the chance of reaching the next level and v that of a
+hit from there. That gives the least variance for the work.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ris.core.blocks import draws_per_block
 from ris.core.logs import logs
 from ris.core.protocols import Draws, Floats, NoHitError, PrismModel, Rng, Sampler, equip
 from ris.core.streams import unsteered
@@ -14,27 +21,20 @@ from ris.prism import chains
 from ris.prism import machine as ops
 from ris.prism import paths as walker
 from ris.prism.distance import Distances
-from ris.prism.expressions import Source, parse_expression
+from ris.prism.expressions import Text, parse_expression
 from ris.prism.listing import listed
 from ris.prism.paths import LONGEST_PATH, Effort, Paths, Route
-from ris.prism.pilot import Ladder, chances, detours, heavy_detours, ladders
+from ris.prism.pilot import Levels, chances, detours, heavy_detours, ladders
 from ris.prism.properties import INSTANT, REACH, Window
 from ris.prism.question import Question
 from ris.prism.scope import being_in
 
-# Splitting as a sampler. One draw is one path from the start, with all its copies.
-#
-# Each level has a weight, and a state has the least weight that any route gives it. A path that reaches a lighter level
-# is copied so often that its weight is kept on average, so the draws are unbiased whatever the levels are, also where a
-# path jumps over some. A level's weight is 1/(v·√p), where p is the chance of reaching the next level and v that of a
-# hit from there. That gives the least variance for the work.
-
-PATIENCE = 4  # a path may sink once it has made this many times the steps of any that rose in the pilot,
-LEAST_PATIENCE = 16  # and at least so many
-SINKING = math.log(3)  # it then becomes this much heavier, in ln, or is dropped
-BLOCK_STEPS = 2.5e5  # about how many steps the draws of one block take together
-LARGEST_BLOCK = 1 << 16  # draws
-OVERRUN = 400  # a call that takes this many times the steps expected of it, or of a block, is cut short
+PATIENCE = 4  # A path may sink after this many times the steps of any that rose in the pilot.
+LEAST_PATIENCE = 16  # It never sinks before so many steps.
+SINKING = math.log(3)  # A path that sinks becomes this much heavier, in ln, or is dropped.
+BLOCK_STEPS = 2.5e5  # The draws of one block take about so many steps together.
+LARGEST_BLOCK = 1 << 16  # Short draws come in blocks of this size, to spread the cost of a call.
+OVERRUN = 400  # A call that takes this many times the steps expected of it, or of a block, is cut short.
 
 NO_WAY = (
     "splitting found no way to the target: at some level, no path of the pilot got any nearer. "
@@ -68,7 +68,7 @@ class Splitting(PrismModel):
         weights = [each - at_start for each in weights]
         self._tables = _levels(climbed, weights)
         self.steps = sum(map(_expected_steps, climbed, weights))  # of one draw, roughly
-        self.block_size = int(np.clip(2 ** math.floor(math.log2(BLOCK_STEPS / self.steps)), 1, LARGEST_BLOCK))
+        self.block_size = draws_per_block(BLOCK_STEPS / self.steps, 1, LARGEST_BLOCK)
 
     @property
     def levels(self) -> int:
@@ -117,26 +117,26 @@ def _from_importance(question: Question, text: str) -> int:
     """The distance that falls as a user's importance rises."""
     if not isinstance(text, str):
         raise TypeError(f"importance must be an expression in text, such as 'q1 + 2*q2', not a {type(text).__name__}")
-    circuit, expression = question.scope.circuit, parse_expression(Source("the importance function", text))
+    circuit, expression = question.scope.circuit, parse_expression(Text("the importance function", text))
     if not circuit.reads[register := question.scope.number(expression)]:
         raise expression.token.error("it depends on no variable")
     return circuit.make(ops.SUB, circuit.zero, register)
 
 
-def _log_weights(ladder: Ladder) -> Floats:
+def _log_weights(ladder: Levels) -> Floats:
     """ln of each level's weight, up to a constant that all routes share."""
     chances = np.array(ladder.log_chances)
     return np.cumsum(chances) - ladder.log_value - chances / 2
 
 
-def _expected_steps(ladder: Ladder, log_weights: Floats) -> float:
+def _expected_steps(ladder: Levels, log_weights: Floats) -> float:
     """The paths on a level number its chance over its weight."""
     log_reached = np.cumsum([0.0, *ladder.log_chances[:-1]])
     lightest = np.minimum.accumulate(np.minimum(log_weights, 0))
     return float(np.exp(log_reached - lightest) @ ladder.steps)
 
 
-def _levels(climbed: list[Ladder], weights: list[Floats]) -> tuple[Floats, Floats, Floats]:
+def _levels(climbed: list[Levels], weights: list[Floats]) -> tuple[Floats, Floats, Floats]:
     """The levels of all routes in one order, heaviest first: their gates, ln of their weights, and their patience.
 
     A row of gates has, for each route, the distance at which it gives a level further down the order.
@@ -157,7 +157,7 @@ def _levels(climbed: list[Ladder], weights: list[Floats]) -> tuple[Floats, Float
 
 # Plain paths that add up a reward until they reach the target.
 
-BLOCK_SIZE = 256  # paths, which may be long
+BLOCK_SIZE = 256  # A block has so many plain paths, which may be long.
 
 
 def reward_sampler(question: Question) -> Sampler:

@@ -4,7 +4,7 @@ from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
-from ris.prism.expressions import END, NAME, STRING, Expression, Source, Token, Tokens, expression
+from ris.prism.expressions import END, NAME, STRING, Expression, Text, Token, Tokens, expression
 
 T = TypeVar("T")
 
@@ -78,7 +78,7 @@ class Reward(NamedTuple):
 class Syntax:
     """A whole file."""
 
-    source: Source
+    source: Text
     has_rates: bool | None = None
     constants: dict[str, Constant] = field(default_factory=dict)
     formulas: dict[str, Expression] = field(default_factory=dict)
@@ -89,7 +89,7 @@ class Syntax:
     initial: Expression | None = None  # of `init ... endinit`
 
 
-def parse_model(source: Source) -> Syntax:
+def parse_model(source: Text) -> Syntax:
     """Read a DTMC or a CTMC. Any other kind of model is refused by name."""
     tokens, model = Tokens(source), Syntax(source)
     first = tokens.peek()

@@ -6,7 +6,7 @@ from functools import cache, partial
 from pathlib import Path
 
 from ris.markov.repairable.system import System
-from ris.prism.expressions import Source
+from ris.prism.expressions import Text
 from ris.prism.syntax import Syntax, parse_model
 from ris.readers import prism, rewards, tra
 from ris.readers.drn import parse_drn
@@ -34,7 +34,7 @@ def load(path: Path, labels: Path | None = None) -> Explicit | System | Syntax:
     if model is None:
         if labels:
             raise ValueError(f"{path} is in the PRISM language, which holds its own labels")
-        return parse_model(Source(str(path), text))
+        return parse_model(Text(str(path), text))
     if labels is None and suffix != ".drn":  # a DRN file holds its own
         labels = _beside(path, ".lab")
     if suffix != ".drn":

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ris.core.protocols import Mask
-from ris.prism.expressions import NAME, STRING, Expression, Source, Token, parse_expression
+from ris.prism.expressions import NAME, STRING, Expression, Text, Token, parse_expression
 from ris.prism.properties import Property, Window, parse_property
 from ris.prism.syntax import Syntax
 
@@ -70,7 +70,7 @@ class SourceQuery:
             raise ValueError(f"{what} of a model in the PRISM language is a label or a condition, such as 'x=5'")
         if (label := text.removeprefix("!")) in (*self.model.labels, "init", "deadlock"):
             text = f'{text.removesuffix(label)}"{label}"'
-        return parse_expression(Source(what, text))
+        return parse_expression(Text(what, text))
 
 
 def _with_declarations(model: Syntax, declared: Syntax) -> Syntax:

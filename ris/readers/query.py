@@ -199,7 +199,7 @@ class Query:
     def _measure(
         self, asked: Property, window: Window, whole: ChainData, has_rates: bool, parameters: Mapping[str, Any]
     ) -> Solvable:
-        from ris.markov.solvers.measures import Paths  # it loads numba
+        from ris.markov.solvers.measures import Transient  # it loads numba
         from ris.prism.chains import Marks, measure_of
         from ris.prism.question import structure
 
@@ -222,7 +222,7 @@ class Query:
                 log_step += whole.log_weights if has_rates else whole.log_p
                 log_reward = np.logaddexp(log_reward, group_log_sum(graph.src, log_step, graph.size))
         marks = Marks(self._where(asked.target), self._where(asked.allowed), log_reward)
-        return measure_of(asked, window, Paths(whole, has_rates), marks)
+        return measure_of(asked, window, Transient(whole, has_rates), marks)
 
     def _where(self, condition: Expression | None, within: tuple[str, ...] = ()) -> Mask:
         """The states that meet a condition, or all. It is met ``within`` some labels of a property file."""

@@ -16,9 +16,8 @@ Rate = float | tuple[float, float]
 State = tuple[int, ...]  # how many of each type have failed
 Move = tuple[State, float, float]  # the next state, and the rate a·ε^b as a and b
 
-ALONE = -1  # in place of the type that a failure takes along
-ROUNDING = 1e-12  # probabilities that sum to within this of 1 leave nothing over
-BELOW_ZERO = -1e-300  # a strict lower bound that admits 0
+ALONE = -1  # This stands in place of the type that a failure takes along.
+ROUNDING = 1e-12  # Probabilities that sum to within this of 1 leave nothing over.
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class Component:
             not_negative(name, a)
         if not isinstance(self.grouped, bool) or not isinstance(self.propagation, Mapping):
             raise ValueError("grouped must be true or false, and propagation a table of names and probabilities")
-        if sum(between(f"propagation to {to}", p, BELOW_ZERO) for to, p in self.propagation.items()) > 1 + ROUNDING:
+        if sum(not_negative(f"propagation to {to}", p) for to, p in self.propagation.items()) > 1 + ROUNDING:
             raise ValueError("the probabilities of propagation sum to more than 1")
 
 

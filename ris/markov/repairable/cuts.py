@@ -12,26 +12,25 @@ from typing import Any
 
 import numpy as np
 
-from ris.core.logs import logs
+from ris.core.logs import TINY, logs
 from ris.core.protocols import Floats, Ints
 from ris.markov.models import Chain
 from ris.markov.repairable.components import ALONE, Move, State, SystemData, term
-from ris.markov.repairable.kernel import Guide
+from ris.markov.repairable.kernel import CutTables
 from ris.markov.repairable.listing import explore
 from ris.markov.solvers.sums import path_sum
 
-MOST_CUTS = 400  # under a user's rule; each one slows every step
-MOST_CELLS = 40_000  # in all their tables
-DEEPEST = 6  # the most failures in a cut that is found by trying every set,
-MOST_SETS = 12_000  # as long as there are fewer sets than this
-SEARCHES = 300  # random ones, for the larger cuts
-DEFENCE = 0.1  # the most failure biasing that is mixed in, where the cuts do not tell the whole story
-MOST_LOAD = 50  # keeps the length of a cycle finite,
-LONGEST_REPAIR = 1e30  # and the time to repair one component
-TINY = 1e-290  # stands in for 0 where that would be divided by, or its logarithm taken
+MOST_CUTS = 400  # So many cuts of a user's rule are kept, since each slows every step.
+MOST_CELLS = 40_000  # Their tables hold at most so many numbers.
+DEEPEST = 6  # Cuts of up to so many failures are found by trying every set.
+MOST_SETS = 12_000  # The depth is less if that would mean trying more sets than this.
+SEARCHES = 300  # So many random searches look for the larger cuts.
+DEFENCE = 0.1  # At most this share of failure biasing covers what the cuts leave out.
+MOST_LOAD = 50  # This cap keeps the length of a cycle finite.
+LONGEST_REPAIR = 1e30  # This cap keeps the time to repair one component finite.
 
 
-def guide(system: SystemData, weigh_by_downtime: bool, mission: float) -> Guide:
+def guide(system: SystemData, weigh_by_downtime: bool, mission: float) -> CutTables:
     """The tables of v. With ``weigh_by_downtime``, a cut counts by how long it keeps the system down."""
     cuts = likeliest_cuts(system)
     tables = []
@@ -51,12 +50,12 @@ def guide(system: SystemData, weigh_by_downtime: bool, mission: float) -> Guide:
     )
 
 
-def layout(system: SystemData, cuts: list[State]) -> Guide:
+def layout(system: SystemData, cuts: list[State]) -> CutTables:
     """Where each state stands in the cuts' tables, which are left at 0."""
     members = [(i, c, _stride(cut, i), cut[i]) for c, cut in enumerate(cuts) for i in range(len(cut)) if cut[i]]
     types, cut_of, strides, limits = np.array(sorted(members), np.int64).reshape(-1, 4).T.copy()
     ends = np.cumsum([0, *map(_cells, cuts)])
-    return Guide(
+    return CutTables(
         offset=ends[:-1],
         table=np.zeros(ends[-1]),
         indptr=np.searchsorted(types, np.arange(len(system.components) + 1)),
@@ -69,7 +68,7 @@ def layout(system: SystemData, cuts: list[State]) -> Guide:
     )
 
 
-def no_guide(system: SystemData) -> Guide:
+def no_guide(system: SystemData) -> CutTables:
     """Tables without a cut, for the laws that are not steered."""
     return layout(system, [])
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ris.core.blocks import draws_per_block
 from ris.core.job import Candidate
 from ris.core.protocols import Draws, Floats, Rng, Sampler, equip
 from ris.core.streams import unsteered
@@ -21,14 +22,10 @@ from ris.markov.repairable import cuts, kernel
 from ris.markov.repairable.components import State, SystemData
 from ris.markov.repairable.system import Measure
 
-# The sampler behind every measure and scheme of a system.
-
 RULE = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)  # from the address of the failed counts to "is it down?"
-REMEMBERED_STATES = 1 << 16  # answers of the user's rule that one call keeps
-UNLIMITED_CREW = 1 << 40
-PROBE_CYCLES = 16  # enough to tell long cycles from short ones
-BLOCK_STEPS = 2e6  # about how many steps the cycles of one block take together
-BLOCK_SIZES = 64, 8192  # the least and the greatest
+REMEMBERED_STATES = 1 << 16  # One call keeps so many answers of the user's rule.
+UNLIMITED_CREW = 1 << 40  # No system can keep so many busy.
+BLOCK_STEPS = 2e6  # The cycles of one block take about so many steps together.
 
 
 class Cycles:
@@ -49,9 +46,9 @@ class Cycles:
     @cached_property
     def block_size(self) -> int:
         """Smaller where cycles are long, as a probe with a stream of its own shows."""
-        work = self(PROBE_CYCLES, np.random.default_rng(0)).work
+        work = self(paced.PROBE_PATHS, np.random.default_rng(0)).work
         assert work is not None
-        return int(np.clip(2 ** int(math.log2(BLOCK_STEPS / (1 + work.mean()))), *BLOCK_SIZES))
+        return draws_per_block(BLOCK_STEPS / (1 + work.mean()))
 
     def __call__(self, n: int, rng: Rng) -> Draws:
         """Draw n cycles."""
@@ -100,8 +97,8 @@ def parts_of(system: SystemData) -> kernel.Parts:
 # Each cut's small chain gives the hazard of completing that cut in time. Their sum is the system's own hazard where the
 # types are independent, and approximates it otherwise.
 
-MEMBERS_IN_A_STEP = 20  # looking up so many members of cuts takes as long as a step of a chain
-DETOURS = 0.3  # failures that a path takes at random, on average, where the cuts do not tell the whole story
+MEMBERS_IN_A_STEP = 20  # Looking up so many members of cuts takes as long as a step of a chain.
+DETOURS = 0.3  # Where types interact, a path takes so many failures at random, on average.
 
 
 def candidates(system: SystemData, mission: float) -> Iterator[Candidate]:
@@ -156,7 +153,7 @@ def _jumps(rates: object, target: object, mission: float) -> ChainData:
     return TimedChain(rates, 0, target, mission).jumps
 
 
-def _sampler(system: SystemData, layout: kernel.Guide, table: Floats, times: Floats, depth: int) -> Sampler | None:
+def _sampler(system: SystemData, layout: kernel.CutTables, table: Floats, times: Floats, depth: int) -> Sampler | None:
     if table[-1, layout.offset].sum() < LEAST_HAZARD:
         return None
     steps = depth + 2 * times[-1] * math.fsum(a for _, a, _ in system.moves(system.all_working))

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ris.core.jit import inline, kernel
+from ris.core.logs import TINY
 from ris.core.protocols import Floats, Ints, Rng
 from ris.markov.paced import chance, sojourn
 
 CRUDE, SIMPLE, BALANCED, RATIOS, STEERED = range(5)  # laws
 FAILURE, DOWNTIME, MISSION, TIME_TO_STOP, CYCLE = range(5)  # quantities
 COUNT, SPARE, GROUPED = range(3)  # columns of Parts.types
-STEP_CAP = 5_000_000  # a path that is this long is reported, and voids the result
-CANCELLED = 1e-14  # v after an event is a difference, and is not trusted below this share of v before it
-TINY = 1e-300  # stands in for the total rate of no repairs, which is divided by
+STEP_CAP = 5_000_000  # A path that is this long is reported, and voids the result.
+CANCELLED = 1e-14  # After an event v is a difference, and is not trusted below this share of v before it.
 
 
 class Parts(NamedTuple):
@@ -30,7 +30,7 @@ class Parts(NamedTuple):
     crew: int
 
 
-class Guide(NamedTuple):
+class CutTables(NamedTuple):
     """The approximation v of `cuts`. A type adds ``stride·min(failed, limit)`` to the place in each of its cuts."""
 
     offset: Ints  # for each cut: where its part of ``table`` starts
@@ -48,14 +48,14 @@ class Path(NamedTuple):
     """Where a path stands."""
 
     x: Ints  # for each type: how many have failed
-    place: Ints  # for each cut: its entry in Guide.table
+    place: Ints  # for each cut: its entry in CutTables.table
     rate: Floats  # for each event
     q: Floats  # for each event: its weight under the sampling law
     ratios: Floats  # by type and number failed: p/q of the failure that led there
 
 
 @inline
-def _restart(now: Path, guide: Guide) -> None:
+def _restart(now: Path, guide: CutTables) -> None:
     for i in range(len(now.x)):
         now.x[i] = 0
     for c in range(len(now.place)):
@@ -93,7 +93,7 @@ def _effect(e: int, x: Ints, parts: Parts) -> tuple[int, int, int]:
 
 
 @inline
-def _set(i: int, new: int, now: Path, guide: Guide) -> float:
+def _set(i: int, new: int, now: Path, guide: CutTables) -> float:
     """Change one count, keep the places in the cuts' tables, and return the change in v."""
     _, table, indptr, cut, stride, limit, fresh, _, _ = guide
     x, place = now.x, now.place
@@ -107,7 +107,7 @@ def _set(i: int, new: int, now: Path, guide: Guide) -> float:
 
 
 @inline
-def _happen(e: int, now: Path, parts: Parts, guide: Guide) -> int:
+def _happen(e: int, now: Path, parts: Parts, guide: CutTables) -> int:
     """Carry out an event, and return the change in the number of failed components."""
     i, new, j = _effect(e, now.x, parts)
     change = new - now.x[i]
@@ -116,6 +116,19 @@ def _happen(e: int, now: Path, parts: Parts, guide: Guide) -> int:
         _set(j, now.x[j] + 1, now, guide)
         change += 1
     return change
+
+
+@inline
+def _after(e: int, v: float, now: Path, parts: Parts, guide: CutTables) -> float:
+    """What v would be after an event, which is tried and then undone."""
+    i, new, j = _effect(e, now.x, parts)
+    old = now.x[i]
+    v += _set(i, new, now, guide)
+    if j >= 0:
+        v += _set(j, now.x[j] + 1, now, guide)
+        _set(j, now.x[j] - 1, now, guide)
+    _set(i, old, now, guide)
+    return v
 
 
 @inline
@@ -128,8 +141,8 @@ def _lacks_a_type(x: Ints, types: Ints) -> bool:
 
 
 @inline
-def _steer(now: Path, parts: Parts, guide: Guide, total: float, failed: int) -> float:
-    """Set q to p times v after the event, and return its sum. Each event is tried and then undone."""
+def _steer(now: Path, parts: Parts, guide: CutTables, total: float, failed: int) -> float:
+    """Set q to p times v after the event, and return its sum."""
     x, place, rate, q, _ = now
     v = guide.base
     for c in range(len(place)):
@@ -140,15 +153,9 @@ def _steer(now: Path, parts: Parts, guide: Guide, total: float, failed: int) -> 
     for e in range(len(rate)):
         q[e] = 0.0
         if rate[e] > 0:
-            i, new, j = _effect(e, x, parts)
-            old = x[i]
-            after = v + _set(i, new, now, guide)
-            if j >= 0:
-                after += _set(j, x[j] + 1, now, guide)
-                _set(j, x[j] - 1, now, guide)
-            _set(i, old, now, guide)
-            if failed + new - old:  # the cycle goes on
-                q[e] = rate[e] / total * max(after, guide.base, CANCELLED * v)
+            i, new, _ = _effect(e, x, parts)
+            if failed + new - x[i]:  # the cycle goes on
+                q[e] = rate[e] / total * max(_after(e, v, now, parts, guide), guide.base, CANCELLED * v)
         summed += q[e]
     return summed
 
@@ -178,7 +185,7 @@ def _remember(e: int, ratio: float, now: Path, parts: Parts) -> None:
 
 @inline
 def _weigh(  # noqa: PLR0917 (part of a kernel, which has no keyword-only arguments)
-    now: Path, parts: Parts, guide: Guide, law: int, rho: float, failing: float, repairing: float, failed: int
+    now: Path, parts: Parts, guide: CutTables, law: int, rho: float, failing: float, repairing: float, failed: int
 ) -> float:
     """Fill q under a law other than the crude one, and return its sum."""
     rate, q = now.rate, now.q
@@ -226,7 +233,7 @@ def _pick(weights: Floats, u: float) -> int:
 
 @kernel
 def cycles(  # noqa: C901, PLR0917 (a kernel: what draws numbers or ends a path stays in its one loop)
-    parts: Parts, rule: Any, has_rule: bool, guide: Guide, law: int, rho: float, quantity: int, mission: float,
+    parts: Parts, rule: Any, has_rule: bool, guide: CutTables, law: int, rho: float, quantity: int, mission: float,
     rng: Rng, log_y: Floats, log_l: Floats, work: Floats,
 ) -> int:  # fmt: skip
     """Fill ln Y, ln L and the number of steps for each path, and return how many ended within the cap.
@@ -298,24 +305,17 @@ def cycles(  # noqa: C901, PLR0917 (a kernel: what draws numbers or ends a path 
 
 
 @inline
-def _pace(now: Path, parts: Parts, guide: Guide, table: Floats, node: int) -> None:
-    """Set q to each event's rate times the chance of going down in time after it. Each is tried and then undone."""
-    x, place, rate, q, _ = now
+def _pace(now: Path, parts: Parts, guide: CutTables, table: Floats, node: int) -> None:
+    """Set q to each event's rate times the chance of going down in time after it."""
+    _, place, rate, q, _ = now
     hazard = 0.0
     for c in range(len(place)):
         hazard += table[node, place[c]]
-    timed = Guide(guide.offset, table[node], guide.indptr, guide.cut, guide.stride, guide.limit, guide.fresh, 0.0, 0.0)
+    timed = CutTables(
+        guide.offset, table[node], guide.indptr, guide.cut, guide.stride, guide.limit, guide.fresh, 0.0, 0.0
+    )
     for e in range(len(rate)):
-        q[e] = 0.0
-        if rate[e] > 0:
-            i, new, j = _effect(e, x, parts)
-            old = x[i]
-            after = hazard + _set(i, new, now, timed)
-            if j >= 0:
-                after += _set(j, x[j] + 1, now, timed)
-                _set(j, x[j] - 1, now, timed)
-            _set(i, old, now, timed)
-            q[e] = rate[e] * chance(max(after, CANCELLED * hazard))
+        q[e] = rate[e] * chance(max(_after(e, hazard, now, parts, timed), CANCELLED * hazard)) if rate[e] > 0 else 0.0
 
 
 @inline
@@ -334,7 +334,7 @@ def _defend(now: Path, failures: int, defence: float) -> float:
 
 @kernel
 def missions(  # noqa: PLR0917 (a kernel, which has no keyword-only arguments)
-    parts: Parts, rule: Any, has_rule: bool, guide: Guide, table: Floats, log_times: Floats, cap: int,
+    parts: Parts, rule: Any, has_rule: bool, guide: CutTables, table: Floats, log_times: Floats, cap: int,
     rng: Rng, log_y: Floats, work: Floats,
 ) -> int:  # fmt: skip
     """Fill ln Y and the steps of whole missions, steered as in `ris.markov.paced`. Return how many ended.

@@ -14,7 +14,7 @@ from ris.markov.chains import ChainData
 from ris.markov.models import Chain, CostChain, EpsChain, chain_of, eps_chain_of
 from ris.markov.repairable.components import Move, State, SystemData
 
-MOST_STATES = 200_000  # beyond this, listing takes too long
+MOST_STATES = 200_000  # Listing more states would take too long.
 
 
 class TooLarge(ValueError):

@@ -4,20 +4,18 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-import numpy as np
-
-from ris.core.job import Candidate, Job
-from ris.core.results import Estimate, warned, widened, without_interval
-from ris.markov.models import CostChain, TimedChain
+from ris.core.job import LENGTH_SHARE, Candidate, Job
+from ris.core.logs import logs
+from ris.core.results import Estimate, per_cycle
+from ris.markov.models import Chain, TimedChain
 from ris.markov.repairable import kernel
 from ris.markov.repairable.components import SystemData, term
 from ris.markov.repairable.cycles import Cycles
 from ris.markov.repairable.listing import as_chain, as_lifetime, listed
 from ris.markov.repairable.system import STEERED, Measure
 from ris.markov.solvers.horizons import log_hit_by
+from ris.markov.solvers.measures import LongRun
 from ris.markov.solvers.sums import log_value
-
-# The measures of a system that is small enough to list.
 
 
 def log_measure(measure: Measure) -> float:
@@ -34,10 +32,7 @@ def log_measure(measure: Measure) -> float:
         return -math.inf
     if measure.name == "gamma":
         return log_value(as_chain(system).data)
-    always = np.ones(len(down))
-    downtime = CostChain(rates, 0, 0, down, rates=True, leave_start=True)
-    length = CostChain(rates, 0, 0, always, rates=True, leave_start=True)
-    return log_value(downtime.data) - log_value(length.data)
+    return LongRun(Chain(rates, 0, (), rates=True).data, has_rates=True).log_average(logs(down))
 
 
 # The measures of a system, from its regenerative cycles.
@@ -61,11 +56,8 @@ RARE_PART = {
 }
 PLAIN_PART = {"mttf": kernel.TIME_TO_STOP, "unavailability": kernel.CYCLE}
 
-FEWEST_DRAWS = 20_000  # the steered law's variance lies in detours that few paths take,
-FEWEST_BLOCKS = 8  # but where cycles are long, so many blocks have to do
-PLAIN_SHARE = 0.5  # of the error asked, for the plain part of a ratio
-LEAST_ERROR = 1e-15  # stands in for a plain part's error of 0, which a job would take to mean no such part
-MOST_ERROR = 1e9  # and for an infinite one
+FEWEST_DRAWS = 20_000  # A run takes at least so many draws, since a law's variance lies in rare detours.
+FEWEST_BLOCKS = 8  # Where cycles are long, so many blocks have to do.
 
 
 def under(measure: Measure, law: str, rho: float) -> Cycles | Measure:
@@ -96,10 +88,9 @@ def estimate(measure: Measure, job: Job, candidates: Iterable[Candidate], at_lea
     if measure.name not in PLAIN_PART:
         return job.run_best(candidates, at_least=at_least)
     _check_cycles(measure.system.data)
-    plain = job.side(PLAIN_SHARE).run(Cycles(measure, PLAIN_PART[measure.name], kernel.CRUDE))
-    shared_error = min(plain.relative_error, MOST_ERROR) or LEAST_ERROR
-    sharing = (replace(each, shared_error=shared_error) for each in candidates)
-    return job.run_best(sharing, lambda part: _ratio(measure.name, part, plain), at_least)
+    plain = job.side(LENGTH_SHARE).run(Cycles(measure, PLAIN_PART[measure.name], kernel.CRUDE))
+    sharing = (replace(each, shared_error=plain.relative_error) for each in candidates)
+    return job.run_best(sharing, lambda part: per_cycle(part, plain, inverted=measure.name == "mttf"), at_least)
 
 
 def _check_cycles(system: SystemData) -> None:
@@ -114,11 +105,3 @@ def _check_cycles(system: SystemData) -> None:
 
 def _rare_part(measure: Measure) -> Cycles:
     return Cycles(measure, RARE_PART[measure.name], LAWS[measure.law])
-
-
-def _ratio(name: str, rare: Estimate, plain: Estimate) -> Estimate:
-    """MTTF is plain/rare, and unavailability rare/plain. The error of ``rare`` already includes that of ``plain``."""
-    rare = warned(rare, *(f"In the cycle's length: {warning}" for warning in plain.warnings))
-    if plain.relative_error == math.inf or not rare.hits:
-        return without_interval(replace(rare, log_value=math.inf) if name == "mttf" else rare)
-    return widened(rare, 0, plain.log_value - 2 * rare.log_value if name == "mttf" else -plain.log_value)

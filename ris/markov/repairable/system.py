@@ -11,7 +11,7 @@ from ris.core.protocols import ChainModel
 from ris.markov.repairable.components import Component, Rate, SystemData, term
 
 STEERED = "zero-variance"  # the law of a measure that the user has not given to another scheme
-RHO = 0.8  # the probability that failure biasing gives to the failures, unless told otherwise
+RHO = 0.8  # Failure biasing gives the failures this probability, unless told otherwise.
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints
 from ris.markov.solvers.wide import LOG_UNIT, ZERO, Wide, from_log, over, plus, times, to_float
 
-SOLVED, DIVERGES, TOO_COSTLY = 0, 1, 2
-CANCELLED = 1e-13  # a pivot this small against its terms cannot be told from zero
+SOLVED, DIVERGES, TOO_COSTLY = range(3)
+CANCELLED = 1e-13  # A pivot this small against its terms cannot be told from zero.
 B, LOST, GAINED, LOOP, PIVOT = range(5)  # a state's numbers
 ROW, COLUMN, NEXT_IN_ROW, NEXT_IN_COLUMN, NEXT_IN_BUCKET = range(5)  # an entry's links; 0 ends a list
 FIRST_IN_ROW, FIRST_IN_COLUMN, ROW_LENGTH, COLUMN_LENGTH = range(4)  # a state's heads

@@ -1,4 +1,8 @@
-"""A chain up to a fixed number of steps or a fixed time: the probability of a hit, and its law."""
+"""A chain up to a fixed number of steps or a fixed time: the probability of a hit, and its law.
+
+By uniformisation, a time is a Poisson number of steps. Small chains are squared, and the others are stepped. Both run
+in plain floats first, and again with numbers that cannot underflow if the value is too small for that.
+"""
 
 import math
 from contextlib import suppress
@@ -13,25 +17,19 @@ from ris.core.protocols import Floats
 from ris.markov.chains import ChainData, moves
 from ris.markov.solvers import stepping
 from ris.markov.solvers.stepping import FLUSHED, Flow, Step
-from ris.markov.solvers.sums import TooHard, log_value, path_sum
+from ris.markov.solvers.sums import SHORT_SOLVE, TooHard, log_value, path_sum
 
-# The probability of a hit within so many steps, or by a fixed time.
-#
-# By uniformisation, a time is a Poisson number of steps. Small chains are squared, and the others are stepped. Both run
-# in plain floats first, and again with numbers that cannot underflow if the value is too small for that.
-
-MOST_UPDATES = 3e11  # multiplications that stepping may take, which is some minutes
-TRIAL_UPDATES = 1e10  # a run that would need more gets so many, in which it may settle
-LOAD_UPDATES = 2e8  # what loading the stepping kernel is worth
-SQUARING_COST = 0.06, 1.0  # of a multiplication in a dense product against a sparse one: in floats, and deep
-HEADROOM = 1.02  # of the rate of steps over the fastest state's, so that every state may stay and none has a period
-NEGLIGIBLE = 30  # what is this far below the value, in ln, is left out
-SETTLED = 2e-11  # the relative error allowed in a geometric series that stands for the steps still to come
-BULK = 10  # standard deviations on each side of its mean that hold a Poisson law,
-SPARE_STEPS = 60  # with so many steps more where the mean is low
-PERIOD = 60  # a batch of steps is a multiple of this, and so of a chain's likely periods,
-GROWTH = 4  # and about this many times shorter than all those before it
-SHORT_SOLVE = 2  # rounds of the unbounded solver that a shortcut may take
+MOST_UPDATES = 3e11  # Stepping may take so many multiplications, which is some minutes.
+TRIAL_UPDATES = 1e10  # A run that would need more than that gets so many, in which it may settle.
+LOAD_UPDATES = 2e8  # Loading the stepping kernel takes as long as so many multiplications.
+SQUARING_COST = 0.06, 1.0  # A dense multiplication costs this much of a sparse one, in floats and in wide numbers.
+HEADROOM = 1.02  # Steps come this much faster than any state moves, so that the chain has no period.
+NEGLIGIBLE = 30  # What is this far below the value, in ln, is left out.
+SETTLED = 2e-11  # A geometric series may stand for the steps still to come if it has this relative error.
+BULK = 10  # A Poisson law lies within so many standard deviations of its mean.
+SPARE_STEPS = 60  # A law with a low mean needs so many steps more.
+PERIOD = 60  # A batch of steps is a multiple of this, and so of a chain's likely periods.
+GROWTH = 4  # A batch is about this many times shorter than all those before it.
 
 
 @dataclass(frozen=True)

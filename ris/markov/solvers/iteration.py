@@ -21,14 +21,14 @@ from ris.markov.chains import by_rows, lightest
 from ris.markov.solvers.elimination import CANCELLED, GAINED, LOST, B
 from ris.markov.solvers.wide import HALF, Wide, from_logs, gather, over, plus, tidy, to_float, to_logs
 
-ACCURACY = 1e-11  # the relative width of the bounds at which the sweeps end
-WINDOW = 36  # levels, and so the sweeps that each gets in one pass
-SHALLOW_WINDOW = 12  # the same, where there are no more levels than that
-NEGLIGIBLE = 1e-120  # a residual over its state's value
-SLOWEST = 1e-3  # closer to 1 than this, a ratio's rounding error would show in the bound
-GROWING = 1 + 1e-9  # if every ratio is above this, the sum diverges
-STEP_LENGTH = 1e-6  # added to each edge's weight, so that a certain step still leads nearer the goal
-SAME_DISTANCE = 1e-7  # distances this close are equal but for rounding
+ACCURACY = 1e-11  # The sweeps end when the bounds have this relative width.
+WINDOW = 36  # The window covers so many levels, and so each gets so many sweeps in a pass.
+SHALLOW_WINDOW = 12  # A chain with fewer levels than that gets this window.
+NEGLIGIBLE = 1e-120  # A residual that is this small a share of its state's value does not count.
+SLOWEST = 1e-3  # Closer to 1 than this, a ratio's rounding error would show in the bound.
+GROWING = 1 + 1e-9  # If every ratio is above this, the sum diverges.
+STEP_LENGTH = 1e-6  # This is added to each edge's weight, so that a certain step still leads nearer the goal.
+SAME_DISTANCE = 1e-7  # Distances this close are equal but for rounding.
 
 
 class Iteration:

@@ -77,7 +77,7 @@ LOG_FAINT = -42  # The chance that a path is killed for its reward is below this
 
 
 @dataclass(frozen=True)
-class Paths:
+class Transient:
     """The paths of a chain from its start. Time counts steps, unless the chain has rates."""
 
     chain: ChainData

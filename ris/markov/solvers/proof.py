@@ -9,7 +9,7 @@ import numpy as np
 
 from ris.core.checks import between
 from ris.core.jit import inline, kernel
-from ris.core.logs import group_log_sum, logs, show
+from ris.core.logs import LOG_SAFE, group_log_sum, logs, show
 from ris.core.protocols import Floats, Ints, Mask, Sampler, Term
 from ris.core.threads import interruptibly
 from ris.markov.chains import ROUNDING, Graph, lightest, pointers
@@ -21,9 +21,8 @@ from ris.markov.terms import SAME, EpsData, Terms
 # The order is that of the lightest path. The constant sums the paths of that order, which use only the edges that are
 # tight for the distances.
 
-NUDGE = 1e-7  # a sum that converges once each ln a is this much less is on the very edge of diverging
-SHORTER = 1e-10  # a path must gain this much to replace another, or rounding would make cycles
-LOG_HUGE = 700  # a row's sum is cut off here, short of overflow
+NUDGE = 1e-7  # A sum that converges once each ln a is this much less is on the very edge of diverging.
+SHORTER = 1e-10  # A path must gain this much to replace another, or rounding would make cycles.
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def _constants(graph: Graph, log_a: Floats, tight: Mask, inside: Mask) -> Floats
     if size := int(inside.sum()):
         inner, last = tight & inside[graph.dst], tight & graph.target[graph.dst]
         src, dst = place[graph.src[inner]], place[graph.dst[inner]]
-        slack = -np.expm1(np.minimum(group_log_sum(src, log_a[inner], size), LOG_HUGE))
+        slack = -np.expm1(np.minimum(group_log_sum(src, log_a[inner], size), LOG_SAFE))
         slack[np.abs(slack) < ROUNDING] = 0
         log_b = group_log_sum(place[graph.src[last]], log_a[last], size)
         sides = np.column_stack([log_b, logs(np.maximum(slack, 0)), logs(np.maximum(-slack, 0))])
@@ -150,7 +149,7 @@ def _bellman_ford(  # noqa: PLR0917 (a kernel takes its arrays one by one)
     return -1
 
 
-LONGEST_SHOWN = 12  # states of a path in a message
+LONGEST_SHOWN = 12  # A message shows at most so many states of a path.
 
 
 def truth_term(chain: EpsData) -> Term | None:

@@ -17,11 +17,11 @@ from ris.markov.solvers.wide import LOG_UNIT, from_logs, gather, tidy, to_logs
 # Rounding would double with each squaring, so every product has its rows made to sum to 1. Entries that underflow are
 # lost, unless a function is told to go ``deep``.
 
-DENSE = 1500  # the most states that are held in a dense matrix
-SPARE_SQUARINGS = 4  # these bring the first interval below 1/16 of a jump,
-TAYLOR_TERMS = 16  # where so many terms give its exponential to rounding
-LOG_FAINT = -650  # an entry of a product that is below this may have lost terms to underflow
-NEGLIGIBLE = 45  # a term this far below the greatest, in ln, adds nothing
+DENSE = 1500  # A dense matrix holds at most so many states.
+SPARE_SQUARINGS = 4  # So many more squarings bring the first interval below 1/16 of a jump.
+TAYLOR_TERMS = 16  # So many terms give the exponential of that interval to rounding.
+LOG_FAINT = -650  # An entry of a product that is below this may have lost terms to underflow.
+NEGLIGIBLE = 45  # A term this far below the greatest, in ln, adds nothing.
 
 
 def log_power(log_p: Floats, steps: int, deep: bool = False) -> Floats:
@@ -74,10 +74,10 @@ def _mend(rows: Floats, columns: Floats, product: Floats) -> None:
 
 # Carries the law of a chain forwards, step by step, over the states that can still hit. Nothing is subtracted.
 
-FLUSHED = 1e-285  # in plain floats a state's chance is dropped below this, as subnormal numbers are slow
-PIECE_STEPS = 60, 4096  # one call of the kernel takes at least so many steps, and so few that no rounding builds up,
-PIECE_UPDATES = 5e8  # and about so many multiplications
-STEP_COST = 20  # of a step apart from its states, in multiplications
+FLUSHED = 1e-285  # In plain floats a state's chance is dropped below this, as subnormal numbers are slow.
+PIECE_STEPS = 60, 4096  # One call of the kernel takes a number of steps in this range, so that no rounding builds up.
+PIECE_UPDATES = 5e8  # One call takes about so many multiplications, so that it can be interrupted.
+STEP_COST = 20  # Apart from its states, a step costs so many multiplications.
 
 
 @dataclass(frozen=True)

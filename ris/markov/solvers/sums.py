@@ -1,4 +1,8 @@
-"""Exact sums over paths, and the values of a chain that follow from them."""
+"""Exact sums over paths, and the values of a chain that follow from them.
+
+Elimination is right however ill-conditioned the chain, but fills in on wide graphs. Iteration needs no memory, but
+may need astronomically many sweeps. Each gets a budget in turn, and the budgets grow.
+"""
 
 import math
 from contextlib import suppress
@@ -14,17 +18,14 @@ from ris.markov.solvers import elimination
 from ris.markov.solvers.elimination import GAINED, LOST, B
 from ris.markov.solvers.iteration import Iteration, without_loops
 
-# Exact sums over paths: the least solution of x = Ax + b, in logs.
-#
-# Elimination is right however ill-conditioned the chain, but fills in on wide graphs. Iteration needs no memory, but
-# may need astronomically many sweeps. Each gets a budget in turn, and the budgets grow.
-
-ROUNDS = 6  # turns that each method gets
-FEW_EDGES = 100_000  # in the first turn, elimination is tried only on a graph this small,
-THIN = 2.1  # or with so few edges to a state that it is close to a line
-FIRST_SWEEPS = 2000  # the budget of iteration, which triples with each turn
-MOST_ENTRIES = 1 << 26  # about 2.5 GB
-INTERPRETED_EDGES, INTERPRETED_UPDATES = 3000, 10_000  # plain Python gets through so many in a fraction of a second
+ROUNDS = 6  # Each method gets so many turns.
+SHORT_SOLVE = 2  # A shortcut, or the choice of a scheme, may take so many.
+FEW_EDGES = 100_000  # In the first turn, elimination is tried on a graph of fewer edges.
+THIN = 2.1  # It is tried too with so few edges to a state, since the graph is then close to a line.
+FIRST_SWEEPS = 2000  # Iteration first gets so many sweeps, and three times more with each turn.
+MOST_ENTRIES = 1 << 26  # Elimination may hold so many entries, which is about 2.5 GB.
+INTERPRETED_EDGES = 3000  # Plain Python eliminates so many edges sooner than the kernel would compile.
+INTERPRETED_UPDATES = 10_000  # It gives up after so many updates.
 
 _edges_seen = [0]  # in all the systems that this process has tried to eliminate
 
@@ -138,7 +139,7 @@ def _by_cycles(src: Ints, dst: Ints, log_a: Floats, sides: Floats, start: int) -
 
 # What a chain earns from each state: exactly, or along its best paths.
 
-NEAR_BEST = math.log(1000)  # a step that loses less than this against the best path is on a dominant path
+NEAR_BEST = math.log(1000)  # A step that loses less than this against the best path is on a dominant path.
 
 
 def log_value(chain: ChainData) -> float:

@@ -11,8 +11,10 @@ from ris.core.jit import inline
 from ris.core.logs import logs
 from ris.core.protocols import Floats
 
-UNIT, HALF, LOG_UNIT = 2.0**512, 2.0**256, 512 * math.log(2)
-ZERO = (0.0, -1e15)
+UNIT = 2.0**512  # The exponent counts factors of this size.
+HALF = 2.0**256  # A tidy mantissa lies between this and its reciprocal.
+LOG_UNIT = 512 * math.log(2)  # This is the logarithm of UNIT.
+ZERO = (0.0, -1e15)  # Zero has an exponent below that of any other number.
 Wide = tuple[float, float]
 
 
