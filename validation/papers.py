@@ -102,8 +102,10 @@ def page():
         cited = f" The reports cite it as {paper.short}." if paper.short else ""
         lines += [f"## {paper.authors}", "", paper.about + cited, "", "| Source | Statement | Tests |", "|---|---|---|"]
         for statement in each:
-            for words, tests in statement.parts:
-                lines.append(f"| {statement.source} | {words} | {', '.join(f'`{test}`' for test in tests)} |")
+            for place, (words, tests) in enumerate(statement.parts):
+                lines.append(
+                    f"| {'' if place else statement.source} | {words} | {', '.join(f'`{test}`' for test in tests)} |"
+                )
         if misprints := [f"- {misprint}" for statement in each for misprint in statement.misprints]:
             lines += ["", "The paper needs these corrections:", "", *misprints]
         lines.append("")

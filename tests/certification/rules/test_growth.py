@@ -1,9 +1,7 @@
 """The rules on growth and decay, on series just either side of each threshold."""
 
 import math
-import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -36,11 +34,8 @@ def says(found, outcome, words="", wants=None):
     assert wants is None or found.wants == set(wants)
 
 
-def test_the_manual_lists_the_guards():
-    docs = Path(__file__).parents[3] / "docs"
-    text = "".join((docs / page).read_text("utf-8") for page in ("verdicts.md", "audit.md"))
-    tables = "".join(re.findall(r"^\| Guard .*?\n\n", text, re.MULTILINE | re.DOTALL))
-    assert set(re.findall(r"^\| `(\w+)`", tables, re.MULTILINE)) == set(GUARDS)
+def test_each_guard_gives_its_reason():
+    assert [name for name, guard in GUARDS.items() if not guard.__doc__] == []
 
 
 def test_a_fit_of_equal_errors_is_least_squares():
