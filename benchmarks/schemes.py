@@ -42,7 +42,7 @@ if __name__ == "__main__":
     import os
     from pathlib import Path
 
-    from ris.readers.systems import parse_system
+    from ris.readers.models import parse_system
 
     folder = Path(os.environ.get("RIS_REFERENCE_DATA") or sys.exit("Set RIS_REFERENCE_DATA.")) / "systems"
     small, large = (parse_system((folder / f"{size}-types.toml").read_text()) for size in ("three", "twenty"))

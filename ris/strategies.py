@@ -21,8 +21,8 @@ __all__ = ["chains", "eps_chains", "sum_tails", "sweeps", "systems"]
 
 Model = TypeVar("Model")
 
-CONSTANTS = (1, 0.5, 2)  # of a rare transition; with MOST_BRANCHES of them, a row is a law for every ε up to 0.1
-MOST_BRANCHES = 3
+CONSTANTS = (1, 0.5, 2)  # A rare transition is one of these times a power of ε.
+MOST_BRANCHES = 3  # With at most so many rare transitions, a row is a law for every ε up to 0.1.
 # Laws whose sums have a tail in closed form, each with the parameters to choose from.
 INCREMENTS: dict[str, list[tuple[float, ...]]] = {
     "norm": [(0, 1), (-1, 2)],

@@ -4,11 +4,10 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ris.cli.arguments import parser
-from ris.cli.status import BAD_INPUT, BROKEN_PIPE, INTERRUPTED
+from ris.cli.arguments import BAD_INPUT, BROKEN_PIPE, INTERRUPTED, parser
 from ris.core.progress import from_command
 
-LONGEST_ERROR = 600  # characters, since a message may quote a file
+LONGEST_ERROR = 600  # An error is cut to so many characters, since it may quote a file.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,29 +1,50 @@
-"""The command's arguments and its help. Nothing here loads NumPy, so that `ris --help` is quick."""
+"""The command's arguments, schemes and exit statuses. Nothing here loads NumPy, so that `ris --help` is quick."""
 
 import argparse
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
 from ris import __version__
 
+DONE = 0  # The work is done, and every claim holds.
+FAILED = 1  # A claim fails.
+BAD_INPUT = 2  # The usage or a file is wrong.
+INCONCLUSIVE = 3  # A claim is undecided, or an estimate has no hit or has paths that do not end.
+INTERRUPTED = 130  # This is how a shell reports Ctrl-C.
+BROKEN_PIPE = 141  # This is how a shell reports a reader that has gone, such as `head`.
+
+
+class BuiltIn(NamedTuple):
+    """A scheme of the command. A row of `SCHEMES` is all that a new one needs.
+
+    Its ``family`` says how it is made. A "general" one is the function of its name in `ris.markov`, and needs no list
+    of states. A "learned" one is such a function too, and takes a generator. A "steered" one is an approximation that
+    `ris.markov.zero_variance` knows by this name.
+    """
+
+    family: Literal["general", "learned", "steered", "splitting"]
+    meaning: str
+    short: str = ""  # another name for it
+
+
 SCHEMES = {
-    "crude": "the model's own law",
-    "simple-failure-biasing": "also sfb; failures get 0.8, shared as in the model",
-    "balanced-failure-biasing": "also bfb; failures get 0.8, shared equally",
-    "balanced-likelihood-ratios": "also blr; repairs cancel the ratios of failures",
-    "zero-variance": "steered by the exact values, or by a system's cuts",
-    "best-path": "steered by the likeliest path",
-    "disjoint-paths": "steered by the likeliest path through each first step",
-    "dominant-paths": "steered by all paths near the likeliest",
-    "interpolated": "the best path, corrected by a pilot",
-    "cross-entropy": "learned from pilot paths",
-    "stochastic-approximation": "learned along one long run",
-    "splitting": "copies paths as they near the target; for the PRISM language",
+    "crude": BuiltIn("general", "the model's own law"),
+    "simple-failure-biasing": BuiltIn("general", "failures get 0.8, shared as in the model", "sfb"),
+    "balanced-failure-biasing": BuiltIn("general", "failures get 0.8, shared equally", "bfb"),
+    "balanced-likelihood-ratios": BuiltIn("general", "repairs cancel the ratios of failures", "blr"),
+    "zero-variance": BuiltIn("general", "steered by the exact values, or by a system's cuts"),
+    "best-path": BuiltIn("steered", "steered by the likeliest path"),
+    "disjoint-paths": BuiltIn("steered", "steered by the likeliest path through each first step"),
+    "dominant-paths": BuiltIn("steered", "steered by all paths near the likeliest"),
+    "interpolated": BuiltIn("steered", "the best path, corrected by a pilot"),
+    "cross-entropy": BuiltIn("learned", "learned from pilot paths"),
+    "stochastic-approximation": BuiltIn("learned", "learned along one long run"),
+    "splitting": BuiltIn("splitting", "copies paths as they near the target; for the PRISM language"),
 }
 EPILOG = "\n".join(
     [
         "schemes:",
-        *(f"  {name:<28}{meaning}" for name, meaning in SCHEMES.items()),
+        *(f"  {name:<28}{short and f'also {short}; '}{meaning}" for name, (_, meaning, short) in SCHEMES.items()),
         "",
         "exit status: 0 done or all claims hold, 1 a claim fails, 2 bad usage or input, 3 inconclusive",
     ]
@@ -56,14 +77,10 @@ def parser() -> Parser:
         return added
 
     exact = command("exact", "MODEL", "solve a model")
-    _add_chain_options(exact)
-    _add_system_options(exact)
-    _add_properties(exact)
-
     estimate = command("estimate", "MODEL", "estimate a model's value, with an interval")
-    _add_chain_options(estimate)
-    _add_system_options(estimate)
-    _add_properties(estimate)
+    for answering in (exact, estimate):
+        _add_chain_options(answering)
+        _add_question_options(answering)
     _add_sampling_options(estimate, scheme_help="one of those below (default: chosen)")
     estimate.add_argument(
         "--rel-error", metavar="E", type=float, help="the standard error over the value (default: 0.01)"
@@ -94,16 +111,11 @@ def _add_chain_options(command: Parser) -> None:
     add("--set", metavar="p=0.1", action="extend", nargs="+", default=[], help="the value of a parameter or constant")
 
 
-def _add_properties(command: Parser) -> None:
-    command.add_argument(
-        "--properties", metavar="FILE", type=Path, help="answer each question of a PRISM property file"
-    )
-
-
-def _add_system_options(command: Parser) -> None:
+def _add_question_options(command: Parser) -> None:
     add = command.add_argument
     add("--measure", choices=("gamma", "mttf", "unavailability", "unreliability"), help="of a system")
     add("--mission", metavar="TIME", type=float, help="for a system's unreliability")
+    add("--properties", metavar="FILE", type=Path, help="answer each question of a PRISM property file")
 
 
 def _add_sampling_options(command: Parser, scheme_help: str) -> None:

@@ -1,5 +1,10 @@
-"""The four commands. Each returns the exit status."""
+"""The four commands. Each prints its result, and returns the exit status.
 
+What only models or only tables need is imported where it is used, so that neither waits for the other.
+"""
+
+import json
+import math
 import shlex
 import textwrap
 from argparse import Namespace
@@ -9,24 +14,24 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ris import estimating
-from ris.cli.output import emit, figures
-from ris.cli.status import BAD_INPUT, DONE, FAILED, INCONCLUSIVE, INTERRUPTED
+from ris.cli.arguments import BAD_INPUT, DONE, FAILED, INCONCLUSIVE, INTERRUPTED
 from ris.core import job
 from ris.core.checks import writable
 from ris.core.diagnostics import ENOUGH, Cause, has
 from ris.core.job import watched
 from ris.core.pool import Pool, connected
 from ris.core.progress import CUT_SHORT, progress
-from ris.core.results import from_moments, warned
+from ris.core.results import Estimate, from_moments, warned
 from ris.core.streams import choose_seed
-from ris.core.text import label, wrapped
+from ris.core.text import label, printable, wrapped
 from ris.report.gate import UNCHECKED
 
 if TYPE_CHECKING:
     from ris.certificate import Certificate
-    from ris.cli.subjects import Subject
+    from ris.cli.subjects import ModelFile
 
-FAR_OFF, FALSE_ALARM = 4.5, 1e-6  # for `diagnose`: standard errors from the truth, and the rate for repeated rows
+FAR_OFF = 4.5  # An estimate so many standard errors from the truth gets a warning.
+FALSE_ALARM = 1e-6  # Independent rows are called alike with at most this chance.
 HOW_TO_SWEEP = (
     "certifying a model takes both --sweep, with a parameter of the model and its values, and --scheme, as in "
     "--sweep p=1e-2,1e-4,1e-6 --scheme bfb. For the value of one model, use ris exact or ris estimate"
@@ -36,7 +41,7 @@ COSTLY_DRAWS = (
 )
 
 
-class Answer(NamedTuple):
+class _Reply(NamedTuple):
     """What is printed for one question, and the exit status that it asks for."""
 
     data: dict[str, Any]
@@ -61,43 +66,43 @@ def estimate(options: Namespace) -> int:
         return _ask(options, partial(_estimated, request, name, options.importance))
 
 
-def _ask(options: Namespace, answer: Callable[["Subject"], Answer]) -> int:
-    """Answer the one question, or each of a file. One that is refused does not stop the others."""
-    from ris.cli.subjects import Subject, subjects_in
+def _ask(options: Namespace, answer: Callable[["ModelFile"], _Reply]) -> int:
+    """_Reply the one question, or each of a file. One that is refused does not stop the others."""
+    from ris.cli.subjects import ModelFile, subjects_in
 
     if options.properties is None:
-        data, text, notes, status = answer(Subject(options))
-        emit(options.json, data, text, notes)
+        data, text, notes, status = answer(ModelFile(options))
+        _emit(options.json, data, text, notes)
         return status
     rows, statuses = [], set()
     for question, subject in subjects_in(options).items():
         try:
             found = answer(subject())
         except ValueError as error:
-            found = Answer({"error": str(error)}, f"refused: {error}", [], BAD_INPUT)
+            found = _Reply({"error": str(error)}, f"refused: {error}", [], BAD_INPUT)
         except KeyboardInterrupt:
-            found = Answer({"error": "interrupted"}, "interrupted", [], INTERRUPTED)
+            found = _Reply({"error": "interrupted"}, "interrupted", [], INTERRUPTED)
         rows.append({"property": question, **found.data, "notes": [*found.notes]})
         statuses.add(found.status)
         if not options.json:
-            emit(False, {}, f"{' '.join(question.split())}\n{textwrap.indent(str(found.text), '  ')}", found.notes)
+            _emit(False, {}, f"{' '.join(question.split())}\n{textwrap.indent(str(found.text), '  ')}", found.notes)
         if found.status == INTERRUPTED:
             break
     if options.json:
-        emit(True, {"properties": rows}, None, [])
+        _emit(True, {"properties": rows}, None, [])
     return next((status for status in (INTERRUPTED, BAD_INPUT, INCONCLUSIVE) if status in statuses), DONE)
 
 
-def _solved(subject: "Subject") -> Answer:
+def _solved(subject: "ModelFile") -> _Reply:
     model = subject.model()
     with progress("Solving"):
         result = estimating.exact(model)
     if refusal := getattr(model, "refusal", None):
         subject.notes.append(f"{refusal}, but bounds from its first states agree. ris estimate gives them.")
-    return Answer({"value": result.value, "log_value": result.log_value}, result, subject.notes)
+    return _Reply({"value": result.value, "log_value": result.log_value}, result, subject.notes)
 
 
-def _estimated(request: job.Job, name: str | None, importance: list[str] | None, subject: "Subject") -> Answer:
+def _estimated(request: job.Job, name: str | None, importance: list[str] | None, subject: "ModelFile") -> _Reply:
     """The value of a run whose paths did not end is withheld."""
     from ris.cli.subjects import sampler
 
@@ -112,11 +117,11 @@ def _estimated(request: job.Job, name: str | None, importance: list[str] | None,
     if name and result.n:
         result = replace(result, scheme=name)
     if has(result.warnings, Cause.STEP_CAP):
-        withheld = figures(result) | {"value": None, "log_value": None}
-        return Answer(withheld, f"No estimate. {result.warnings[0]}", subject.notes, INCONCLUSIVE)
+        withheld = _figures(result) | {"value": None, "log_value": None}
+        return _Reply(withheld, f"No estimate. {result.warnings[0]}", subject.notes, INCONCLUSIVE)
     if not result.hits and (result.n or result.warnings):
         status = status or INCONCLUSIVE
-    return Answer(figures(result), result, subject.notes, status)
+    return _Reply(_figures(result), result, subject.notes, status)
 
 
 def certify(options: Namespace) -> int:
@@ -135,7 +140,7 @@ def certify(options: Namespace) -> int:
     if options.require_anchor and not certificate.anchored:
         certificate = _withheld(certificate)
     if on_model:
-        emit(options.json, asdict(certificate), certificate, [])
+        _emit(options.json, asdict(certificate), certificate, [])
     else:
         certificate = _print_table_certificate(options, certificate)
     if options.report:
@@ -161,7 +166,7 @@ def _print_table_certificate(options: Namespace, certificate: "Certificate") -> 
     """Print it, and return it with the lack of an anchor as its first note."""
     lead = _lead(certificate.anchored)
     noted = certificate if certificate.anchored else replace(certificate, notes=(UNCHECKED, *certificate.notes))
-    emit(options.json, lead | asdict(noted), _led(lead, str(certificate)), [])
+    _emit(options.json, lead | asdict(noted), _led(lead, str(certificate)), [])
     return noted
 
 
@@ -178,14 +183,14 @@ def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list
     """The certificate, named after its scheme, and the notes."""
     from ris.certification import gathering
     from ris.certifying import stages
-    from ris.cli.subjects import SPLITTING, Subject, assignment, refuse, sampler, scheme_for_sweep, scheme_name
+    from ris.cli.subjects import SPLITTING, ModelFile, assignment, refuse, sampler, scheme_for_sweep, scheme_name
 
     if options.sweep is None:
         raise ValueError(HOW_TO_SWEEP)
     refuse(options, ("columns",), "a model")
     name = scheme_name(options)
     parameter, values = assignment("--sweep", options.sweep)
-    seed, subject = choose_seed(options.seed), Subject(options)
+    seed, subject = choose_seed(options.seed), ModelFile(options)
     if name is None and not subject.is_source:
         raise ValueError(HOW_TO_SWEEP)
     models = {value.strip(): subject.model(**{parameter: value}) for value in values.split(",")}
@@ -256,8 +261,34 @@ def diagnose(options: Namespace) -> int:
         health += f", largest share {result.largest_share:.2%}"
         heading = f"eps = {label(eps)}\n" if len(samples) > 1 else ""
         texts.append(f"{heading}{result}\n{health}, Pareto k-hat {shape}")
-        points.append(figures(result) | {"eps": eps})
+        points.append(_figures(result) | {"eps": eps})
     lead = _lead(any(sample.log_truth is not None for sample in samples.values()))
     data = points[0] if len(points) == 1 else {"points": points}
-    emit(options.json, lead | data, _led(lead, "\n\n".join(texts)), samples.notes)
+    _emit(options.json, lead | data, _led(lead, "\n\n".join(texts)), samples.notes)
     return DONE
+
+
+def _emit(as_json: bool, data: dict[str, Any], text: object, notes: list[str]) -> None:
+    """Print a result with its notes: ``data`` as one JSON object, or else ``text``."""
+    if as_json:
+        print(json.dumps(_strict({**data, "notes": [*data.get("notes", ()), *notes]}), allow_nan=False))
+    else:
+        print(printable("\n".join([str(text), *(f"note: {note}" for note in notes)])))
+
+
+def _strict(data: Any) -> Any:
+    """JSON has no infinity: it becomes null."""
+    if isinstance(data, dict):
+        return {key: _strict(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [*map(_strict, data)]
+    return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+def _figures(result: Estimate) -> dict[str, Any]:
+    """An estimate's fields, as --json prints them."""
+    names = "value log_value relative_error n hits effective_size largest_share pareto_k seed scheme method warnings"
+    return {name: getattr(result, name) for name in names.split()} | {
+        "interval": result.interval(),
+        "log_interval": result.log_interval(),
+    }

@@ -19,21 +19,20 @@ from ris.prism.syntax import Syntax
 from ris.readers.explicit import Explicit
 from ris.readers.files import naming, read_model_text
 from ris.readers.models import load
-from ris.readers.query import query_on
+from ris.readers.query import Query, builder_of
 
-SHORT = {"sfb": "simple-failure-biasing", "bfb": "balanced-failure-biasing", "blr": "balanced-likelihood-ratios"}
+SHORT = {scheme.short: name for name, scheme in SCHEMES.items() if scheme.short}
 SPLITTING = "splitting"
-GENERAL = ("crude", "zero-variance", *SHORT.values())  # the schemes that need no list of states
 CHAIN_OPTIONS = ("property", "target", "avoid", "start", "leave_start", "labels", "set")
 
 
-class Subject:
+class ModelFile:
     """The model that the options describe. The file is read once, however many values its parameters take."""
 
     def __init__(self, options: Namespace, model: Any = None, declared: Syntax | None = None) -> None:
         """``model`` is the file, if it has been read already, and ``declared`` what a file of properties adds."""
         self._options = options
-        self._model = read(options) if model is None else model
+        self._model = _read(options) if model is None else model
         self.is_source = isinstance(self._model, Syntax)
         self.notes: list[str] = []
         measure, mission = vars(options).get("measure"), vars(options).get("mission")
@@ -46,11 +45,11 @@ class Subject:
         elif measure not in (None, "gamma") or mission is not None:
             raise ValueError("a chain has the one measure gamma; the others are for a system")
         else:
+            query = Query(options.target, options.avoid, options.start, options.leave_start, options.property, declared)
             with naming(options.file):
-                asked = options.target, options.avoid, options.start, options.leave_start, options.property
-                self._query = query_on(self._model)(*asked, declared)
-            self.notes = self._query.notes
-            if isinstance(self._model, Explicit) and self._model.columns not in ("", *self.notes):
+                self._builder = builder_of(self._model, query)
+            self.notes = self._builder.notes
+            if isinstance(self._model, Explicit) and self._model.columns:
                 self.notes.insert(0, self._model.columns)
 
     def model(self, **swept: str) -> Any:
@@ -64,24 +63,26 @@ class Subject:
         if both := parameters.keys() & swept.keys():
             raise ValueError(f"{both.pop()} is in both --set and --sweep")
         with naming(options.file):
-            return self._query.chain(parameters | swept)
+            return self._builder.chain(parameters | swept)
 
 
-def read(options: Namespace) -> Explicit | System | Syntax:
+def _read(options: Namespace) -> Explicit | System | Syntax:
     """The model's file."""
     with progress("Reading"):
         return load(options.file, options.labels)
 
 
-def subjects_in(options: Namespace) -> dict[str, Callable[[], Subject]]:
+def subjects_in(options: Namespace) -> dict[str, Callable[[], ModelFile]]:
     """For the text of each property of --properties, what makes its subject."""
     refuse(options, ("property", "target", "avoid"), "--properties")
     with naming(options.properties):
         text = read_model_text(options.properties)
     declared, texts = parse_properties(Text(str(options.properties), text))
-    if isinstance(model := read(options), System):
+    if isinstance(model := _read(options), System):
         refuse(options, ("properties",), "a system")
-    return {text: partial(Subject, Namespace(**vars(options) | {"property": text}), model, declared) for text in texts}
+    return {
+        text: partial(ModelFile, Namespace(**vars(options) | {"property": text}), model, declared) for text in texts
+    }
 
 
 def assignment(flag: str, text: str) -> tuple[str, str]:
@@ -126,10 +127,12 @@ def sampler(model: Any, name: str, seed: int, importance: list[str] | None) -> A
         return ris.splitting(model, importance, seed=seed + 1)
     if isinstance(model, markov.TimedChain) and name != "zero-variance":
         raise ValueError(f"{name} takes no bound on time; choose zero-variance, or splitting for the PRISM language")
-    if name in GENERAL:
-        return getattr(markov, name.replace("-", "_"))(model)
+    family, function = SCHEMES[name].family, name.replace("-", "_")
+    if family == "general":
+        return getattr(markov, function)(model)
     if isinstance(model, System | Measure):
-        raise ValueError(f"{name} needs a list of states; for a system choose from {', '.join(GENERAL)}")
-    if name in ("cross-entropy", "stochastic-approximation"):
-        return getattr(markov, name.replace("-", "_"))(model, stream(seed, Purpose.LEARNING, 1))
+        general = ", ".join(other for other, scheme in SCHEMES.items() if scheme.family == "general")
+        raise ValueError(f"{name} needs a list of states; for a system choose from {general}")
+    if family == "learned":
+        return getattr(markov, function)(model, stream(seed, Purpose.LEARNING, 1))
     return markov.zero_variance(model, name, seed=seed + 1)

@@ -12,19 +12,18 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 from ris.core.text import shortened
 
-MODEL_BYTES = 1 << 30  # a model is held in memory
-TABLE_BYTES = 1 << 36  # a table is streamed, so this bounds only the time
-EXPANSION = 300  # a model may be this many times its compressed size, or FREE_BYTES if that is more
-FREE_BYTES = 1 << 25
-PIECE = 1 << 22  # characters of a model read at once, between checks of its size
-SPLIT = 1 << 20  # characters split into lines at once, which bounds the memory for them
-HEAD = 4096  # bytes from which the encoding is told
-LONGEST_QUOTE = 40  # characters of a file that an error repeats
-TAR_MAGIC = slice(257, 262)  # where a tar archive says "ustar"
+MODEL_BYTES = 1 << 30  # A model is held in memory, so it may have at most so many bytes.
+TABLE_BYTES = 1 << 36  # A table is streamed, so this limit on its bytes bounds only the time.
+EXPANSION = 300  # A model may be this many times its compressed size, so that a small file cannot fill the memory.
+FREE_BYTES = 1 << 25  # A model of up to so many bytes may be compressed by any factor.
+PIECE = 1 << 20  # So many characters are read or split at once, which bounds the memory that this takes.
+PEEKED = 4096  # The compression and the encoding are told from so many bytes.
+LONGEST_QUOTE = 40  # An error repeats at most so many characters of a file.
+TAR_MAGIC = 257  # A tar archive says "ustar" at this byte.
 OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".tar", ".tgz")
 SPREADSHEET_ERROR = re.compile(r"#(?:[¡¿]?[^\W\d][^\s,;|]*[!?]|N/?[AVD]\b|#{2,}\s*[,;\t|]\s*\S)")  # #DIV/0!, #N/A, ####
@@ -68,9 +67,18 @@ def naming(path: Path) -> Iterator[None]:
         raise ReadError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 
 
-def bare(path: Path) -> Path:
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put a place in the file before any complaint."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def unpacked(path: Path) -> Path:
     """The name without its suffixes of compression."""
-    return bare(path.with_suffix("")) if path.suffix.lower() in COMPRESSED else path
+    return unpacked(path.with_suffix("")) if path.suffix.lower() in COMPRESSED else path
 
 
 @contextmanager
@@ -79,21 +87,21 @@ def open_text(path: Path) -> Iterator[IO[str]]:
     with ExitStack() as stack:
         stream: Any = stack.enter_context(path.open("rb"))
         for _ in range(2):  # some tools compress a file twice
-            if opener := next((o for magic, o in OPENERS.items() if stream.peek(8).startswith(magic)), None):
+            if opener := next((o for magic, o in OPENERS.items() if stream.peek(PEEKED).startswith(magic)), None):
                 stream = stack.enter_context(io.BufferedReader(opener(stream)))
-        if stream.peek(4).startswith(b"PK\x03\x04"):
+        if stream.peek(PEEKED).startswith(b"PK\x03\x04"):
             archive = stack.enter_context(zipfile.ZipFile(stream))
             names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
             if len(names) != 1:
                 raise ValueError(f"the archive holds {len(names)} files, not one; a workbook must be saved as CSV")
             stream = io.BufferedReader(stack.enter_context(archive.open(names[0])))
-        elif stream.peek(512)[TAR_MAGIC] == b"ustar":
+        elif stream.peek(PEEKED).startswith(b"ustar", TAR_MAGIC):
             tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))
             member = next((m for m in tar if m.isfile() and not Path(m.name).name.startswith("._")), None)
             if member is None:
                 raise ValueError("the archive holds no file")
             stream = tar.extractfile(member)
-        yield io.TextIOWrapper(stream, encoding=_encoding(stream.peek(HEAD)[:HEAD]), errors="ris-legacy")
+        yield io.TextIOWrapper(stream, encoding=_encoding(stream.peek(PEEKED)[:PEEKED]), errors="ris-legacy")
 
 
 def _encoding(head: bytes) -> str:
@@ -138,8 +146,21 @@ def read_model_text(path: Path) -> str:
     return "".join(parts).rstrip("\x1a")
 
 
-class Lines:
-    """Stripped lines. Within ``with``, a complaint gets the number of the line being read."""
+class LineCounter:
+    """Something that reads lines. Within ``with``, a complaint gets the ``number`` of the last one read."""
+
+    number = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, ValueError) and self.number:
+            raise ValueError(f"line {self.number}: {error}") from None
+
+
+class Lines(LineCounter):
+    """The stripped lines of a text, which begins at line ``first`` of its file."""
 
     def __init__(self, text: str, first: int = 1) -> None:
         self.number = first - 1
@@ -148,7 +169,7 @@ class Lines:
     def _each(self, text: str) -> Iterator[str]:
         at = 0
         while at < len(text):
-            end = text.find("\n", at + SPLIT)
+            end = text.find("\n", at + PIECE)
             end = len(text) if end < 0 else end
             for line in text[at:end].split("\n"):
                 self.number += 1
@@ -161,13 +182,6 @@ class Lines:
     def content(self, comment: str) -> Iterator[str]:
         """The remaining lines that are neither blank nor comments."""
         return (line for line in self._lines if line and not is_comment(line, comment))
-
-    def __enter__(self) -> "Lines":
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if isinstance(error, ValueError):
-            raise ValueError(f"line {self.number}: {error}") from None
 
 
 def is_comment(line: str, mark: str = "#") -> bool:

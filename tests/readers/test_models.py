@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ris
-from ris.readers.arithmetic import evaluate
+from ris.readers.numerals import evaluate
 from tests.markov.test_chain import fractions, solve, weights
 
 
@@ -243,3 +243,50 @@ def test_the_benchmark_chains(reference_data, ris_command):
 def test_a_csv_header_says_which_column_is_which(tmp_path, text):
     (path := tmp_path / "m.csv").write_text(text)
     assert ris.exact(ris.read_model(path, 1, start=0)).value == pytest.approx(0.25)
+
+
+RATES = '# Transitions (CTMC)\n3 2\n0 1 2\n1 2 4\n\n# Labels\n0="init" 1="end"\n0: 0\n2: 1\n'
+IN_STATES = '# Reward structure "cost"\n# State rewards\n3 2\n0 1.5\n1 1\n'
+ON_EDGES = '# Reward structure "cost"\n# Transition rewards\n3 1\n1 2 0.25\n'
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"m.pexp": "\n".join([RATES, IN_STATES, ON_EDGES])},
+        {"m.pexp": "\n".join([RATES, IN_STATES.replace("cost", "other"), ON_EDGES, IN_STATES]).replace("\n", "\n\n")},
+        {"m.tra": RATES, "m.srew": IN_STATES, "m.trew": ON_EDGES},
+        {"m.tra": RATES, "m.srew": "3 2\n0 1.5\n1 1", "m.trew": ON_EDGES},
+        {"m.tra": RATES, "m.srew": IN_STATES, "m.TREW": "3;1\n1;2;0,25"},
+        {"m.tra": RATES, "m.srew": IN_STATES.replace("1.5", "1.5D0,"), "m.trew": ON_EDGES},
+    ],
+)
+def test_prisms_rewards(tmp_path, files):
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    model = ris.read_model(tmp_path / next(iter(files)), property='R{"cost"}=? [ F "end" ]')
+    assert ris.exact(model).value == pytest.approx(1.5 / 2 + 1 / 4 + 0.25)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", r"m\.srew: expected the numbers"),
+        ("4 1\n0 1", "for 4 states"),
+        ("3 2\n0 1", "declares 2 rewards but lists 1"),
+        ("3 1\n0 1 1", "line 2: expected a state and its reward"),
+        ("3 1\n0 much", "among the rewards: 'much' is not a number"),
+    ],
+)
+def test_bad_rewards(tmp_path, text, message):
+    (tmp_path / "m.tra").write_text(RATES)
+    (tmp_path / "m.srew").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        ris.read_model(tmp_path / "m.tra", property='R=? [ F "end" ]')
+
+
+def test_a_note_stays_with_its_property(tmp_path, ris_command):
+    (tmp_path / "m.csv").write_text("from,to,p\ninit,end,1")
+    (tmp_path / "m.props").write_text('P=? [ F<=1 "end" ]\nP=? [ F "end" ]')
+    rows = ris_command("exact", tmp_path / "m.csv", "--properties", tmp_path / "m.props")[1]["properties"]
+    assert [any("The bound was read" in note for note in row["notes"]) for row in rows] == [True, False]

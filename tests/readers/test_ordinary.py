@@ -176,6 +176,7 @@ def test_a_truth_at_the_mild_points_is_an_anchor(run, monkeypatch, ris_seed):
         ("f.txt", "  0.0D0 2.5D-1 7.5D-1\n  0.0D0 1.0D0 0.0D0\n  0.0D0 0.0D0 1.0D0", "1"),
         ("f.tra", "3;2\n0;1;0,25\n0;2;0,75", "1"),
         ("f.tra", "# TRANSITIONS (DTMC)\n3, 2\n0.0, 1.0, 2.5D-1\n0, 2, 0.75", "1"),
+        ("f.tra", "3 2,\n0 1 1/4,\n0 2 0.75,", "1"),
         ("f.tra", "DTMC\n1 2 0.25\n1 3 0.75", "2"),
         (
             "f.drn",
@@ -203,6 +204,9 @@ def test_an_ordinary_chain(run, name, text, target):
         ("from,to,p\nup,Worn,1\nworn,down,1", "--target down", "one state?"),
         ("from,to,p\nup,down,NA\nup,safe,1", "--target safe", "line 2: 'NA' is not a number"),
         ("from;to;rate\n0;1;1.500\n0;2;0,5", "--target 1", "both points and commas"),
+        (",0,0,0\n1,0,1,0\n0,1,0,1\n0,0,0,1", "--target 1", "the first entry is empty"),
+        (",V1,V2\n1,0,1\n2,1,0\n3,0,0", "--target 1", "not square"),
+        ("V1,V2,V3,\n0.0,0.5,0.5,1\n0.5,0,0.5,2\n0.1,0,0.9,3", "--target 1", "not square"),
         ("b,a,state\n1,0,a\n1,0,b", "--target 1", "different orders"),
         (",a,b,Total\na,0,1,1\nb,0,1,1\nTotal,0,2,2", "--target b", "labelled 'Total'"),
     ],
@@ -211,6 +215,11 @@ def test_an_ambiguous_chain(run, text, options, cause):
     status, error = run("exact", text, options)
     assert status == 2
     assert cause in error
+
+
+def test_states_that_are_named_alike_get_a_note(run):
+    result = run("exact", "from,to,p\nUP,down,1\nup,safe,1", "--target down")[1]
+    assert any("'UP' and 'up' were read as two states" in note for note in result["notes"])
 
 
 def test_a_system_in_capitals(run):
