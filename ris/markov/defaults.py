@@ -138,7 +138,7 @@ def _probability(chain: ChainData, job: Job) -> Estimate:
 
 
 def _chain_schemes(chain: ChainData, *, short_solve: bool = True) -> Iterator[Candidate]:
-    """The zero-variance law where a short solve gives it. Otherwise its approximations, and then a long solve."""
+    """The zero-variance law where a short solve gives it. Otherwise that of the best path, and then a long solve."""
     jumps = jump_chain(chain.graph, chain.log_p)
 
     def scheme(log_v: Any, source: str) -> Candidate:
@@ -151,7 +151,6 @@ def _chain_schemes(chain: ChainData, *, short_solve: bool = True) -> Iterator[Ca
             yield scheme(log_v, "the solver's values")
             return
     yield _approximate(scheme(sums.best_path(jumps), "the best path"))
-    yield _approximate(scheme(sums.disjoint_paths(jumps), "disjoint paths"))
     with suppress(sums.TooHard):
         yield scheme(sums.log_values(chain), "the solver's values")
 
@@ -206,7 +205,7 @@ def _system(measure: Measure, job: Job) -> Estimate:
     if settled := measures.settled(measure):
         return job.certain(*settled)
     if measure.law != STEERED:
-        return measures.estimate(measure, job, [measures.candidate(measure, job, measure.law)])
+        return measures.estimate(measure, job, [measures.candidate(measure, measure.law)])
     if measure.name == "unreliability":
         return _mission(measure, job)
     if system.lasting:
@@ -216,11 +215,11 @@ def _system(measure: Measure, job: Job) -> Estimate:
 
     def schemes() -> Iterator[Candidate]:
         if not system.lasting:
-            yield measures.candidate(measure, job, STEERED)
+            yield measures.candidate(measure, STEERED)
         if measure.name != "unavailability":
             with suppress(listing.TooLarge):
                 yield from _chain_schemes(listing.as_chain(system, FEW_STATES).data)
-        yield from (measures.candidate(measure, job, law) for law in OTHER_LAWS[:: -1 if system.lasting else 1])
+        yield from (measures.candidate(measure, law) for law in OTHER_LAWS[:: -1 if system.lasting else 1])
 
     return measures.estimate(measure, job, (_approximate(scheme) for scheme in schemes()))
 
@@ -234,6 +233,6 @@ def _mission(measure: Measure, job: Job) -> Estimate:
 
     def schemes() -> Iterator[Candidate]:
         yield from cycles.candidates(system, measure.mission)
-        yield from (measures.candidate(measure, job, law) for law in (STEERED, *OTHER_LAWS))
+        yield from (measures.candidate(measure, law) for law in (STEERED, *OTHER_LAWS))
 
     return job.run_best((_approximate(each) for each in schemes()), at_least=GUIDES if system.interacts else 1)

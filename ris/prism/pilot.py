@@ -112,7 +112,7 @@ def ladders(paths: Paths, registers: Sequence[int], rng: Rng) -> list[Levels]:
     with progress("Finding levels", LIBRARY_DELAY) as show:
         for done, register in enumerate(registers):
             show(done, len(registers))
-            plain = _ladder(from_the_start, Route(register), allowance, rng)
+            plain = _ladder(from_the_start, Route(register), LEAST_STEPS if first else allowance, rng)
             tried = []
             for due in sorted({first, last if plain.is_late else 0} - {0}):
                 tried += _by_forecast(paths, plain, due, allowance, rng)

@@ -219,3 +219,9 @@ def test_paths_that_end_within_a_stride_keep_their_law():
     assert draws.log_y == pytest.approx((draws.work - 1) * math.log(0.5 / 0.75) + math.log(2))
     for steps in range(1, 20):  # by Hoeffding's bound, a false alarm has probability below 1e-9
         assert np.mean(draws.work == steps) == pytest.approx(0.25 * 0.75 ** (steps - 1), abs=0.008)
+
+
+def test_draws_that_would_take_too_long_give_way_to_the_solver():
+    matrix = [[0, 1 - 4e-9, 1e-9, 3e-9], [1, 0, 0, 0], [0] * 4, [0] * 4]
+    result = ris.estimate(ris.Chain(matrix, 0, 2), n=1000)
+    assert (result.method, result.value) == ("solved", pytest.approx(0.25))

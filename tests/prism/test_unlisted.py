@@ -114,6 +114,19 @@ def test_a_count_at_the_end_of_a_cascade(ris_seed, monkeypatch):
     check(result, models.binomial_tail(40, models.poisson_tail(3, 4), 33))
 
 
+def test_a_forecast_of_rates_that_are_not_linear(ris_seed, monkeypatch):
+    """The first forecast is fitted where plain paths went, and alone it gives a small share of the value."""
+    monkeypatch.setattr(listing, "MOST_STATES", 1 << 20)
+    monkeypatch.setattr(pilot, "PILOT_STEPS", 1e7)
+    epidemic = """ctmc module m  s : [0..60] init 60;  e : [0..62];  i : [0..62] init 2;  r : [0..62];
+        [] s>0 & i>0 -> 0.012*s*i : (s'=s-1) & (e'=e+1);
+        [] e>0 -> 0.7*e : (e'=e-1) & (i'=i+1);
+        [] i>0 -> 0.6*i : (i'=i-1) & (r'=r+1);  endmodule"""
+    sampler = ris.splitting(read(epidemic, "P=? [ F<=5 r>=40 ]"), seed=ris_seed)
+    result = ris.estimate(sampler, rel_error=0.2, seed=ris_seed)
+    assert result.log_value == pytest.approx(sampler.log_truth, abs=6 * 0.2)
+
+
 OPEN_QUEUE = "ctmc module m  q : int;  [] true -> 1 : (q'=q+1);  [] q>0 -> 2 : (q'=q-1);  {} endmodule {}"
 LAZY_QUEUE = "dtmc module m  q : int;  [] true -> 0.1 : (q'=q+1) + 0.2 : (q'=max(q-1, 0)) + 0.7 : true;  endmodule"
 TIME_OUT = float(mpmath.quad(lambda time: 1e9 * models.voters_value(20, 4, time), [0, 2, 20])) / 1e9

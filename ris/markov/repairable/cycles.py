@@ -31,8 +31,6 @@ BLOCK_STEPS = 2e6  # The cycles of one block take about so many steps together.
 class Cycles:
     """Draws one of the kernel's quantities under one of its laws. ``Draws.work`` counts steps."""
 
-    min_draws = 0
-
     def __init__(self, measure: Measure, quantity: int, law: int) -> None:
         system = self._system = measure.system.data
         self.releases_gil = not system.down

@@ -56,9 +56,6 @@ RARE_PART = {
 }
 PLAIN_PART = {"mttf": kernel.TIME_TO_STOP, "unavailability": kernel.CYCLE}
 
-FEWEST_DRAWS = 20_000  # A run takes at least so many draws, since a law's variance lies in rare detours.
-FEWEST_BLOCKS = 8  # Where cycles are long, so many blocks have to do.
-
 
 def under(measure: Measure, law: str, rho: float) -> Cycles | Measure:
     """A sampler where the measure is a mean. A ratio stays a model, with its scheme fixed."""
@@ -75,11 +72,9 @@ def settled(measure: Measure) -> tuple[float, str] | None:
     return None if measure.mission else (-math.inf, "the mission takes no time")
 
 
-def candidate(measure: Measure, job: Job, law: str) -> Candidate:
+def candidate(measure: Measure, law: str) -> Candidate:
     """The measure's rare part, under the named law."""
     rare = _rare_part(replace(measure, law=law))
-    if job.rel_error and job.n is None:
-        rare.min_draws = min(FEWEST_DRAWS, FEWEST_BLOCKS * rare.block_size)
     return Candidate(rare, "zero-variance approximation from the system's cuts" if law == STEERED else law)
 
 
