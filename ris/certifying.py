@@ -8,21 +8,20 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any, cast
+from typing import Any
 
 from ris.certificate import Certificate, read_certificates
-from ris.certification import baseline as baselines
-from ris.certification import checks
-from ris.certification.claims import BASELINE, LEARNED, STANDARDISED, Claim, parse_all
+from ris.certification.baseline import stored
+from ris.certification.checks import is_sorted, repeats
+from ris.certification.claims import BASELINE, RAW, Claim, Topic, parse_all
 from ris.certification.findings import Finding, not_audited, reconcile, sentence, undecided
-from ris.certification.gathering import ALPHA, BUDGET, REQUIRED, Candidate, CertificationPlan, Evidence, Truth
+from ris.certification.gathering import BUDGET, REQUIRED, Candidate, CertificationPlan, Evidence, Truth
 from ris.certification.judge import Judgement, judge, underflow
-from ris.certification.points import Point, listed
-from ris.certification.record import INEFFICIENT, LIMIT, SAMPLED, Record, Row, finite
-from ris.certification.series import mean_work
+from ris.certification.points import ALPHA, Point, listed
+from ris.certification.record import INEFFICIENT, LIMIT, SAMPLED, Record, Row, Verdict, finite
+from ris.certification.series import mean_work, variance_of
 from ris.core.advice import Advice
-from ris.core.blocks import Run
-from ris.core.diagnostics import ENOUGH
+from ris.core.diagnostics import ENOUGH, Caveat
 from ris.core.job import OutOfTime, in_time
 from ris.core.moments import Moments
 from ris.core.pool import Pool
@@ -32,9 +31,7 @@ from ris.core.streams import choose_seed
 from ris.estimating import answer
 
 OUT_OF_TIME = "The time ended before all the evidence was in."
-UNAUDITED, TOO_LATE = ("an audit was required", Advice.LET_AUDIT), ("the time ended", Advice.MORE_TIME)
-REPEATS_SHARE = 10  # the test for repeated draws is made at alpha over this, and again whenever it has more draws
-NEED_THE_ORDER = (*STANDARDISED, "VRCM", "work-BRE", "coverage")  # they work on consecutive rows of a table
+REPEATS_SHARE = 10  # Repeated draws are sought at alpha over this, and again whenever there are more draws.
 
 
 def certify(
@@ -67,7 +64,7 @@ def certify(
         reference: What to hold the mean against where there is no truth: a function from a point to a second sampler
             of the same γ, or to any model that `ris.estimate` takes, such as a `ris.Simulation` of the plain model.
         n: The draws at each point. By default they double until the claims are decided.
-        alpha: The nominal rate of a wrong verdict on each claim.
+        alpha: The nominal rate at which sampling error gives a wrong verdict on each claim.
         seed: The same seed gives the same certificate, for any ``workers`` and ``executor``.
         workers: How many local cores to draw on.
         executor: A `concurrent.futures.Executor` to draw on, such as a Dask client's.
@@ -113,11 +110,11 @@ def certify(
         baseline=None if baseline is None else _the_certificate(baseline),
         estimate=answer,
     )
-    subject = Candidate(scheme, list(sweep), truth, log_truth, reference)
+    candidate = Candidate(scheme, list(sweep), truth, log_truth, reference)
     latest: deque[Certificate] = deque(maxlen=1)
     with keeping(lambda: _cut_short(latest[0]) if latest else None), progress("Certifying", LIBRARY_DELAY) as show:
         plan.pool.watch = lambda run, done, total: show(done, total)
-        latest.extend(stages(subject, plan))
+        latest.extend(stages(candidate, plan))
     return latest[0]
 
 
@@ -137,47 +134,48 @@ def _cut_short(certificate: Certificate) -> Certificate:
     return replace(certificate, notes=(CUT_SHORT, *certificate.notes))
 
 
-def stages(subject: Candidate, plan: CertificationPlan) -> Iterator[Certificate]:
-    """The certificate after each stage of draws. Stage s may err with alpha/((s + 1)(s + 2)), which sums to alpha."""
+def stages(candidate: Candidate, plan: CertificationPlan) -> Iterator[Certificate]:
+    """The certificate after each stage of draws. Stage s is judged at alpha/((s + 1)(s + 2)), which sums to alpha."""
     settings = {key: getattr(plan, key) for key in ("alpha", "n", "budget", "audit")} | {"refutes": [*plan.refutes]}
     named = plan.claims | ({"baseline": BASELINE} if plan.baseline is not None else {})
     try:
-        evidence = in_time(plan.pool, partial(Evidence, subject, plan))
+        evidence = in_time(plan.pool, partial(Evidence, candidate, plan))
     except OutOfTime:
         blank = dict.fromkeys(named.values(), undecided("the time ended in the first stage", Advice.MORE_TIME))
-        verdicts = {text: blank[claim].verdict(str(claim)) for text, claim in named.items()}
-        yield Certificate(verdicts, (), plan.seed, settings, (OUT_OF_TIME, LIMIT))
+        yield Certificate(_verdicts(blank, named), (), plan.seed, settings, (OUT_OF_TIME, LIMIT))
         return
     points, claims = evidence.points, dict.fromkeys(plan.claims.values())
-    provable = subject.scheme if isinstance(subject.scheme, Provable) else None
+    provable = candidate.scheme if isinstance(candidate.scheme, Provable) else None
     fault, tested = None, set[tuple[int, int]]()
     for stage in count():
         alpha = plan.alpha / ((stage + 1) * (stage + 2))
         longer = [point for point in points if (point.position, len(point.moments.head)) not in tested]
         tested.update((point.position, len(point.moments.head)) for point in longer)
-        if not (fault or isinstance(subject.scheme, Learner)):
-            fault = checks.repeats(longer, alpha / REPEATS_SHARE)
-        judgement = judge(points, claims, alpha, provable=provable, fault=fault)
-        if plan.baseline is not None:
-            judgement.own[BASELINE] = judgement.findings[BASELINE] = baselines.against(plan.baseline, points, alpha)
-        shown = _withheld(judgement, lambda found: found.unaudited, UNAUDITED) if plan.audit == REQUIRED else judgement
-        yield (certificate := _written(shown, named, points, plan.seed, settings))
+        if not (fault or isinstance(candidate.scheme, Learner)):
+            fault = repeats(longer, alpha / REPEATS_SHARE)
+        judgement = judge(points, claims, alpha, provable=provable, fault=fault, baseline=plan.baseline)
+        shown = judgement
+        if plan.audit == REQUIRED:
+            shown = _without_unaudited(shown, "an audit was required", Advice.LET_AUDIT)
+        yield (certificate := _written(shown, named, plan.seed, settings))
         try:
             if not in_time(plan.pool, partial(evidence.extend, judgement.wishes), begins_late=False):
                 return
         except OutOfTime:
-            hasty = _withheld(shown, lambda found: found.unaudited and evidence.awaits_audit, TOO_LATE)
-            verdicts = {text: hasty.findings[claim].verdict(str(claim)) for text, claim in named.items()}
-            yield replace(certificate, verdicts=verdicts, notes=(OUT_OF_TIME, *certificate.notes))
+            if evidence.awaits_audit:
+                shown = _without_unaudited(shown, "the time ended", Advice.MORE_TIME)
+            notes = (OUT_OF_TIME, *certificate.notes)
+            yield replace(certificate, verdicts=_verdicts(shown.findings, named), notes=notes)
             return
 
 
-def _withheld(judgement: Judgement, lacks: Callable[[Finding], bool], why: tuple[str, Advice]) -> Judgement:
-    """The judgement, with each claim inconclusive that holds but lacks something."""
-    doubted = {
-        claim: found.objecting(*why) for claim, found in judgement.findings.items() if found.holds and lacks(found)
+def _without_unaudited(judgement: Judgement, objection: str, advice: Advice) -> Judgement:
+    """The judgement, with each claim inconclusive that holds but lacks an audit."""
+    findings = {
+        claim: found.objecting(objection, advice) if found.holds and found.unaudited else found
+        for claim, found in judgement.findings.items()
     }
-    return replace(judgement, findings=judgement.findings | doubted)
+    return replace(judgement, findings=findings)
 
 
 def certify_recorded(
@@ -185,30 +183,29 @@ def certify_recorded(
 ) -> Certificate:
     """Judge draws that were made elsewhere. ``draws`` holds the moments and ln γ under each point's label."""
     for claim in claims.values():
-        if claim.family in LEARNED:
+        if claim.topic is Topic.LEARNER:
             raise ValueError(f"{claim} is a claim about a learner, which a table of draws cannot show")
-    points = []
-    for position, (name, (moments, log_truth)) in enumerate(draws.items()):
-        run = Run(cast(Any, None), done=moments)
-        points.append(Point(position, name, log_truth, run, batches=run))
-    ordered = [point for point in points if checks.is_sorted(point.moments)]
-    fault = checks.repeats([point for point in points if point not in ordered], alpha / REPEATS_SHARE)
-    own = judge(points, dict.fromkeys(claims.values()), alpha, fault=fault).own
-    if ordered:
+    points = [
+        Point.recorded(position, name, log_truth, moments)
+        for position, (name, (moments, log_truth)) in enumerate(draws.items())
+    ]
+    ordered = [point for point in points if is_sorted(point.moments)]
+    fault = repeats([point for point in points if point not in ordered], alpha / REPEATS_SHARE)
+    judgement = judge(points, dict.fromkeys(claims.values()), alpha, fault=fault)
+    own = judgement.own
+    if ordered:  # Centred sums and batches are made from consecutive rows.
         unusable = undecided(f"the rows are sorted at point {listed(ordered)}", Advice.KEEP_ORDER)
-        own |= {claim: unusable for claim in own if claim.family in NEED_THE_ORDER}
-    return _written(Judgement(own, reconcile(own)), claims, points, None, {"alpha": alpha})
+        own = own | {claim: unusable for claim in own if claim.kind.form is not RAW or claim.topic is Topic.COVERAGE}
+    return _written(Judgement(own, reconcile(own), judgement.points), claims, None, {"alpha": alpha})
 
 
-def _written(
-    judgement: Judgement,
-    claims: Mapping[str, Claim],
-    points: Sequence[Point],
-    seed: int | None,
-    settings: dict[str, Any],
-) -> Certificate:
-    verdicts = {text: judgement.findings[claim].verdict(str(claim)) for text, claim in claims.items()}
-    return Certificate(verdicts, tuple(map(_row, points)), seed, settings, (*_notes(judgement, points), LIMIT))
+def _verdicts(findings: Mapping[Claim, Finding], claims: Mapping[str, Claim]) -> dict[str, Verdict]:
+    return {text: findings[claim].verdict(str(claim)) for text, claim in claims.items()}
+
+
+def _written(judgement: Judgement, claims: Mapping[str, Claim], seed: int | None, settings: Any) -> Certificate:
+    rows, notes = tuple(map(_row, judgement.points)), (*_notes(judgement), LIMIT)
+    return Certificate(_verdicts(judgement.findings, claims), rows, seed, settings, notes)
 
 
 def _row(point: Point) -> Row:
@@ -224,29 +221,31 @@ def _row(point: Point) -> Row:
         log_m2=finite(math.log1p(moments.relative_variance)),
         anchor=anchor.kind if anchor else None,
         log_anchor=anchor.log_value if anchor else None,
-        variance=baselines.stored(baselines.variance_of(point)),
-        work=baselines.stored(mean_work(moments)),
+        variance=stored(variance_of(point)),
+        work=stored(mean_work(moments)),
     )
 
 
-def _notes(judgement: Judgement, points: Sequence[Point]) -> Iterator[str]:
-    yield from dict.fromkeys(point.conduct.stray for point in points if point.conduct.stray)
+def _notes(judgement: Judgement) -> Iterator[str]:
+    """What a reader should know besides. A `Caveat` is shown even when the test passes."""
+    points = judgement.points
+    yield from dict.fromkeys(Caveat(point.conduct.stray) for point in points if point.conduct.stray)
     for doubt in dict.fromkeys(doubt for point in points for doubt in point.doubts):
         these = [point for point in points if doubt in point.doubts]
-        yield f"The reference is not used at point {listed(these)}, since it warned: {doubt}"
+        yield Caveat(f"The reference is not used at point {listed(these)}, since it warned: {doubt}")
     anchored = [point for point in points if point.anchor]
     if not anchored:
         yield "No point is anchored: a scheme that misses part of the event would look the same."
     elif len(anchored) < len(points):
         yield f"Only the points {listed(anchored)} are anchored; a bias at the others would go unseen."
     if (lost := underflow(points)) and all(found.advice != Advice.USE_LOGS for found in judgement.findings.values()):
-        yield f"{sentence(lost)} {Advice.USE_LOGS}"
+        yield Caveat(f"{sentence(lost)} {Advice.USE_LOGS}")
     if empty := [point for point in points if not (point.moments.hits or point.loses_weights)]:
         yield f"No hit at point {listed(empty)}."
     elif few := [point for point in points if point.moments.hits < ENOUGH and not point.loses_weights]:
         yield f"Few hits at point {listed(few)}."
     own = judgement.own
     if any(claim.order > 1 and f.holds and f.evidence == SAMPLED and f.auditable for claim, f in own.items()):
-        yield from map(sentence, not_audited(points))
+        yield from (Caveat(sentence(gap)) for gap in not_audited(points))
     if judgement.falls_short:
-        yield INEFFICIENT
+        yield Caveat(INEFFICIENT)

@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ris.certification.claims import wanted
-from ris.certification.points import Anchor, Gap, called, quantile, skew
-from ris.certification.record import Line
-from ris.certification.series import Value, centred_moment, mean_work
+from ris.certification.points import ALPHA, Anchor, Gap, Point, called, quantile, skew
+from ris.certification.series import Value, mean_work, variance_of
 from ris.certification.tails import tail_may_be_heavy
 from ris.core.blocks import SamplerSource, Tree
 from ris.core.checks import between, unknown, whole
-from ris.core.logs import exp, show
+from ris.core.logs import exp, log, show
 from ris.core.moments import Moments
 from ris.core.protocols import Hooks, Sampler
 from ris.core.results import Estimate, from_moments
@@ -27,9 +26,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-ALARM = 1e-5  # the rate at which a sound sampler's mean is doubted
-SOUND = 100  # effective draws behind the second moment of a sampler that others are held against
-NO_VARIANCE = 1e-10  # a ln m_2 below this is the solver's noise
+SOUND = 100  # Others are held against a sampler only if its second moment has this effective sample size.
+COSTS = ("work", "time", "draws")
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,36 @@ class Ranking(tuple[Ranked, ...]):
         return table(rows)
 
 
+class Line(NamedTuple):
+    """One scheme at one point. Each figure is followed by the ends of its interval.
+
+    ``relative_error`` is that of the estimate. ``work_error`` is that times the root of what the estimate cost, which
+    is the relative error that one unit of cost buys.
+    """
+
+    scheme: str
+    point: Any
+    label: str
+    log_estimate: float
+    estimate: float
+    estimate_low: float
+    estimate_high: float
+    relative_error: float
+    relative_error_low: float
+    relative_error_high: float
+    work_error: float
+    work_error_low: float
+    work_error_high: float
+    log_low: float
+    log_high: float
+    cost: str
+    doubt: str | None
+
+
+def _with_ends(line: Line, name: str) -> list[float]:
+    return [getattr(line, name + end) for end in ("", "_low", "_high")]
+
+
 class Comparison(tuple[Line, ...]):
     """The lines, point by point."""
 
@@ -68,7 +96,12 @@ class Comparison(tuple[Line, ...]):
         """A Matplotlib figure of the estimates and of both errors, with their intervals."""
         from ris.report.plots import compared
 
-        return compared(self)
+        panels = {
+            "Estimate": [[line.log_estimate, line.log_low, line.log_high] for line in self],
+            "Relative error": [[*map(log, _with_ends(line, "relative_error"))] for line in self],
+            "Work-normalised error": [[*map(log, _with_ends(line, "work_error"))] for line in self],
+        }
+        return compared([line.scheme for line in self], [line.label for line in self], panels)
 
     def __repr__(self) -> str:
         costs = " or ".join(dict.fromkeys(line.cost for line in self))
@@ -79,8 +112,7 @@ class Comparison(tuple[Line, ...]):
             if line.estimate_low < 0:
                 low, high = f"{line.estimate_low:.4g}", f"{line.estimate_high:.4g}"
             errors = (
-                "{:.3g} [{:.3g}, {:.3g}]".format(*(getattr(line, name + end) for end in ("", "_low", "_high")))
-                for name in ("relative_error", "work_error")
+                "{:.3g} [{:.3g}, {:.3g}]".format(*_with_ends(line, name)) for name in ("relative_error", "work_error")
             )
             rows.append([line.label, line.scheme, f"{value} [{low}, {high}]", *errors, line.doubt or ""])
         return table(rows)
@@ -140,8 +172,8 @@ def compare(
     """
     if not samplers:
         raise ValueError("samplers is empty: there is nothing to compare")
-    if cost not in (None, "work", "time", "draws"):
-        raise unknown("cost", cost, ("work", "time", "draws"))
+    if cost not in (None, *COSTS):
+        raise unknown("cost", cost, COSTS)
     n, seed = whole("n", n, 64), choose_seed(seed)
     settings = _Settings(n, cost, between("level", level, 0, 1), seed)
     if sweep is None:
@@ -187,7 +219,7 @@ def _measured(
     cost = cost or ("work" if has_work else "time")
     anchors = _anchors([moments for moments, _ in runs.values()], log_truth)
     for name, (moments, seconds) in runs.items():
-        variance = _exact_variance(samplers[name]) or centred_moment(moments, 2)
+        variance = variance_of(Point.recorded(place, f"({name})", None, moments, samplers[name]))
         product = variance.times({"work": mean_work(moments), "time": seconds, "draws": Value(0.0)}[cost])
         y = math.inf if math.isnan(product.y) else product.y
         reach = z * product.spread(z)
@@ -217,15 +249,6 @@ def _timed(source: SamplerSource, n: int) -> tuple[Moments, Value]:
     return tree.total(), Value(float(np.median(logs)), 1.25 * float(logs.std(ddof=1)) / math.sqrt(len(logs)))
 
 
-def _exact_variance(sampler: Sampler) -> Value | None:
-    formula = Hooks(sampler).log_moment
-    mean, square = formula(1), formula(2)
-    if mean is None or square is None or mean == -math.inf:
-        return None
-    y = square - 2 * mean
-    return Value(y + math.log(-math.expm1(-y)) if y > NO_VARIANCE else -math.inf)
-
-
 def _anchors(runs: Sequence[Moments], log_truth: float | None) -> list[Anchor]:
     if log_truth is not None:
         return [Anchor("the truth", log_truth)]
@@ -237,7 +260,7 @@ def _doubt(moments: Moments, variance: Value, anchors: list[Anchor]) -> str | No
     if moments.capped or not moments.hits:
         return "paths met the step cap" if moments.capped else "no hit"
     gaps = [(anchor, Gap.between(moments, anchor)) for anchor in anchors]
-    missed = [(anchor, gap) for anchor, gap in gaps if gap.misses(quantile(ALARM))]
+    missed = [(anchor, gap) for anchor, gap in gaps if gap.misses(quantile(ALPHA))]
     # Among disagreeing schemes the majority is believed, and in a tie the higher, since mass is lost but not made.
     if missed and (2 * len(missed), missed[0][1].size < 0) > (len(gaps), False):
         return f"its estimate is {missed[0][1].ratio(3)} times {missed[0][0].kind}"

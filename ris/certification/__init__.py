@@ -1,1 +1,1 @@
-"""From a scheme to a certificate: `evidence` is gathered, `rules` judge it, and `record` holds the result."""
+"""From a scheme to a certificate: `gathering` draws the evidence, `judge` weighs it, and `record` holds the result."""

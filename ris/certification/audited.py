@@ -1,36 +1,45 @@
-"""What the audit does to a finding on a moment: the claim is judged again, by its own rule, on the completed series."""
+"""What the audit does to a finding on a moment.
+
+The claim is judged again, by its own rule, on the series that the audit has completed. A refutation then comes with a
+witness: a draw that the sample missed. Figures that are too rough for a slope can still refute by their lower bounds.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ris.audit.unseen import Joined, described
-from ris.certification.claims import EFFICIENT, STANDARDISED, Claim
+from ris.certification.claims import CENTRED, RAW, STANDARDISED, SUBEXPONENTIAL, VANISHING, Claim
 from ris.certification.findings import Finding, guard, with_remark
 from ris.certification.moments import Completed, Sampled, on_draws, sampled_series
 from ris.certification.points import Point, listed, rarer_points
 from ris.certification.record import FAILS, WITNESSED, PlotSeries, finite
-from ris.certification.series import Series, centred_moment, relative_moment
+from ris.certification.series import Series, centred_moment, mean_work, relative_moment
 from ris.certification.tails import TAIL_INDEX
 from ris.certification.trends import rise_and_drop, visible
 from ris.core.advice import Advice
-from ris.core.logs import show
+from ris.core.logs import LOG_SAFE, show
 
-LEAST_GROWTH = 1.0  # in ln m_k: less could come from finding one of two like regions at the milder point
-ROUGH_RISE = 7.0  # in ln m_k: more than an uneven search could make of a constant
-STEEPEST_POWER = 6  # of x, for each order above the first: a rough rise that is no faster could be polynomial
-LARGEST_LOG = 700.0  # of a float
-AS_MUCH_AGAIN = 1.0  # unseen mass of this share of the sample's moment is large
+LEAST_GROWTH = 1.0  # Less growth in ln m_k could come from finding one of two like regions at the milder point.
+ROUGH_RISE = 7.0  # This rise in ln m_k is more than an uneven search could make of a constant.
+STEEPEST_POWER = 6  # A rough rise may be polynomial up to this power of x, for each order above the first.
+AS_MUCH_AGAIN = 1.0  # Unseen mass is large if it is this share of the sample's moment.
 
 
 @dataclass(frozen=True)
-class Find:
+class _Find:
     """A point at which the audit's figure has replaced the sample's. The figures are logarithms, relative to γ."""
 
     point: Point
     joined: Joined
     estimate: float
-    floor: float
+    lower_bound: float
+
+    @classmethod
+    def at(cls, point: Point, figures: Completed) -> "_Find":
+        joined = figures.replaced[point]
+        unit = joined.k * point.rarity
+        return cls(point, joined, joined.total + unit, joined.floor(figures.alpha) + unit)
 
     def has_witness(self, k: float) -> bool:
         """Is there a draw to show for the moment of this order?"""
@@ -45,12 +54,10 @@ def audited_moment(claim: Claim, points: Sequence[Point], sampled: Finding, alph
         return with_remark(sampled, points, "")
     figures = Completed(points, alpha)
     points, found = _judged_again(claim, points, figures)
-    finds = [
-        Find(p, figures.replaced[p], figures.estimate(p), figures.floor(p)) for p in points if p in figures.replaced
-    ]
+    finds = [_Find.at(point, figures) for point in points if point in figures.replaced]
     found = _asking_the_audit(found, finds)
     if finds:
-        found = found.but(curves=(*sampled.curves, _floors(claim, finds, figures)), fitted=())
+        found = found.but(curves=(*sampled.curves, _lower_bounds(claim, finds, figures)), fitted=())
     refuted = _refutation(claim, points, found, finds)
     series = sampled_series(claim, points, figures)
     # A refutation may come from the milder points alone: on the completed series, or else on the sample's own.
@@ -64,7 +71,7 @@ def audited_moment(claim: Claim, points: Sequence[Point], sampled: Finding, alph
     if seen == len(series):
         return result
     if _is_followed_down(series, seen, finds):
-        result = found.doubted(rise_and_drop(series), Advice.FILL_IN)
+        result = rise_and_drop(found, series)
     unmeasured = {at for at, value in zip(series.positions, series.values, strict=True) if not value.searched}
     return result.but(wants_tally=unmeasured)
 
@@ -84,14 +91,16 @@ def _judged_again(claim: Claim, points: Sequence[Point], figures: Completed) -> 
     return kept, found
 
 
-def _is_followed_down(series: Series, seen: int, finds: list[Find]) -> bool:
+def _is_followed_down(series: Series, seen: int, finds: list[_Find]) -> bool:
     """Does the audit still find the rare draws beyond the points that were seen, and do they carry less there?"""
     found_at = {find.point.position for find in finds}
     later = [y for y, at in zip(series.y[seen:], series.positions[seen:], strict=True) if at in found_at]
     return bool(later) and max(later) < max(series.y[:seen], default=-math.inf)
 
 
-def _unwitnessed(claim: Claim, points: Sequence[Point], sampled: Finding, found: Finding, finds: list[Find]) -> Finding:
+def _unwitnessed(
+    claim: Claim, points: Sequence[Point], sampled: Finding, found: Finding, finds: list[_Find]
+) -> Finding:
     """One of the two findings fails, on the draws alone or on the completed series, but there is no draw to show."""
     if found.fails and not finds:
         return with_remark(found, points, "did not find its end") if found.auditable else found
@@ -100,7 +109,7 @@ def _unwitnessed(claim: Claim, points: Sequence[Point], sampled: Finding, found:
     return _short_of_refutation(claim, points, found, finds)
 
 
-def _asking_the_audit(found: Finding, finds: list[Find]) -> Finding:
+def _asking_the_audit(found: Finding, finds: list[_Find]) -> Finding:
     """Where the audit's draws carry most of a moment, more of the sampler's own would not help."""
     beyond_draws = {find.point.position for find in finds if find.joined.tail > find.joined.body}
     return found.but(
@@ -108,11 +117,11 @@ def _asking_the_audit(found: Finding, finds: list[Find]) -> Finding:
     )
 
 
-def _shown(finds: list[Find], k: float) -> list[Find]:
+def _shown(finds: list[_Find], k: float) -> list[_Find]:
     return [find for find in finds if find.has_witness(k) and find.joined.k == k]
 
 
-def _refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: list[Find]) -> Finding | None:
+def _refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: list[_Find]) -> Finding | None:
     k = claim.order
     if not (shown := _shown(finds, k)):
         return None
@@ -122,7 +131,7 @@ def _refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: li
         return _witnessed(claim, Finding(FAILS, reason, curves=found.curves), shown[-1])
     if found.fails and found.measure != TAIL_INDEX and not search_may_be_uneven(claim, finds):
         return _witnessed(claim, found, shown[-1])
-    if rise := _towering(claim, points, finds):
+    if rise := _rough_rise(claim, points, finds):
         low, high = rise
         start = f"about {show(low.estimate, 2)} at point {low.point.label}"
         reason = f"it has grown from {start}, which is more than the claim allows"
@@ -130,11 +139,11 @@ def _refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: li
     return None
 
 
-def _short_of_refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: list[Find]) -> Finding:
+def _short_of_refutation(claim: Claim, points: Sequence[Point], found: Finding, finds: list[_Find]) -> Finding:
     k, shown = claim.order, _shown(finds, claim.order)
     is_rough = not all(find.joined.is_measured for find in finds)
     if shown and (is_rough or not found.holds):
-        worst = max(shown, key=lambda find: find.floor - find.joined.sampled - k * find.point.rarity)
+        worst = max(shown, key=lambda find: find.lower_bound - find.joined.sampled - k * find.point.rarity)
         if worst.joined.exceeds_sample(AS_MUCH_AGAIN):
             reason = f"{_bound(claim, worst)}. The sweep does not show whether that part grows"
             return found.doubted(reason, Advice.EXTEND_OR_MEND, found.wants).but(
@@ -166,7 +175,7 @@ def _passes_out_of_reach(last_find: Joined, points: Sequence[Point], k: float) -
     if not (example := last_find.tally.examples.get(k)):
         return False
     further = points[1].rarity / points[0].rarity
-    is_beyond = example.reach * math.sqrt(further) > 1 or abs(example.witness.log_y) * further > LARGEST_LOG
+    is_beyond = example.reach * math.sqrt(further) > 1 or abs(example.witness.log_y) * further > LOG_SAFE
     return is_beyond and last_find.exceeds_sample(AS_MUCH_AGAIN)
 
 
@@ -180,21 +189,21 @@ def _was_missed(place: int, points: Sequence[Point], figures: Completed) -> bool
 
 
 @guard
-def is_lost_at_its_height(points: Sequence[Point], finds: list[Find]) -> bool:
+def is_lost_at_its_height(points: Sequence[Point], finds: list[_Find]) -> bool:
     """Huge unseen mass that was still growing when it was last found has more likely been missed than gone away."""
     if len(finds) <= 1 or finds[-1].point is points[-1]:
         return False
     *_, before, last = finds
-    return last.floor > before.estimate and last.joined.exceeds_sample(math.exp(ROUGH_RISE))
+    return last.lower_bound > before.estimate and last.joined.exceeds_sample(math.exp(ROUGH_RISE))
 
 
 @guard
-def search_may_be_uneven(claim: Claim, finds: list[Find]) -> bool:
+def search_may_be_uneven(claim: Claim, finds: list[_Find]) -> bool:
     """Bounded mass that was found only at the rarest points, or more fully there, looks like growth."""
     *earlier, last = finds
-    if not earlier or claim.family == "VRCM":
+    if not earlier or claim.kind.trend is VANISHING:
         return not earlier
-    return not last.floor > min(find.estimate for find in earlier) + LEAST_GROWTH
+    return not last.lower_bound > min(find.estimate for find in earlier) + LEAST_GROWTH
 
 
 @guard
@@ -204,20 +213,22 @@ def never_dies_away(point: Point, k: float) -> bool:
     return joined is not None and joined.is_open_ended
 
 
-def _towering(claim: Claim, points: Sequence[Point], finds: list[Find]) -> tuple[Find, Find] | None:
-    """Figures too rough for a slope can still refute, if a floor in the rarer half towers over all the milder half."""
+def _rough_rise(claim: Claim, points: Sequence[Point], finds: list[_Find]) -> tuple[_Find, _Find] | None:
+    """Figures too rough for a slope still refute, if a lower bound in the rarer half is far above the milder half."""
     rare = rarer_points(points)
     milder = [find for find in finds if find.point not in rare]
     rarer = [find for find in finds if find.point in rare and find.has_witness(claim.order)]
-    if not milder or not rarer or finds[-1].point is not points[-1] or claim.family in STANDARDISED:
+    if not milder or not rarer or finds[-1].point is not points[-1] or claim.kind.form is STANDARDISED:
         return None
-    low, high = max(milder, key=lambda find: find.estimate), max(rarer, key=lambda find: find.floor)
-    power = STEEPEST_POWER * (claim.order - 1) if claim.family in EFFICIENT else 0
+    low, high = max(milder, key=lambda find: find.estimate), max(rarer, key=lambda find: find.lower_bound)
+    power = STEEPEST_POWER * (claim.order - 1) if claim.kind.trend is SUBEXPONENTIAL else 0
     needed = low.estimate + ROUGH_RISE + power * math.log(high.point.rarity / low.point.rarity)
-    return (low, high) if high.floor >= needed and finds[-1].floor >= low.estimate else None
+    if claim.kind.times_work:  # A moment may rise as fast as the work falls.
+        needed += max(mean_work(low.point.moments).y - mean_work(high.point.moments).y, 0)
+    return (low, high) if high.lower_bound >= needed and finds[-1].lower_bound >= low.estimate else None
 
 
-def _witnessed(claim: Claim, found: Finding, find: Find) -> Finding:
+def _witnessed(claim: Claim, found: Finding, find: _Find) -> Finding:
     witness = find.joined.tally.examples[claim.order].witness
     reason = f"{_bound(claim, find)}. With such draws counted, {found.reason}"
     if witness.n > 1:
@@ -227,22 +238,20 @@ def _witnessed(claim: Claim, found: Finding, find: Find) -> Finding:
     )
 
 
-def _bound(claim: Claim, find: Find) -> str:
+def _bound(claim: Claim, find: _Find) -> str:
     k, point = claim.order, find.point
-    if claim.family in (*STANDARDISED, "VRCM", "work-BRE"):
-        name, seen = f"E|Y/γ - 1|^{k:g}", centred_moment(point.moments, k).y
-    else:
-        name, seen = f"m_{k:g}", relative_moment(point.moments, k).y
+    form, moment = (RAW, relative_moment) if claim.kind.form is RAW else (CENTRED, centred_moment)
+    name, seen = form.value.format(k=k), moment(point.moments, k).y
     sample = "" if math.isnan(seen) else f", where the sample shows {show(seen, 3)}"
     return (
-        f"at point {point.label}, {name} is at least {show(find.floor, 3)}{sample}. The audit found the draws that "
-        f"carry it where {described(find.joined.tally, k, -point.rarity, 'γ')}"
+        f"at point {point.label}, {name} is at least {show(find.lower_bound, 3)}{sample}. The audit found the "
+        f"draws that carry it where {described(find.joined.tally, k, -point.rarity, 'γ')}"
     )
 
 
-def _floors(claim: Claim, finds: list[Find], figures: Completed) -> PlotSeries:
-    """The floors, on the scale of the claim's own series."""
+def _lower_bounds(claim: Claim, finds: list[_Find], figures: Completed) -> PlotSeries:
+    """The lower bounds, on the scale of the claim's own series."""
     series = sampled_series(claim, [find.point for find in finds], figures)
-    slack = {find.point.position: find.estimate - find.floor for find in finds}
+    slack = {find.point.position: find.estimate - find.lower_bound for find in finds}
     y = (finite(y - slack[position]) for y, position in zip(series.y, series.positions, strict=True))
     return PlotSeries(f"bound {series.name}", tuple(series.x), tuple(y))

@@ -1,4 +1,8 @@
-"""Schruben's (1980) coverage function, and its Kolmogorov-Smirnov distance from the diagonal."""
+"""Checks that the draws are what they are said to be.
+
+They must be independent, and true to the sampler's own formulas. On request, their likelihood ratios must have the
+mean 1, and the intervals that they give must cover the truth as often as they promise.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,21 +12,32 @@ import numpy as np
 
 from ris.certification.findings import Finding, undecided
 from ris.certification.mean import for_bias
-from ris.certification.points import BATCH, LARGEST_RATIO, TOLERANCE, Point, listed, quantile, skew_of, widen
+from ris.certification.points import (
+    BATCH,
+    LARGEST_RATIO,
+    TOLERANCE,
+    Anchor,
+    Gap,
+    Point,
+    listed,
+    quantile,
+    skew_of,
+    widen,
+)
 from ris.certification.record import EXACT, FAILS, HOLDS, PlotSeries
+from ris.certification.series import error_of
 from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH, ROUNDING
 from ris.core.logs import exp, log, show
 from ris.core.moments import Moments
 from ris.core.protocols import Floats, Hooks
 
-# Checks that the draws are what they are said to be: independent, and true to the sampler's own formulas.
-
-EQUAL = 5e-7  # relative: the solver's accuracy, and a truth typed with seven digits
-RESOLUTION = 0.015  # how closely the mean is checked against its formula, where that is affordable
-AFFORDABLE = 1 << 20  # draws
-UNEASY = 0.6  # of the allowed gap: a mean further off than that gets more draws
-FEWEST_DRAWS = 64  # in which repeats can be told from chance
+EQUAL = 5e-7  # Exact means that differ by less are equal, given a solver's accuracy and a truth with seven digits.
+RESOLUTION = 0.015  # The mean is checked against its formula this closely, where that is affordable.
+AFFORDABLE = 1 << 20  # That check may take so many draws.
+UNEASY = 0.6  # A mean that is off by more than this share of the allowed gap gets more draws.
+FEWEST_DRAWS = 64  # In fewer draws, repeats cannot be told from chance.
+LIKELIHOOD_MARGIN = 0.1  # To hold, E[L] must be shown to lie this near to 1.
 
 
 def is_sorted(moments: Moments) -> bool:
@@ -121,7 +136,7 @@ def _check(point: Point, k: float, level: float) -> _Check | None:
     moments, formula, square = point.moments, point.exact(k), point.exact(2 * k)
     if formula is None or not math.isfinite(formula):
         return None
-    carriers = moments.effective_size if k == 1 else moments.effective_size_of(k)
+    size = moments.effective_size if k == 1 else moments.effective_size_of(k)
     log_sampled = moments.log_mean if k == 1 else moments.log_moment(k)
     gap = min(exp(log_sampled - formula), LARGEST_RATIO) - 1
     ratio = show(log_sampled - formula)
@@ -131,11 +146,10 @@ def _check(point: Point, k: float, level: float) -> _Check | None:
     variance = math.inf if square is None else max(exp(square - 2 * formula) - 1, 0)
     below = math.sqrt(2 * variance * surprise / n) + surprise / n + 10 * k * EQUAL
     above = 1 / level
-    if carriers >= ENOUGH:
-        error = abs((1 + gap) * math.sqrt(max(1 / carriers - 1 / n, 0)))
-        above = (
-            max(min(widen(quantile(level), skew_of(carriers)) * error, above), below if below < 1 else 0) + TOLERANCE
-        )
+    if size >= ENOUGH:
+        error = abs((1 + gap) * error_of(size, n))
+        sampling = min(widen(quantile(level), skew_of(size)) * error, above)
+        above = max(sampling, below if below < 1 else 0) + TOLERANCE
     if moments.signed:
         below = above = max(below, above)
     return _Check(gap, below, above, ratio)
@@ -146,13 +160,34 @@ def _could_be_sharper(check: _Check, n: int) -> bool:
     return is_within_reach or (check.below < 1 and abs(check.gap) > UNEASY * check.below + TOLERANCE)
 
 
-COVERAGE_TOLERANCE = 0.1
-USUAL_LEVEL = 0.95  # whose coverage the reason quotes
-OFF_CENTRE = 8  # standard errors of the mean of all batches, beyond which that mean is blamed and not their size
-PLOTTED_LEVELS = np.linspace(0, 1, 41)
+def unit_likelihood(points: Sequence[Point], alpha: float) -> Finding:
+    """E[L] = 1 raises false alarms and misses real faults, so no other claim rests on it."""
+    gaps = {p: Gap.between(p.moments.likelihood, Anchor("", 0.0)) for p in points if p.moments.likelihood}
+    if len(gaps) < len(points):
+        return undecided("the sampler gives no likelihood ratios", Advice.GIVE_LIKELIHOOD)
+    z = quantile(alpha / (2 * len(points)))
+    bounds = {point: abs(gap.size) + gap.reach(z) for point, gap in gaps.items()}
+    point = max(gaps, key=lambda p: (gaps[p].misses(z), bounds[p]))
+    gap = gaps[point]
+    reason = f"the mean likelihood ratio is {gap.ratio()} ± {gap.reach(z):.2g} at point {point.label}, the worst"
+    found = Finding(HOLDS, reason, measure="E[L] - 1", figure=gap.size, threshold=LIKELIHOOD_MARGIN)
+    if gap.misses(z):
+        reason += ". Sound schemes raise this alarm too, since paths that miss the event carry E[L]"
+        return found.refuted(Advice.CHECK_RATIO, reason=reason, wants=[point.position] if gap.size < 0 else [])
+    if loose := [p.position for p in points if bounds[p] > LIKELIHOOD_MARGIN]:
+        return found.doubted(f"{reason}, which is too rough", Advice.DRAW_MORE, loose)
+    return found
 
 
-class Distance(NamedTuple):
+# Schruben's (1980) coverage function, and its Kolmogorov-Smirnov distance from the diagonal.
+
+COVERAGE_TOLERANCE = 0.1  # The coverage function may lie this far from the diagonal.
+USUAL_LEVEL = 0.95  # The reason quotes the coverage of the intervals of this level.
+OFF_CENTRE = 8  # If the mean of all batches is off by so many standard errors, it is blamed and not their size.
+PLOTTED_LEVELS = np.linspace(0, 1, 41)  # So many levels make a smooth plot.
+
+
+class _Distance(NamedTuple):
     """The Kolmogorov-Smirnov distance at one point, its band, and the levels that it comes from."""
 
     size: float
@@ -188,7 +223,7 @@ def coverage(points: Sequence[Point], alpha: float) -> Finding:
             return undecided(f"point {point.label} has too few draws for batches of {BATCH:,}", Advice.DRAW_MORE)
         band = float(np.sqrt(np.log(2 * len(known) / alpha) / (2 * len(levels))))  # Massart (1990)
         size = float(stats.ks_1samp(levels, stats.uniform.cdf, method="asymp").statistic)
-        distances[point] = Distance(size, band, levels)
+        distances[point] = _Distance(size, band, levels)
     refuted = [point for point, distance in distances.items() if distance.size - distance.band > COVERAGE_TOLERANCE]
     point = max(refuted or distances, key=lambda point: distances[point].size + distances[point].band)
     size, band, levels = distances[point]
@@ -212,7 +247,7 @@ def coverage(points: Sequence[Point], alpha: float) -> Finding:
     loose = [
         point.position for point, distance in distances.items() if distance.size + distance.band > COVERAGE_TOLERANCE
     ]
-    return found.doubted(f"{found.reason}", Advice.MORE_RUNS, loose) if loose else found
+    return found.doubted(found.reason, Advice.MORE_RUNS, loose) if loose else found
 
 
 def _wrong_centre(point: Point) -> float | None:
@@ -229,6 +264,6 @@ def _wrong_centre(point: Point) -> float | None:
     return centre if mean > 0 and abs(centre) * mean > OFF_CENTRE * error and OFF_CENTRE * error < mean else None
 
 
-def _curve(point: Point, distance: Distance) -> PlotSeries:
+def _curve(point: Point, distance: _Distance) -> PlotSeries:
     covered = tuple(round(float(np.mean(distance.levels < level)), 4) for level in PLOTTED_LEVELS)
     return PlotSeries(f"coverage at {point.label}", tuple(PLOTTED_LEVELS.tolist()), covered, (distance.band,))

@@ -1,4 +1,8 @@
-"""Keeps the verdicts of one certificate consistent with each other."""
+"""A finding is a verdict in the making. Here are what every rule does with one, and the hierarchy among them.
+
+A guard is a predicate that keeps a rule from a verdict that would be wrong on some kind of scheme. Its docstring gives
+the reason, and calibration/test_guards.py has a scheme that goes wrong without it.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -13,20 +17,17 @@ from ris.certification.record import (
     FAILS,
     HOLDS,
     INCONCLUSIVE,
+    NEXT,
     PROVED,
     SAMPLED,
     WITNESSED,
     PlotSeries,
     Verdict,
     finite,
-    with_step,
 )
 from ris.certification.series import Series
 from ris.core.advice import Advice
-
-# A guard is a predicate that keeps a rule from a verdict that would be wrong on some kind of scheme.
-#
-# Its docstring gives the reason. calibration/test_guards.py has, for each one, a scheme that goes wrong without it.
+from ris.core.diagnostics import Caveat
 
 Predicate = TypeVar("Predicate", bound=Callable[..., bool])
 
@@ -37,9 +38,6 @@ def guard(predicate: Predicate) -> Predicate:
     """List a predicate among the guards. It must return True when it steps in."""
     GUARDS[predicate.__name__] = predicate
     return predicate
-
-
-# A verdict in the making.
 
 
 @dataclass(frozen=True)
@@ -62,6 +60,7 @@ class Finding:
     unaudited: bool = False  # it is open to an audit, and some point has had none
     lacking: bool = False  # the sample has missed part of the mean, and the audit has found it
     advice: Advice | None = None  # the next step, unless it holds
+    is_urgent: bool = False  # its reason should be seen even where it holds
 
     @property
     def holds(self) -> bool:
@@ -72,6 +71,11 @@ class Finding:
     def fails(self) -> bool:
         """Is the claim shown to be false?"""
         return self.outcome == FAILS
+
+    @property
+    def is_decided(self) -> bool:
+        """Is it shown to be one or the other?"""
+        return self.outcome != INCONCLUSIVE
 
     @property
     def fails_for_good(self) -> bool:
@@ -107,11 +111,12 @@ class Finding:
     def verdict(self, claim: str) -> Verdict:
         """The finding as it is stored."""
         has_bounds = self.bounds is not None and all(map(math.isfinite, self.bounds))
+        reason = sentence(self.reason) + (NEXT + self.advice if self.advice and not self.holds else "")
         return Verdict(
             claim=claim,
             outcome=self.outcome,
             evidence=self.evidence,
-            reason=with_step(sentence(self.reason), "" if self.holds else self.advice or ""),
+            reason=Caveat(reason) if self.is_urgent else reason,
             measure=self.measure,
             figure=finite(self.figure),
             bounds=(float(self.bounds[0]), float(self.bounds[1])) if self.bounds and has_bounds else None,
@@ -119,7 +124,7 @@ class Finding:
             curves=self.curves,
             fitted=self.fitted,
             witness=self.witness,
-            unaudited=self.unaudited and self.outcome != INCONCLUSIVE,
+            unaudited=self.unaudited and self.is_decided,
         )
 
 
@@ -146,7 +151,7 @@ def sentence(clause: str) -> str:
     return f"{clause}." if begins_with_symbol else f"{clause[0].upper()}{clause[1:]}."
 
 
-# Says what the audit did, and never implies a search that did not happen.
+# What the audit did, in words that never imply a search that did not happen.
 
 
 def with_remark(found: Finding, points: Sequence[Point], result: str) -> Finding:
@@ -171,19 +176,21 @@ def not_audited(points: Sequence[Point]) -> list[str]:
     return sentences
 
 
-STRENGTH = {SAMPLED: 0, WITNESSED: 1, EXACT: 2, PROVED: 3}
+# The hierarchy keeps the verdicts of one certificate consistent with each other.
+
+STRENGTH = (SAMPLED, WITNESSED, EXACT, PROVED)  # the kinds of evidence, weakest first
 
 
 def reconcile(findings: dict[Claim, Finding]) -> dict[Claim, Finding]:
     """Carry verdicts along the hierarchy. In a conflict the stronger evidence wins, and in a tie the refutation."""
     result = dict(findings)
-    decided = [claim for claim, found in findings.items() if found.holds or found.fails]
+    decided = [claim for claim, found in findings.items() if found.is_decided]
     for claim in sorted(decided, key=lambda claim: _rank(findings[claim])):
         found = findings[claim]
         for other, own in findings.items():
             rival = result[other]
             follows = claim.implies(other) if found.holds else other.implies(claim)
-            is_outranked = (rival.holds or rival.fails) and _rank(rival) > _rank(found)
+            is_outranked = rival.is_decided and _rank(rival) > _rank(found)
             if other == claim or not follows or rival.outcome == found.outcome or is_outranked:
                 continue
             link = f"it follows from {claim}" if found.holds else f"it would imply {claim}, which fails"
@@ -201,4 +208,4 @@ def reconcile(findings: dict[Claim, Finding]) -> dict[Claim, Finding]:
 
 
 def _rank(found: Finding) -> tuple[int, bool]:
-    return STRENGTH[found.evidence], found.fails
+    return STRENGTH.index(found.evidence), found.fails

@@ -1,4 +1,9 @@
-"""Draws along a sweep: a first stage everywhere, and then more wherever the rules ask for it."""
+"""Gathers the evidence on a sweep, and decides no verdict.
+
+A first stage draws at every point. Each later stage doubles the draws where the rules wish for more: first where that
+is cheap, and after the audit wherever a claim is still open. Costs are counted and never timed, so that a seed fixes a
+certificate on any machine.
+"""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -10,9 +15,10 @@ import numpy as np
 from ris.audit.search import Search
 from ris.audit.tally import Tally
 from ris.audit.unseen import goal_beyond
-from ris.certification.claims import LEARNED, Claim, wanted
-from ris.certification.points import BATCH, Anchor, Point, called
-from ris.core.blocks import BLOCK_SIZE, Run, SamplerSource
+from ris.certification.claims import Claim, Topic, wanted
+from ris.certification.points import ALPHA, BATCH, Anchor, Point, called
+from ris.certification.record import Record
+from ris.core.blocks import BLOCK_SIZE, Run, SamplerSource, draws_per_block
 from ris.core.checks import between, whole
 from ris.core.conduct import observe
 from ris.core.diagnostics import ENOUGH, ROUNDING
@@ -29,165 +35,18 @@ from ris.steering.layout import Site
 from ris.steering.meter import Meter, Overrun
 from ris.steering.runner import MOST_STEPS, quiet
 
-# What a draw costs. It is counted and not timed, so that a seed fixes a certificate on any machine.
-
-FEW, MORE = 16, 64  # The difference between calls for so many draws leaves out what a call costs by itself.
-
-# Rough costs, in microseconds.
-DRAW = 0.04  # That of summing one draw.
-WORD = 0.01  # That of one output of the bit generator, with the work that is done on it.
-STEP = 0.3  # That of one line of Python, with the calls of NumPy in it.
-
-
-def microseconds(sampler: Sampler, seed: int) -> float:
-    """Those of one draw, roughly. A sampler that cannot make so few draws is taken to be cheap."""
-    bits, meters = np.random.SFC64(seed), (Meter(), Meter())
-    rng = np.random.Generator(bits)
-    try:
-        with quiet():
-            before = _outputs(bits)
-            sampler(FEW, rng)  # This call also compiles, and fills any cache.
-            words = (_outputs(bits) - before) / FEW
-            for meter, n in zip(meters, (FEW, MORE), strict=True):
-                meter.run(MOST_STEPS, sampler, n, rng)
-    except Overrun:
-        return STEP * MOST_STEPS / MORE
-    except Exception:  # the run itself reports real errors
-        return DRAW
-    return DRAW + WORD * words + STEP * max(meters[1].steps - meters[0].steps, 0) / (MORE - FEW)
-
-
-def _outputs(bits: np.random.SFC64) -> int:
-    """The last word of this generator's state counts its outputs."""
-    return int(bits.state["state"]["state"][-1])
-
-
-# Runs a learner many times at a point, and records the error of each scheme that it learns.
-
-DRAWS = 8192  # that measure a learned scheme which has no formula
-MISSED_ERRORS, MISSED_SHARE = 8, 0.05  # a mean further than both from the truth shows that the error is not real
-LOG_MEAN, ERROR, IS_EXACT = range(3)  # the columns of a run's row
-
-
-def learned(learner: Learner, point: Any, rng: Rng) -> Sampler | None:
-    """The learned sampler, or None if the pilot saw no hit."""
-    try:
-        return learner(point, rng)
-    except NoHitError:
-        return None
-
-
-def relearning(learner: Learner, point: Any) -> Sampler:
-    """The whole procedure as one sampler: learn, then draw. A pilot with no hit gives draws with none."""
-
-    def sample(n: int, rng: Rng) -> Any:
-        sampler = learned(learner, point, rng)
-        return sampler(n, rng) if sampler else np.zeros(n)
-
-    return sample
-
-
-@dataclass(frozen=True, eq=False)
-class RunSource:
-    """A block is one learning run. Its row holds ln E[Y], a draw's relative error, and whether both are exact."""
-
-    learner: Learner
-    point: Any
-    label: str
-    log_truth: float | None
-    seed: int
-    position: int
-    block_size: int = 1
-    releases_gil: bool = False
-
-    def block(self, number: int, size: int) -> Moments:
-        """Learn once."""
-        rng = stream(self.seed, Purpose.LEARNING, self.position, number)
-        sampler = called("the learner", self.label, learned, self.learner, self.point, rng)
-        row = self._row(sampler, number) if sampler else (-math.inf, math.inf, False)
-        return replace(summarise(np.ones(1), Wanted()), rows=np.array([row], float))
-
-    def _row(self, sampler: Sampler, number: int) -> tuple[float, float, bool]:
-        if not callable(sampler):
-            raise SamplerError(f"the learner returned a {type(sampler).__name__} at point {self.label}, not a sampler")
-        formula = Hooks(sampler).log_moment
-        mean, square = formula(1), formula(2)
-        if mean is not None and square is not None:
-            error = math.sqrt(max(exp(square - 2 * mean) - 1, 0)) if mean > -math.inf else math.inf
-            return mean, error, True
-        where = f"at point {self.label} "
-        drawn = SamplerSource(sampler, Wanted(), self.seed, Purpose.PILOT, self.position, where).block(number, DRAWS)
-        gap = 0.0 if self.log_truth is None else abs(exp(drawn.log_mean - self.log_truth) - 1)
-        blind = (
-            drawn.capped or drawn.effective_size < ENOUGH or gap > MISSED_ERRORS * drawn.relative_error + MISSED_SHARE
-        )
-        return drawn.log_mean, math.inf if blind else math.sqrt(drawn.relative_variance), False
-
-
-# Searches each point of a sweep for the draws that its sample has not seen.
-
-FEW_POINTS = 4  # in a sweep of no more, each point is searched afresh
-MOST_HINTS = 6
-RETRIES = 2  # at a point where nothing much was found, though at another it was
-
-
-def audit(points: Sequence[Point], orders: Collection[float], seed: int) -> None:
-    """Give each point a tally, or the reason why it has none. The points come mildest first.
-
-    What is found at one point is tried at the next, and then back again. A region that was found only at the rarer
-    points would look like growth.
-    """
-    searches: dict[Point, Search] = {}
-    with quiet():
-        for point in points:
-            assert point.sampler is not None
-            rng = stream(seed, Purpose.AUDIT, point.position)
-            try:
-                search = Search(steer(point.sampler, rng), goal_beyond(point.moments, {1, *orders}), rng)
-            except Unsteerable as why:
-                point.unaudited = str(why)
-                continue
-            # A region is there all along a sweep. So every other point is at first only shown what the last has found.
-            hints = _hints([*searches.values()])
-            is_afresh = not hints or len(points) <= FEW_POINTS or (len(points) - points.index(point)) % 2 == 1
-            search.explore(hints, afresh=is_afresh or any(other.has_found_much for other in searches.values()))
-            searches[point] = search
-        ordered = [*searches.values()]
-        for place in reversed(range(len(ordered))):
-            if hints := _hints(ordered[:place:-1]):
-                ordered[place].explore(hints, afresh=False)
-            for _ in range(RETRIES):
-                if not (ordered[place].has_found_much or ordered[place].is_spent) and any(
-                    search.has_found_much for search in ordered
-                ):
-                    ordered[place].start_again(hints + _hints(ordered[:place]))
-    for point, search in searches.items():
-        point.tally, point.unaudited = Tally(search, point.label, point.position), None
-
-
-def _hints(searches: list[Search]) -> list[dict[Site, Floats]]:
-    """The notable regions of the last of these searches that has any; of a set of like copies, only one."""
-    for search in reversed(searches):
-        heaviest_first = sorted(search.notable, key=lambda region: -region.log_mass)
-        unlike = {np.sort(region.law.means[0]).tobytes(): region.law.means[0] for region in heaviest_first}
-        if unlike:
-            return [search.program.layout.by_site(mean) for mean in unlike.values()][:MOST_HINTS]
-    return []
-
-
 REQUIRED = "required"  # a setting of the audit
-ALPHA = 1e-5
-BUDGET = 1 << 23  # draws a point
-LEAST_BUDGET = 256
-FIRST_SHARE = 64  # the first stage takes this fraction of the budget,
-FIRST_WORK, FEWEST_FIRST = 8000, 1024  # or what so many microseconds buy at a point, but no fewer draws than that
-CHEAP_GROWTH, CHEAP_DOUBLINGS = (
-    8,
-    2,
-)  # a decided claim is confirmed on up to so many times those, and doublings of a tally
-FIRST_BATCHES = 512  # for coverage: the draws behind one interval, and the intervals of the first stage
-DRAWS_A_BATCH = 1024  # of the budget, that buy one more interval
-FIRST_RUNS, MOST_RUNS = 64, 1024  # of a learner
+BUDGET = 1 << 23  # By default, a point gets no more draws than this.
+LEAST_BUDGET = 256  # A smaller budget would leave the first stage with fewer than four draws.
+FIRST_SHARE = 64  # The first stage takes one part in this many of the budget.
+FIRST_WORK = 8000  # A costly sampler starts with only the draws that so many microseconds buy.
+FEWEST_FIRST = 1024  # However costly the sampler, it starts with so many draws.
+CHEAP_GROWTH = 8  # A decided claim is confirmed on up to so many times the draws of the first stage.
+CHEAP_DOUBLINGS = 2  # To confirm a decided claim, the audit's draws are doubled up to so many times.
+FIRST_BATCHES = 512  # For the claim "coverage", the first stage makes so many intervals.
+DRAWS_A_BATCH = 1024  # So many draws of the budget buy one more interval.
+FIRST_RUNS = 64  # The first stage runs a learner so many times at each point.
+MOST_RUNS = 1024  # The default budget buys so many runs of a learner.
 
 Truth = Callable[[Any], float | None]
 
@@ -225,7 +84,7 @@ class CertificationPlan:
     budget: int = BUDGET
     alpha: float = ALPHA
     audit: bool | str = True
-    baseline: Any = None  # a certificate
+    baseline: Record | None = None
     estimate: Callable[[Any, Job], Estimate] | None = None  # of a reference that is a model
 
     def __post_init__(self) -> None:
@@ -253,21 +112,22 @@ class Wishes:
     needed: Wish  # by the claims that are undecided
     confirming: Wish  # by those that are decided
     audit: Collection[float] | None  # the orders to search for; None if no verdict is open to an audit
+    mildest_first: Sequence[int]  # the order in which to search the points
 
 
 class Evidence:
-    """The points of a sweep, after the first stage of draws."""
+    """The points of a sweep in the order given, after the first stage of draws."""
 
-    def __init__(self, subject: Candidate, plan: CertificationPlan) -> None:
-        is_learner = isinstance(subject.scheme, Learner)
+    def __init__(self, candidate: Candidate, plan: CertificationPlan) -> None:
+        is_learner = isinstance(candidate.scheme, Learner)
         for claim in plan.claims.values():
-            if claim.family in LEARNED and not is_learner:
+            if claim.topic is Topic.LEARNER and not is_learner:
                 raise ValueError(f"{claim} is a claim about a learner; mark (point, rng) -> sampler with ris.learner")
         self._plan, self._audit_is_due = plan, bool(plan.audit) and not is_learner
-        self.points = [self._point(subject, position) for position in range(len(subject.sweep))]
-        if subject.reference and any(point.log_truth is None for point in self.points):
-            for point, value in zip(self.points, subject.sweep, strict=True):
-                self._refer(point, called("the reference", point.label, subject.reference, value))
+        self.points = [self._point(candidate, position) for position in range(len(candidate.sweep))]
+        if candidate.reference and any(point.log_truth is None for point in self.points):
+            for point, value in zip(self.points, candidate.sweep, strict=True):
+                self._refer(point, called("the reference", point.label, candidate.reference, value))
         runs = [run for point in self.points for run in (point.main, point.reference) if run]
         self._first = {run: plan.n or self._first_draws(run, is_learner) for run in runs}
         self._begin()
@@ -289,7 +149,7 @@ class Evidence:
         if self._doubled([wishes.needed, wishes.confirming], cheaply=True):
             return True
         if self._audit_is_due and wishes.audit is not None:
-            audit(self.points, wishes.audit, self._plan.seed)
+            _audit([self.points[position] for position in wishes.mildest_first], wishes.audit, self._plan.seed)
             self._audit_is_due = False
             return True
         if self._doubled([wishes.needed], cheaply=False):
@@ -345,14 +205,14 @@ class Evidence:
         sampler = run.source.sampler
         if is_learner or run.source.block_size < BLOCK_SIZE or Hooks(sampler).min_draws:
             return self._usual_draws(run)
-        affordable = int(FIRST_WORK / microseconds(sampler, self._plan.seed))
-        return min(1 << max(affordable, FEWEST_FIRST).bit_length() - 1, self._usual_draws(run))
+        affordable = FIRST_WORK / _microseconds(sampler, self._plan.seed)
+        return min(draws_per_block(affordable, FEWEST_FIRST, BUDGET), self._usual_draws(run))
 
-    def _point(self, subject: Candidate, position: int) -> Point:
-        plan, scheme, value = self._plan, subject.scheme, subject.sweep[position]
+    def _point(self, candidate: Candidate, position: int) -> Point:
+        plan, scheme, value = self._plan, candidate.scheme, candidate.sweep[position]
         name = label(value)
-        sampler = relearning(scheme, value) if isinstance(scheme, Learner) else _sampler("the scheme", scheme, value)
-        log_truth = _log_truth(subject, value, sampler)
+        sampler = _relearning(scheme, value) if isinstance(scheme, Learner) else _sampler("the scheme", scheme, value)
+        log_truth = _log_truth(candidate, value, sampler)
 
         def run(sums: Wanted, purpose: Purpose) -> Run:
             return Run(SamplerSource(sampler, sums, plan.seed, purpose, position, f"at point {name} "))
@@ -361,7 +221,7 @@ class Evidence:
         point.unaudited = "the run ended before the audit" if plan.audit else "audit=False was given"
         if isinstance(scheme, Learner):
             point.unaudited = "it is learned afresh for each block, so its draws are not independent within one"
-            point.learning = Run(RunSource(scheme, value, name, log_truth, plan.seed, position))
+            point.learning = Run(_RunSource(scheme, value, name, log_truth, plan.seed, position))
         if log_truth is not None and Claim("coverage") in plan.claims.values():
             point.batches = run(Wanted(batch=BATCH), Purpose.COVERAGE)
         return point
@@ -390,9 +250,9 @@ class Evidence:
     def _limits(self, claim: Claim, point: Point) -> Iterable[tuple[Run | None, int]]:
         """The runs that a claim rests on, each with the most draws that it may have."""
         budget = self._plan.budget
-        if claim.family == "coverage":
+        if claim.topic is Topic.COVERAGE:
             return [(point.batches, max(budget // DRAWS_A_BATCH, FIRST_BATCHES) * BATCH)]
-        if claim.family in LEARNED:
+        if claim.topic is Topic.LEARNER:
             return [(point.learning, MOST_RUNS * max(budget // BUDGET, 1))]
         return [(run, self._plan.n or self._most(run)) for run in (point.main, point.reference) if run]
 
@@ -404,11 +264,11 @@ def _sampler(what: str, scheme: Scheme, value: Any) -> Sampler:
     return sampler
 
 
-def _log_truth(subject: Candidate, value: Any, sampler: Sampler) -> float | None:
+def _log_truth(candidate: Candidate, value: Any, sampler: Sampler) -> float | None:
     name = label(value)
-    given = subject.truth or subject.log_truth
+    given = candidate.truth or candidate.log_truth
     known = called("the truth", name, given, value) if given else None
-    if known is not None and subject.truth:
+    if known is not None and candidate.truth:
         if not known > 0:
             hint = "If it has underflowed, give" if known == 0 else "If it is a logarithm, give"
             raise ValueError(f"the truth is {known} at point {name}; it must be positive. {hint} ln γ as log_truth")
@@ -418,3 +278,147 @@ def _log_truth(subject: Candidate, value: Any, sampler: Sampler) -> float | None
     if known is not None and not math.isfinite(known):
         raise ValueError(f"ln γ is {known} at point {name}; it must be finite, or None where γ is unknown")
     return None if known is None else float(known)
+
+
+# What a draw costs.
+
+PROBES = (16, 64)  # The difference between calls for so many draws leaves out what a call costs by itself.
+DRAW = 0.04  # Summing one draw takes about so many microseconds.
+WORD = 0.01  # One output of the bit generator takes about so many, with the work that is done on it.
+STEP = 0.3  # One line of Python takes about so many, with the calls of NumPy in it.
+
+
+def _microseconds(sampler: Sampler, seed: int) -> float:
+    """Those of one draw, roughly. A sampler that cannot make so few draws is taken to be cheap."""
+    bits, meters = np.random.SFC64(seed), (Meter(), Meter())
+    rng, (few, more) = np.random.Generator(bits), PROBES
+    try:
+        with quiet():
+            before = _outputs(bits)
+            sampler(few, rng)  # This call also compiles, and fills any cache.
+            words = (_outputs(bits) - before) / few
+            for meter, n in zip(meters, PROBES, strict=True):
+                meter.run(MOST_STEPS, sampler, n, rng)
+    except Overrun:
+        return STEP * MOST_STEPS / more
+    except Exception:  # the run itself reports real errors
+        return DRAW
+    return DRAW + WORD * words + STEP * max(meters[1].steps - meters[0].steps, 0) / (more - few)
+
+
+def _outputs(bits: np.random.SFC64) -> int:
+    """The last word of this generator's state counts its outputs."""
+    return int(bits.state["state"]["state"][-1])
+
+
+# Runs a learner many times at a point, and records the error of each scheme that it learns.
+
+DRAWS = 8192  # So many draws measure a learned scheme that has no formula.
+MISSED_ERRORS = 8  # A mean that is so many standard errors from the truth shows that its error is not real.
+MISSED_SHARE = 0.05  # It may be off by this share of the truth besides.
+LOG_MEAN, ERROR, IS_EXACT = range(3)  # the columns of a run's row
+
+
+def _learned(learner: Learner, point: Any, rng: Rng) -> Sampler | None:
+    """The learned sampler, or None if the pilot saw no hit."""
+    try:
+        return learner(point, rng)
+    except NoHitError:
+        return None
+
+
+def _relearning(learner: Learner, point: Any) -> Sampler:
+    """The whole procedure as one sampler: learn, then draw. A pilot with no hit gives draws with none."""
+
+    def sample(n: int, rng: Rng) -> Any:
+        sampler = _learned(learner, point, rng)
+        return sampler(n, rng) if sampler else np.zeros(n)
+
+    return sample
+
+
+@dataclass(frozen=True, eq=False)
+class _RunSource:
+    """A block is one learning run. Its row holds ln E[Y], a draw's relative error, and whether both are exact."""
+
+    learner: Learner
+    point: Any
+    label: str
+    log_truth: float | None
+    seed: int
+    position: int
+    block_size: int = 1
+    releases_gil: bool = False
+
+    def block(self, number: int, size: int) -> Moments:
+        """Learn once."""
+        rng = stream(self.seed, Purpose.LEARNING, self.position, number)
+        sampler = called("the learner", self.label, _learned, self.learner, self.point, rng)
+        row = self._row(sampler, number) if sampler else (-math.inf, math.inf, False)
+        return replace(summarise(np.ones(1), Wanted()), rows=np.array([row], float))
+
+    def _row(self, sampler: Sampler, number: int) -> tuple[float, float, bool]:
+        if not callable(sampler):
+            raise SamplerError(f"the learner returned a {type(sampler).__name__} at point {self.label}, not a sampler")
+        formula = Hooks(sampler).log_moment
+        mean, square = formula(1), formula(2)
+        if mean is not None and square is not None:
+            error = math.sqrt(max(exp(square - 2 * mean) - 1, 0)) if mean > -math.inf else math.inf
+            return mean, error, True
+        where = f"at point {self.label} "
+        drawn = SamplerSource(sampler, Wanted(), self.seed, Purpose.PILOT, self.position, where).block(number, DRAWS)
+        gap = 0.0 if self.log_truth is None else abs(exp(drawn.log_mean - self.log_truth) - 1)
+        blind = (
+            drawn.capped or drawn.effective_size < ENOUGH or gap > MISSED_ERRORS * drawn.relative_error + MISSED_SHARE
+        )
+        return drawn.log_mean, math.inf if blind else math.sqrt(drawn.relative_variance), False
+
+
+# Searches each point of a sweep for the draws that its sample has not seen.
+
+FEW_POINTS = 4  # In a sweep of no more points, each is searched afresh.
+MOST_HINTS = 6  # A search is shown no more regions from another point than this.
+RETRIES = 2  # A search that found little, where another found much, starts again up to so many times.
+
+
+def _audit(points: Sequence[Point], orders: Collection[float], seed: int) -> None:
+    """Give each point a tally, or the reason why it has none. The points come mildest first.
+
+    What is found at one point is tried at the next, and then back again. A region that was found only at the rarer
+    points would look like growth.
+    """
+    searches: dict[Point, Search] = {}
+    with quiet():
+        for point in points:
+            assert point.sampler is not None
+            rng = stream(seed, Purpose.AUDIT, point.position)
+            try:
+                search = Search(steer(point.sampler, rng), goal_beyond(point.moments, {1, *orders}), rng)
+            except Unsteerable as why:
+                point.unaudited = str(why)
+                continue
+            # A region is there all along a sweep. So every other point is at first only shown what the last has found.
+            hints = _hints([*searches.values()])
+            is_afresh = not hints or len(points) <= FEW_POINTS or (len(points) - points.index(point)) % 2 == 1
+            search.explore(hints, afresh=is_afresh or any(other.has_found_much for other in searches.values()))
+            searches[point] = search
+        ordered = [*searches.values()]
+        for place in reversed(range(len(ordered))):
+            if hints := _hints(ordered[:place:-1]):
+                ordered[place].explore(hints, afresh=False)
+            for _ in range(RETRIES):
+                is_behind = not ordered[place].has_found_much and any(other.has_found_much for other in ordered)
+                if is_behind and not ordered[place].is_spent:
+                    ordered[place].start_again(hints + _hints(ordered[:place]))
+    for point, search in searches.items():
+        point.tally, point.unaudited = Tally(search, point.label, point.position), None
+
+
+def _hints(searches: list[Search]) -> list[dict[Site, Floats]]:
+    """The notable regions of the last of these searches that has any; of a set of like copies, only one."""
+    for search in reversed(searches):
+        heaviest_first = sorted(search.notable, key=lambda region: -region.log_mass)
+        unlike = {np.sort(region.law.means[0]).tobytes(): region.law.means[0] for region in heaviest_first}
+        if unlike:
+            return [search.program.layout.by_site(mean) for mean in unlike.values()][:MOST_HINTS]
+    return []

@@ -1,6 +1,7 @@
-"""Does a centred moment tend to 0?
+"""The three rules on a series of moments: does it stay bounded, grow less than exponentially, or tend to 0?
 
-Unlike growth, decay goes on out of the sample's sight, so the points beyond that need only stay low.
+Each holds the confidence bounds of a slope against a margin, over the rarer half of the sweep. A finite sweep can
+mislead a slope in known ways, and for each of those a guard withholds the verdict.
 """
 
 import math
@@ -11,11 +12,11 @@ from functools import partial
 import numpy as np
 
 from ris.certification.findings import Finding, guard, undecided
+from ris.certification.points import DOUBT_Z
 from ris.certification.record import HOLDS, INCONCLUSIVE
 from ris.certification.series import Series
 from ris.certification.trends import (
     FEWEST_POINTS,
-    SHAPE_Z,
     Slope,
     Slopes,
     clearly_below,
@@ -23,11 +24,11 @@ from ris.certification.trends import (
     fit,
     has_hump,
     is_too_narrow,
-    narrow,
     oscillates,
     rarer_half,
     rise_and_drop,
     sloped,
+    too_narrow,
     visible,
     was_as_high_before,
 )
@@ -36,12 +37,12 @@ from ris.core.protocols import Floats
 
 # Does a moment stay bounded? The slope of its logarithm on ln x is held against a margin.
 
-MARGIN = 0.2  # for each order above the first; a fixed twist, which is not bounded, has 0.5
-CALM = 0.4  # of the margin: a steeper slope must be seen to die away
-FLAT = 0.1  # of the margin: a slope below this is none
-LEVELLING_RATE = 0.3  # a slope that falls faster than this power of x may be levelling off
-DYING_AWAY = 0.8  # the most that is left of the moment's gain for each unit of ln x, if it is dying away
-STEEPENING = 0.85  # the earlier slope over the later one, below which the slope is steepening
+MARGIN = 0.2  # This slope is allowed for each order above the first. A fixed twist, which is not bounded, has 0.5.
+CALM = 0.4  # A slope above this share of the margin must be seen to die away.
+FLAT = 0.1  # A slope below this share of the margin is none.
+LEVELLING_RATE = 0.3  # A slope that falls faster than this power of x may be levelling off.
+DYING_AWAY = 0.8  # A moment's gain for each unit of ln x is dying away if no more than this share of it is left.
+STEEPENING = 0.85  # A slope is steepening if the earlier one is below this share of the later one.
 
 
 def bounded(series: Series, z: float, order: float) -> Finding:
@@ -56,7 +57,7 @@ def bounded(series: Series, z: float, order: float) -> Finding:
     if slopes.line.high > margin:
         return found.unsettled(slopes.half.positions)
     if has_hump(series, z, order):
-        return found.doubted(rise_and_drop(series), Advice.FILL_IN)
+        return rise_and_drop(found, series)
     if is_steepening(slopes, margin) or keeps_rising(slopes, margin):
         objection = f"it is {slopes.last.slope:.3g} at the rare end and not dying away"
         return found.objecting(objection, Advice.EXTEND, slopes.half.positions)
@@ -115,36 +116,36 @@ def _kept(before: Slope, after: Slope) -> float:
 
 
 def _falls(before: Slope, after: Slope) -> bool:
-    return clearly_below(after, before, _kept(before, after), SHAPE_Z)
+    return clearly_below(after, before, _kept(before, after), DOUBT_Z)
 
 
 def _dies_away(slopes: Slopes, margin: float) -> bool:
     """Does the moment itself, and not only its logarithm, gain ever less for each unit of ln x?"""
     first, last = slopes.first, slopes.last
-    return clearly_below(last, first, DYING_AWAY * math.exp(first.level - last.level), SHAPE_Z) and last.slope < margin
+    return clearly_below(last, first, DYING_AWAY * math.exp(first.level - last.level), DOUBT_Z) and last.slope < margin
 
 
 def _is_plainly_steady(slopes: Slopes) -> bool:
     """Is the slope so clearly not falling that more draws would change nothing?"""
     kept = _kept(slopes.first, slopes.last)
-    return slopes.last.slope > kept * slopes.first.slope and clearly_below(slopes.first, slopes.last, kept**-2, SHAPE_Z)
+    return slopes.last.slope > kept * slopes.first.slope and clearly_below(slopes.first, slopes.last, kept**-2, DOUBT_Z)
 
 
 def _is_plainly_calm(slopes: Slopes, margin: float) -> bool:
     """Is the slope so clearly small, or dying away, that more draws would change nothing?"""
     last = slopes.last
-    is_small = slopes.line.high < CALM * margin and last.slope + SHAPE_Z * last.error < margin
-    is_creeping = last.slope > max(FLAT * margin, SHAPE_Z * last.error)
+    is_small = slopes.line.high < CALM * margin and last.slope + DOUBT_Z * last.error < margin
+    is_creeping = last.slope > max(FLAT * margin, DOUBT_Z * last.error)
     return _dies_away(slopes, margin) or (is_small and not is_creeping)
 
 
 # Does a moment grow less than exponentially in x? The slope of its logarithm on k·x, its *rate*, should be nil.
 
-RATE_MARGIN = 0.005  # that of a Gaussian twist which is 10% off; a long sweep resolves less
-LONG_SWEEP = 5  # with more points, the mildest quarter is left out of the fits
-OWN_SHARE = 0.7  # of the last slope, that must be left beside ln x for the rare end to be exponential
-HALVED = 0.5
-BAD_MISS = 1.0  # in ln m_k, for each order above the first: a curve that is so far from a point does not describe it
+RATE_MARGIN = 0.005  # A Gaussian twist that is 10% off has this rate. A long sweep resolves a smaller one.
+LONG_SWEEP = 5  # With more points than this, the mildest quarter is left out of the fits.
+OWN_SHARE = 0.7  # The rare end is exponential if this share of its rate is left beside ln x.
+HALVED = 0.5  # A rate or a decay has faded once it is down to this share.
+BAD_MISS = 1.0  # A curve does not describe a point that it misses by this much in ln m_k, for each order above 1.
 SLOW_CURVES: list[Callable[[Floats], Floats]] = [  # ln x comes first
     *(partial(lambda shift, x: np.log(x + shift), shift) for shift in (0, 1, 2, 5, 10, 20)),
     np.sqrt,
@@ -180,7 +181,7 @@ def subexponential(series: Series, z: float, order: float) -> Finding:
     )
     if line.high < holds_below:
         if has_hump(series, z, order):
-            return found.doubted(rise_and_drop(series), Advice.FILL_IN)
+            return rise_and_drop(found, series)
         if not wobbles and takes_off(rates, holds_below):
             return found.objecting("it grows at the rare end", Advice.EXTEND)
         if not wobbles and curve_does_not_fit(rates, holds_below, order):
@@ -233,22 +234,26 @@ def a_slow_curve_explains_it(rates: Rates, margin: float) -> bool:
 @guard
 def rate_is_fading(rates: Rates, margin: float) -> bool:
     """A moment that climbs steeply and then bends has a rate over the sweep, but little or none at its end."""
-    has_halved = any(clearly_below(rates.last, before, HALVED, SHAPE_Z) for before in (rates.first, rates.plain))
+    has_halved = any(clearly_below(rates.last, before, HALVED, DOUBT_Z) for before in (rates.first, rates.plain))
     return (has_halved and not rates.last_beside.low > margin) or not rates.last.high > margin
 
 
-DECAY_MARGIN = -0.4  # of the slope on ln x, for the orders from 2 up
-NEARLY_FLAT, GENTLE, STEEP = 0.25, 0.5, 2  # slopes, as multiples of the margin
-SETTING_IN, FLATTENING = 1.3, 1.25  # the ratios of two slopes at which they differ
-SMALL = math.log(0.01)  # a sampled moment that is below this may go on to be zero
-LIFT = 1.0  # in the logarithm: more than noise
+# Does a centred moment tend to 0? Decay goes on out of the sample's sight, so the points beyond need only stay low.
+
+DECAY_MARGIN = -0.4  # The slope on ln x must be below this, for the orders from 2 up.
+NEARLY_FLAT = 0.25  # A decay that is slower than this share of the margin is hardly one.
+STEEP = 2  # A slope of this many times the margin leaves no doubt of its direction.
+SETTING_IN = 1.3  # A decay is setting in if its slope grows by this factor.
+FLATTENING = 1.25  # A decay is flattening out if its slope shrinks by this factor.
+SMALL = math.log(0.01)  # A sampled moment that is below this may go on to be zero.
+LIFT = 1.0  # A rise of this much in the logarithm is more than noise.
 
 
 def vanishing(series: Series, z: float, order: float) -> Finding:
     """It holds if the slope on ln x is below the margin, and fails if that stays above, unless a guard objects."""
     margin = DECAY_MARGIN * min(1, order / 2)
-    if math.inf not in series.x and is_too_narrow(series):
-        return narrow(series)
+    if refusal := too_narrow(series):
+        return refusal
     seen, blind = _measurable(series, z), series.blind
     if zero := _reaches_zero(series, seen):
         return zero
@@ -264,7 +269,7 @@ def vanishing(series: Series, z: float, order: float) -> Finding:
             return found.objecting("it jumps back up at its end", Advice.DRAW_MORE, slopes.half.positions)
         reason = f"{found.reason}, and {last.slope:.3g} at its end: the relative error does not vanish"
         return found.refuted(Advice.CLAIM_BOUNDED, reason=reason, wants=blind[:1])
-    if line.high > margin or last.high > GENTLE * margin:
+    if line.high > margin or last.high > HALVED * margin:
         return found.unsettled(slopes.half.positions)
     if is_flattening_out(slopes, margin):
         return found.objecting("it is flattening out", Advice.EXTEND)
@@ -303,7 +308,7 @@ def zero_may_be_blindness(series: Series, first_zero: int) -> bool:
 @guard
 def decay_is_setting_in(slopes: Slopes, margin: float) -> bool:
     """A moment like 1/(1 + x/c) decays slowly at first, but ever faster."""
-    return clearly_below(slopes.last, slopes.first, SETTING_IN, SHAPE_Z) and slopes.last.high < NEARLY_FLAT * margin
+    return clearly_below(slopes.last, slopes.first, SETTING_IN, DOUBT_Z) and slopes.last.high < NEARLY_FLAT * margin
 
 
 @guard
@@ -315,7 +320,7 @@ def rebounds(slopes: Slopes, margin: float) -> bool:
 @guard
 def is_flattening_out(slopes: Slopes, margin: float) -> bool:
     """A moment that falls towards a small plateau decays ever more slowly."""
-    return slopes.last.slope > STEEP * margin and clearly_below(slopes.first, slopes.last, FLATTENING, SHAPE_Z)
+    return slopes.last.slope > STEEP * margin and clearly_below(slopes.first, slopes.last, FLATTENING, DOUBT_Z)
 
 
 @guard

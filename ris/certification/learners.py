@@ -3,55 +3,62 @@
 import math
 from collections.abc import Collection, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ris.certification.checks import EQUAL
-from ris.certification.claims import LEARNED, Claim
+from ris.certification.claims import Claim, Topic
 from ris.certification.findings import Finding, curve
 from ris.certification.gathering import ERROR, IS_EXACT, LOG_MEAN
 from ris.certification.growth import bounded
 from ris.certification.mean import agreement
-from ris.certification.points import Point, quantile, rarer_points
+from ris.certification.points import NEGLIGIBLE, Point, quantile, rarer_points
 from ris.certification.record import EXACT, FAILS, SAMPLED, PlotSeries
 from ris.certification.series import Series, Value
 from ris.certification.trends import along
 from ris.core.advice import Advice
-from ris.core.diagnostics import pareto_k
-from ris.core.logs import show
+from ris.core.diagnostics import INFINITE_VARIANCE, pareto_k
+from ris.core.logs import LOG_SAFE, show
 from ris.core.protocols import Floats
 
-# The quantiles of the error that must stay bounded. None is its root mean square.
-STATISTICS: dict[str, list[float | None]] = {
-    "weak-P-BRE": [0.5, 0.9],
-    "expected-BRE": [None],
-    "strong-P-BRE": [None, 0.97],
-}
-HEAVIEST = {"expected-BRE": 0.5, "strong-P-BRE": 0.0}  # the Pareto shape that the error's tail must stay below
-LOST_SHARE = 0.1  # of the runs at the rarest point: more that find no scheme refute every claim
-HARDLY_VARIES, VARIES_WIDELY = 1.5, 4  # the largest error over the 90% quantile
-FAINTEST_TAIL = 0.1  # a power tail of a smaller shape may pass for a bounded error
-TAIL_SHARE = 8  # the tail is one run in this many
-NO_ERROR = 1e-6  # errors below this are rounding, and have no tail
-PLOTTED = 41  # points of a distribution function
+LOST_SHARE = 0.1  # If more of the runs at the rarest point find no scheme, every claim fails.
+HARDLY_VARIES = 1.5  # An error hardly varies if its largest value is within this many times its 90% quantile.
+VARIES_WIDELY = 4  # A tail can refute only if the largest error is this many times that quantile.
+FAINTEST_TAIL = 0.1  # A power tail of a smaller shape may pass for a bounded error.
+TAIL_SHARE = 8  # The tail is one run in this many.
+PLOTTED = 41  # So many points make a smooth plot of a distribution function.
 
+
+class _Demand(NamedTuple):
+    """What a claim asks of the relative error over the runs."""
+
+    quantiles: list[float | None]  # these must stay bounded; None is the root mean square
+    heaviest: float | None  # the Pareto shape that its tail must stay below
+
+
+DEMANDS = {
+    "weak-P-BRE": _Demand([0.5, 0.9], None),
+    "expected-BRE": _Demand([None], INFINITE_VARIANCE),
+    "strong-P-BRE": _Demand([None, 0.97], 0.0),
+}
 Errors = dict[Point, Floats]  # each run's relative error, in increasing order
 
 
 def findings(points: Sequence[Point], claims: Collection[Claim], alpha: float) -> dict[Claim, Finding]:
-    """What the learning runs say, if there are any. Each test may err with probability alpha."""
+    """What the learning runs say, if there are any. Each confidence bound has the nominal level alpha."""
     runs = {point: point.learning.moments.rows for point in sorted(points, key=lambda p: p.position) if point.learning}
     if not runs:
         return {}
     if biased := _exact_bias(runs):
-        return {claim: biased for claim in claims if claim.family != "unit-likelihood"}
+        return {claim: biased for claim in claims if claim.topic is not Topic.LIKELIHOOD}
     mean = agreement(points, alpha)
     errors = {point: np.sort(runs[point][:, ERROR]) for point in sorted(runs, key=lambda point: point.rarity)}
-    found = {claim: _judged(claim, errors, quantile(alpha)) for claim in claims if claim.family in LEARNED}
+    found = {claim: _judged(claim, errors, quantile(alpha)) for claim in claims if claim.topic is Topic.LEARNER}
     if _bad_runs_explain(mean, errors, quantile(alpha)):
         reason = "the mean falls short, as it also does when a few runs learn a very bad scheme"
         mean = mean.doubted(reason, Advice.STEADY_LEARNER, [point.position for point in errors])
-        found |= {claim: mean for claim in claims if claim.family == "unbiased"}
+        found |= {claim: mean for claim in claims if claim.topic is Topic.MEAN}
         return {claim: own if own.fails else mean.showing(own) for claim, own in found.items()}
     return {claim: mean if mean.fails and not own.fails else own for claim, own in found.items()}
 
@@ -60,14 +67,14 @@ def _bad_runs_explain(mean: Finding, errors: Errors, z: float) -> bool:
     """One run serves a whole block of draws. If E[r²] may be infinite, a sound learner has blocks with no hit."""
     is_short = mean.fails and (mean.figure or 0) < 0
     is_measured = all(own[-1] < math.inf for own in errors.values())
-    return is_short and is_measured and _heaviest_power(errors, z) > HEAVIEST["expected-BRE"]
+    return is_short and is_measured and _heaviest_power(errors, z) > INFINITE_VARIANCE
 
 
 def _exact_bias(runs: dict[Point, Floats]) -> Finding | None:
     """A learned scheme whose exact mean is off, as when an update drops transitions that its pilot did not see."""
     for point, rows in runs.items():
         log_ratios = rows[rows[:, IS_EXACT] == 1, LOG_MEAN] + point.rarity
-        gaps = np.expm1(np.minimum(log_ratios, 700))
+        gaps = np.expm1(np.minimum(log_ratios, LOG_SAFE))
         if point.log_truth is not None and (off := np.abs(gaps) > EQUAL).any():
             place = np.abs(gaps).argmax()
             worst = float(gaps[place])
@@ -82,7 +89,8 @@ def _exact_bias(runs: dict[Point, Floats]) -> Finding | None:
 
 
 def _judged(claim: Claim, errors: Errors, z: float) -> Finding:
-    all_series = [_series(errors, share) for share in STATISTICS[claim.family]]
+    quantiles, heaviest = DEMANDS[claim.family]
+    all_series = [_series(errors, share) for share in quantiles]
     distributions = [_distribution(point, own) for point, own in errors.items()]
     curves = (curve(all_series[-1], SAMPLED), *distributions)
     rare = {point: errors[point] for point in rarer_points([*errors])}
@@ -95,9 +103,7 @@ def _judged(claim: Claim, errors: Errors, z: float) -> Finding:
     found = min(trends, key=lambda trend: (not trend.fails, trend.holds, not trend.wants))
     if found.fails:
         return found.refuted(Advice.GROW_PILOT)
-    if claim.family not in HEAVIEST:
-        return found
-    return _with_tail(found, rare, HEAVIEST[claim.family], z, curves)
+    return found if heaviest is None else _with_tail(found, rare, heaviest, z, curves)
 
 
 def _lost_runs(rare: Errors, z: float) -> Finding | None:
@@ -115,7 +121,7 @@ def _lost_runs(rare: Errors, z: float) -> Finding | None:
 def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tuple[PlotSeries, ...]) -> Finding:
     """A bounded E[r²], or a bounded r, also needs a light enough tail over the runs, however small r usually is."""
     scaled = np.concatenate(
-        [np.hypot(NO_ERROR, own) / np.hypot(NO_ERROR, np.quantile(own, 0.9)) for own in rare.values()]
+        [np.hypot(NEGLIGIBLE, own) / np.hypot(NEGLIGIBLE, np.quantile(own, 0.9)) for own in rare.values()]
     )
     tail = len(scaled) // TAIL_SHARE
     shape = pareto_k(scaled, tail) or 0.0
@@ -126,16 +132,8 @@ def _with_tail(found: Finding, rare: Errors, limit: float, z: float, curves: tup
     everywhere = frozenset(point.position for point in rare)
     reason = f"the relative error has a tail of shape {shape:.2g} over the runs, against {limit:g}"
     if shape - z * spread > limit and scaled.max() > VARIES_WIDELY:
-        return Finding(
-            FAILS,
-            reason,
-            everywhere,
-            measure="shape",
-            figure=shape,
-            threshold=limit,
-            curves=curves,
-            advice=Advice.STEADY_LEARNER,
-        )
+        heavy = Finding(FAILS, reason, everywhere, measure="shape", figure=shape, threshold=limit)
+        return heavy.refuted(Advice.STEADY_LEARNER, curves=curves)
     return found.doubted(f"{reason}, which leaves it open", Advice.MORE_RUNS, everywhere)
 
 
@@ -143,7 +141,7 @@ def _heaviest_power(errors: Errors, z: float) -> float:
     """An upper bound on a, if the errors are c·U^-a. Hill's sum of k log excesses is then a times a Gamma(k)."""
     from scipy import special
 
-    tops = [np.log(np.hypot(NO_ERROR, own[-(len(own) // TAIL_SHARE) - 1 :])) for own in errors.values()]
+    tops = [np.log(np.hypot(NEGLIGIBLE, own[-(len(own) // TAIL_SHARE) - 1 :])) for own in errors.values()]
     excesses = np.concatenate([top[1:] - top[0] for top in tops])
     return float(excesses.sum() / special.gammaincinv(len(excesses), special.ndtr(-z)))
 

@@ -1,12 +1,17 @@
-"""What the audit does to a finding on the mean: it tells a biased scheme from one whose mass was not drawn."""
+"""Does the mean agree with the truth, or with a reference that can be believed?
+
+The gap is tested at each anchored point, and pooled over them. A mean that is too high is a bias. One that is too low
+may also come from an unbiased scheme whose mass was not drawn, and the audit tells those two apart.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from ris.audit.unseen import MATERIAL, WELL_CARRIED, Joined, described
 from ris.certification.findings import Finding, guard, undecided, with_remark
-from ris.certification.points import LEAST_ERROR, TOLERANCE, Anchor, Gap, Point, listed, quantile, skew, widen
+from ris.certification.points import DOUBT_Z, LEAST_ERROR, TOLERANCE, Anchor, Gap, Point, listed, quantile, skew, widen
 from ris.certification.record import FAILS, HOLDS, WITNESSED
 from ris.certification.series import Series, relative_moment
 from ris.certification.tails import tail_may_be_heavy
@@ -14,42 +19,36 @@ from ris.certification.trends import visible
 from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH
 from ris.core.logs import exp, show
-from ris.core.moments import Moments
 
-# Decides at which points a second scheme can stand in for the truth.
+EXCLUDED = 0.025  # To hold, a claim must rule out a bias of this size that is common to the sweep.
+MOST_EXCLUDED = 0.09  # References with errors of their own raise that up to this, however large those errors are.
+EXCLUDED_AT_A_POINT = 0.25  # Sampling error must be within this at each anchored point.
+POOL_STRAYS = 3.5  # A mean does not hold if its pooled gap is so many standard errors.
+POINT_STRAYS = 0.7  # A mean does not hold if one gap is within so many standard errors of a refutation.
+POOL_UNSURE = 2.5  # A pooled gap of so many standard errors holds, but more draws are taken.
+PRECISE = 0.003  # Points with a smaller error count alike in the pool.
+FOUND_SHARE = 0.02  # Once the audit has found this share of the missing mean, the rest may be out there too.
 
 
-def trust_references(points: Sequence[Point], z: float) -> None:
-    """Believe a reference from the mild end on, as far as its own second moment shows, unless a truth belies it."""
+def anchored(points: Sequence[Point], z: float) -> list[Point]:
+    """The points, mildest first, each with its reference as an anchor if that can be believed.
+
+    A reference is believed from the mild end on, as far as its own second moment shows, unless a truth belies it.
+    """
     runs = [(point, point.reference.moments) for point in points if point.reference and point.reference.n]
-    for point, _ in runs:
-        point.trusted_reference = None
-    runs.sort(key=lambda run: _rarity(*run))
+    # Where the scheme itself has no hit, the reference says how rare the point is.
+    runs.sort(key=lambda run: min(run[0].rarity, math.inf if run[0].moments.hits else -run[1].log_mean))
     places = [*range(len(runs))]
     values = [relative_moment(moments, 2) for _, moments in runs]
     seen = visible(Series("m_2", [*map(float, places)], values, places, [""] * len(runs)), z)
+    believed = {}
     for point, moments in runs[: len(seen)]:
         is_belied = point.anchor is not None and Gap.between(moments, point.anchor).misses(z)
         if is_belied or moments.capped or moments.mean <= 0 or tail_may_be_heavy(moments, 2):
-            return
-        point.trusted_reference = Anchor("reference", moments.log_mean, moments.relative_error, skew(moments))
-
-
-def _rarity(point: Point, reference: Moments) -> float:
-    """Where the scheme itself has no hit, the reference says how rare the point is."""
-    return min(point.rarity, math.inf if point.moments.hits else -reference.log_mean)
-
-
-# Does the mean agree with the truth, or with a reference that can be believed?
-
-EXCLUDED = 0.025  # the bias over the sweep that "holds" must rule out
-MOST_EXCLUDED = 0.09  # the same against references with errors of their own, however large those are
-EXCLUDED_AT_A_POINT = 0.25
-POOL_STRAYS, POINT_STRAYS = 3.5, 0.7  # standard errors: in all, and short of a refutation. Such a mean does not hold.
-POOL_UNSURE, POINT_UNSURE = 2.5, 3  # standard errors: such a mean holds, but more draws are taken
-PRECISE = 0.003  # points with a smaller error count alike in the pool
-LIKELIHOOD_MARGIN = 0.1
-NO_ANCHOR = "there is no anchor to hold the mean against"
+            break
+        anchor = Anchor("reference", moments.log_mean, moments.relative_error, skew(moments))
+        believed[point] = replace(point, trusted_reference=anchor)
+    return sorted((believed.get(point, point) for point in points), key=lambda point: (point.rarity, point.position))
 
 
 def agreement(points: Sequence[Point], alpha: float, completed: Mapping[Point, Gap] | None = None) -> Finding:
@@ -60,7 +59,8 @@ def agreement(points: Sequence[Point], alpha: float, completed: Mapping[Point, G
     completed = completed or {}
     gaps = {p: completed.get(p) or Gap.between(p.moments, p.anchor) for p in points if p.anchor}
     if not gaps:
-        return undecided(NO_ANCHOR, Advice.GIVE_ANCHOR, [point.position for point in points if point.reference][:3])
+        mildest = [point.position for point in points if point.reference][:3]
+        return undecided("there is no anchor to hold the mean against", Advice.GIVE_ANCHOR, mildest)
     z = quantile(alpha / (2 * len(gaps) + 2))
 
     def is_missed(point: Point) -> bool:
@@ -74,7 +74,7 @@ def agreement(points: Sequence[Point], alpha: float, completed: Mapping[Point, G
         is_final = gaps[point].size > 0 and not point.reference
         found = _miss(gaps[point], z, f"the {point.anchor.kind} at point {point.label}")
         return found if is_final else found.but(wants=[point.position])
-    blind = [point for point, gap in gaps.items() if gap.carriers < ENOUGH]
+    blind = [point for point, gap in gaps.items() if gap.effective_size < ENOUGH]
     seen = {point: gap for point, gap in gaps.items() if point not in blind}
     if seen and (pool := _pooled([*seen.values()])).misses(z):
         found = _miss(pool, z, "its anchor over the sweep")
@@ -114,13 +114,8 @@ def _excluding(gaps: dict[Point, Gap], errors: dict[Point, float], z: float, whe
         return found.doubted(f"only {found.reason}", advice, everywhere).but(auditable=True)
     if _strays(pool, POOL_UNSURE):
         return found.but(wants=everywhere)
-    return found.but(
-        wants=[
-            p.position
-            for p, gap in gaps.items()
-            if p.can_sharpen and (bounds[p] > excluded or _strays(gap, POINT_UNSURE))
-        ]
-    )
+    loose = [point for point, gap in gaps.items() if bounds[point] > excluded or _strays(gap, DOUBT_Z)]
+    return found.but(wants=[point.position for point in loose if point.can_sharpen])
 
 
 def _strays(gap: Gap, z: float) -> bool:
@@ -162,30 +157,10 @@ def _percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def unit_likelihood(points: Sequence[Point], alpha: float) -> Finding:
-    """E[L] = 1 raises false alarms and misses real faults, so no other claim rests on it."""
-    gaps = {p: Gap.between(p.moments.likelihood, Anchor("", 0.0)) for p in points if p.moments.likelihood}
-    if len(gaps) < len(points):
-        return undecided("the sampler gives no likelihood ratios", Advice.GIVE_LIKELIHOOD)
-    z = quantile(alpha / (2 * len(points)))
-    bounds = {point: abs(gap.size) + gap.reach(z) for point, gap in gaps.items()}
-    point = max(gaps, key=lambda p: (gaps[p].misses(z), bounds[p]))
-    gap = gaps[point]
-    reason = f"the mean likelihood ratio is {gap.ratio()} ± {gap.reach(z):.2g} at point {point.label}, the worst"
-    found = Finding(HOLDS, reason, measure="E[L] - 1", figure=gap.size, threshold=LIKELIHOOD_MARGIN)
-    if gap.misses(z):
-        reason += ". Sound schemes raise this alarm too, since paths that miss the event carry E[L]"
-        return found.refuted(Advice.CHECK_RATIO, reason=reason, wants=[point.position] if gap.size < 0 else [])
-    if loose := [p.position for p in points if bounds[p] > LIKELIHOOD_MARGIN]:
-        return found.doubted(f"{reason}, which is too rough", Advice.DRAW_MORE, loose)
-    return found
+# What the audit does to a finding on the mean.
 
 
-FOUND_SHARE = 0.02  # of the missing mean, or of the estimate: once so much is found, the rest may be out there too
-NOISE = 3  # standard errors: a smaller shortfall needs no explanation
-
-
-class Mean(NamedTuple):
+class _AuditedMean(NamedTuple):
     """The mean at a point that has both an anchor and an audit."""
 
     point: Point
@@ -217,21 +192,16 @@ class Mean(NamedTuple):
 
 def audited_mean(points: Sequence[Point], sampled: Finding, alpha: float) -> Finding:
     """A sample that falls short of its anchor shows no bias if the audit has found where the rest lies."""
-    means = [Mean(point, point.anchor, joined) for point in points if point.anchor and (joined := point.joined(1))]
+    means = [
+        _AuditedMean(point, point.anchor, joined) for point in points if point.anchor and (joined := point.joined(1))
+    ]
     if excess := _excess(means, alpha):
         return excess
     if not sampled.auditable:
         return sampled
     explained = [mean for mean in means if shortfall_is_explained(mean)]
-    if sampled.fails and not explained and shortfall_may_be_unseen(means, alpha):
-        heavy = [mean.point for mean in means if tail_may_be_heavy(mean.point.moments, 2)]
-        reason = (
-            f"the draws fall short of their anchor, but only at point {listed(heavy)}, where their tail is so heavy "
-            "that the rest of the mean may lie in draws too rare to see"
-        )
-        return undecided(reason, Advice.HEAVIER_TAIL).but(lacking=True)
     if sampled.fails and not explained:
-        return with_remark(sampled, points, "did not find the missing mass")
+        return _unexplained(points, means, sampled, alpha)
     improved = [mean for mean in means if mean.is_improved]
     completed = agreement(points, alpha, {mean.point: Gap.completed(mean.joined, mean.anchor) for mean in improved})
     holds = completed.holds and not any(mean.is_signed for mean in improved)
@@ -251,23 +221,29 @@ def audited_mean(points: Sequence[Point], sampled: Finding, alpha: float) -> Fin
     return found.but(wants=completed.wants - beyond_draws, wants_tally=wants_tally, lacking=True)
 
 
-def shortfall_may_be_unseen(means: list[Mean], alpha: float) -> bool:
+def _unexplained(points: Sequence[Point], means: list[_AuditedMean], sampled: Finding, alpha: float) -> Finding:
     """A sample with a heavy tail falls short as a rule, so only the other points can show a bias."""
-    light = [mean.point for mean in means if not tail_may_be_heavy(mean.point.moments, 2)]
-    return len(light) < len(means) and not agreement(light, alpha).fails
+    heavy = [mean.point for mean in means if tail_may_be_heavy(mean.point.moments, 2)]
+    if not heavy or agreement([mean.point for mean in means if mean.point not in heavy], alpha).fails:
+        return with_remark(sampled, points, "did not find the missing mass")
+    reason = (
+        f"the draws fall short of their anchor, but only at point {listed(heavy)}, where their tail is so heavy "
+        "that the rest of the mean may lie in draws too rare to see"
+    )
+    return undecided(reason, Advice.HEAVIER_TAIL).but(lacking=True)
 
 
 @guard
-def shortfall_is_explained(mean: Mean) -> bool:
+def shortfall_is_explained(mean: _AuditedMean) -> bool:
     """An unbiased scheme falls short when part of its mean lies in draws too rare to see."""
     moments, joined = mean.point.moments, mean.joined
     shortfall = exp(mean.anchor.log_value - joined.sampled) - 1
-    is_short = shortfall > NOISE * moments.relative_error or moments.effective_size < ENOUGH
+    is_short = shortfall > DOUBT_Z * moments.relative_error or moments.effective_size < ENOUGH
     share = FOUND_SHARE * min(max(shortfall, TOLERANCE), 1)
     return is_short and joined.exceeds_sample(share) and 1 in joined.tally.examples
 
 
-def _inefficient(mean: Mean, completed: Finding) -> str:
+def _inefficient(mean: _AuditedMean, completed: Finding) -> str:
     if completed.fails:
         bias = "and not shown to be biased: more of its mean may lie where neither the sample nor the audit has been"
     else:
@@ -279,7 +255,7 @@ def _inefficient(mean: Mean, completed: Finding) -> str:
     )
 
 
-def _excess(means: list[Mean], alpha: float) -> Finding | None:
+def _excess(means: list[_AuditedMean], alpha: float) -> Finding | None:
     """Mass that the audit finds can also show that the mean is too high."""
     for mean in reversed(means):
         point, anchor, joined = mean

@@ -1,10 +1,13 @@
-"""How far a mean lies from its anchor."""
+"""The points of a sweep, with what has been drawn and what is known at each, and how far a mean lies from its anchor.
+
+Weights are skewed, so every bound here widens the normal quantile by the first term of an Edgeworth expansion.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import Any
+from typing import Any, cast
 
 from ris.audit.tally import Tally
 from ris.audit.unseen import MATERIAL, Joined
@@ -14,11 +17,37 @@ from ris.core.logs import exp, show
 from ris.core.moments import Moments
 from ris.core.protocols import Floats, Hooks, Sampler, SamplerError
 
-# The points of a sweep, with what has been drawn and what is known at each.
-
+ALPHA = 1e-5  # This is the usual nominal rate of a wrong verdict.
+DOUBT_Z = 3.0  # So many standard errors are enough to withhold a verdict, to confirm one or to ask for more draws.
+SKEW_OF_A_MOMENT = 1.5  # A moment's Lyapunov ratio is taken as this over the root of its effective sample size.
+TOLERANCE = 0.001  # A smaller gap never counts, since a truth may be given to few digits.
+WIDEST_TOLERANCE = 0.02  # A larger shortfall counts however short the run is.
+NEGLIGIBLE = 1e-6  # Rounding can explain a smaller relative difference.
+LARGEST_RATIO = 1e100  # A ratio is cut off here, so that its square is a float.
+LEAST_ERROR = 1e-12  # No gap has a smaller error, so that gaps can be weighted by their precision.
+NO_VARIANCE = 1e-200  # A sum of squares below this cannot be raised to a power.
 BATCH = 1000  # For the claim "coverage", so many draws make one interval.
-MOST_LISTED = 8  # labels in one message
-NO_VARIANCE = 1e-200  # a sum of squares below this cannot be raised to a power
+MOST_LISTED = 8  # A message names no more points than this.
+
+
+def quantile(alpha: float) -> float:
+    """The number of standard errors that is exceeded with probability alpha."""
+    return -NormalDist().inv_cdf(alpha)
+
+
+def widen(z: float, skew: float) -> float:
+    """A normal quantile with the first Edgeworth term of a studentised mean, whose Lyapunov ratio is ``skew``."""
+    return z + (2 * z * z + 1) * skew / 6
+
+
+def skew_of(effective_size: float) -> float:
+    """The Lyapunov ratio of a moment with this effective sample size."""
+    return SKEW_OF_A_MOMENT / math.sqrt(max(effective_size, 1))
+
+
+def skew(moments: Moments) -> float:
+    """The Lyapunov ratio: the absolute skewness of the mean."""
+    return moments.centred[3] / moments.centred[2] ** 1.5 if moments.centred[2] > NO_VARIANCE else 0.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +79,14 @@ class Point:
     conduct: Conduct = field(default_factory=Conduct)
     _exact: dict[float, float | None] = field(default_factory=dict)
     _joined: dict[tuple[float, bool], tuple[Floats, Joined]] = field(default_factory=dict)  # with the tally's draws
+
+    @classmethod
+    def recorded(
+        cls, position: int, label: str, log_truth: float | None, moments: Moments, sampler: Sampler | None = None
+    ) -> "Point":
+        """A point whose draws have all been made."""
+        run = Run(cast(Any, None), done=moments)
+        return cls(position, label, log_truth, run, sampler, batches=run)
 
     @property
     def moments(self) -> Moments:
@@ -124,39 +161,10 @@ def called(what: str, where: str, function: Callable[..., Any], *arguments: Any)
         raise SamplerError(f"{what} failed at point {where}: {type(error).__name__}: {error}") from error
 
 
-def skew(moments: Moments) -> float:
-    """The Lyapunov ratio: the absolute skewness of the mean."""
-    return moments.centred[3] / moments.centred[2] ** 1.5 if moments.centred[2] > NO_VARIANCE else 0.0
-
-
 def listed(points: Sequence[Point]) -> str:
     """Their labels, for a message."""
     shown = ", ".join(point.label for point in points[:MOST_LISTED])
     return shown if len(points) <= MOST_LISTED else f"{shown} and {len(points) - MOST_LISTED} more"
-
-
-SKEW_OF_A_MOMENT = 1.5  # its Lyapunov ratio is taken as this over the root of its effective sample size
-
-
-def quantile(alpha: float) -> float:
-    """The number of standard errors that is exceeded with probability alpha."""
-    return -NormalDist().inv_cdf(alpha)
-
-
-def widen(z: float, skew: float) -> float:
-    """A normal quantile with the first Edgeworth term of a studentised mean, whose Lyapunov ratio is ``skew``."""
-    return z + (2 * z * z + 1) * skew / 6
-
-
-def skew_of(carriers: float) -> float:
-    """The Lyapunov ratio of a moment that so many draws carry."""
-    return SKEW_OF_A_MOMENT / math.sqrt(max(carriers, 1))
-
-
-TOLERANCE = 0.001  # a gap that never counts, as from a truth given to few digits
-WIDEST_TOLERANCE = 0.02
-LARGEST_RATIO = 1e100  # so that its square is a float
-LEAST_ERROR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -167,7 +175,7 @@ class Gap:
     error: float
     skew: float
     n: float
-    carriers: float = math.inf  # the effective number of draws
+    effective_size: float = math.inf
     log_ratio: float | None = None  # ln|1 + size|, which `size` loses where the ratio is tiny or huge
 
     @classmethod
@@ -185,9 +193,7 @@ class Gap:
         log_ratio = mean.total - anchor.log_value
         ratio = min(exp(log_ratio), LARGEST_RATIO)
         error = math.hypot(ratio * mean.error, max(ratio, 1) * anchor.error)
-        return cls(
-            ratio - 1, error, SKEW_OF_A_MOMENT / math.sqrt(mean.carriers), mean.moments.n, mean.carriers, log_ratio
-        )
+        return cls(ratio - 1, error, skew_of(mean.carriers), mean.moments.n, mean.carriers, log_ratio)
 
     @property
     def tolerance(self) -> float:

@@ -1,4 +1,8 @@
-"""Certificates as strict JSON. A change to the layout needs a new FORMAT, and a migration from each earlier one."""
+"""The content of a certificate as plain data, how its reasons are shown, and its JSON.
+
+A stored reason is the cause and, on a last line of its own, the next step. Earlier releases stored no such line.
+A change to the fields of these classes needs a new `FORMAT`, and a migration from each earlier one.
+"""
 
 import json
 import math
@@ -8,110 +12,18 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, is_dataclass, replace
 from functools import cache
 from itertools import takewhile
-from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 from ris.audit.witness import Witness
 from ris.certification.claims import parse
-from ris.core.logs import show
+from ris.core.logs import LOG_SAFE, show
 from ris.core.text import for_terminal, table, wrapped
-
-# A line of the table that compares schemes along a sweep.
-
-
-class Line(NamedTuple):
-    """One scheme at one point. Each figure is followed by the ends of its interval.
-
-    ``relative_error`` is that of the estimate. ``work_error`` is that times the root of what the estimate cost, which
-    is the relative error that one unit of cost buys.
-    """
-
-    scheme: str
-    point: Any
-    label: str
-    log_estimate: float
-    estimate: float
-    estimate_low: float
-    estimate_high: float
-    relative_error: float
-    relative_error_low: float
-    relative_error_high: float
-    work_error: float
-    work_error_low: float
-    work_error_high: float
-    log_low: float
-    log_high: float
-    cost: str
-    doubt: str | None
-
-
-# The reasons of a certificate as they are shown: each cause once, and then its next step.
-#
-# A stored reason is the cause and, on a last line of its own, the next step. Earlier releases stored no such line.
 
 NEXT = "\nNext: "
 FULL_STOP = ". "
-
-
-@dataclass(frozen=True)
-class Explanation:
-    """One cause, the claims that share it, and what to try. ``step`` may be empty."""
-
-    claims: tuple[str, ...]
-    cause: str
-    step: str
-
-    @property
-    def paragraphs(self) -> list[str]:
-        """The cause, and the step if there is one."""
-        return [self.cause, *([NEXT.lstrip() + self.step] if self.step else [])]
-
-
-def with_step(cause: str, step: str) -> str:
-    """A reason as it is stored."""
-    return cause + NEXT + step if step else cause
-
-
-def parts(reason: str) -> tuple[str, str]:
-    """The cause and the next step of a stored reason."""
-    cause, found, step = reason.rpartition(NEXT)
-    return (cause, step) if found else (reason, "")
-
-
-def explain(reasons: Mapping[str, tuple[str, str]]) -> list[Explanation]:
-    """Group claims by their cause and step. What another group says is replaced by a pointer to that group."""
-    shared: dict[tuple[str, str], list[str]] = {}
-    for claim, reason in reasons.items():
-        shared.setdefault(reason, []).append(claim)
-    groups = [Explanation(tuple(claims), *reason) for reason, claims in shared.items()]
-    groups.sort(key=lambda group: any(_quotes(group, other) for other in shared))  # what is quoted comes first
-    return [_shortened(group, groups[:place]) for place, group in enumerate(groups)]
-
-
-def _quotes(group: Explanation, other: tuple[str, str]) -> bool:
-    """Does its cause end, after a colon, with the whole of the other cause?"""
-    return group.cause.lower().endswith(f": {other[0].lower()}")
-
-
-def _shortened(group: Explanation, earlier: list[Explanation]) -> Explanation:
-    cause, step = group.cause, group.step
-    for other in earlier:
-        name = other.claims[0]
-        if _quotes(group, (other.cause, other.step)):
-            lead = group.cause[: -len(f": {other.cause}")]
-            return replace(group, cause=f"{lead}; see {name}.", step="" if group.step == other.step else group.step)
-        own = group.cause.split(FULL_STOP)
-        pairs = zip(own, other.cause.split(FULL_STOP), strict=False)
-        if cause == group.cause and (said := len([*takewhile(lambda pair: pair[0] == pair[1], pairs)])):
-            cause = FULL_STOP.join([f"As for {name}", *own[said:]]).removesuffix(".") + "."
-        if step and step == other.step:
-            step = f"As for {name}."
-    return replace(group, cause=cause, step=step)
-
-
-# What a certification found. Every field is plain data, so that it can be stored as JSON.
-
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 PROVED, EXACT, WITNESSED, SAMPLED = "proved", "exact", "witnessed", "sampled"
+# The stored form of `Record.misleads` is this very note, so its words must not change.
 INEFFICIENT = "The draws fall short of the truth, and only the audit found the rest: a run of this scheme will mislead."
 LIMIT = (
     "A finite sweep is evidence about a limit and no proof, and a black box can hide a path that neither its draws "
@@ -193,7 +105,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Figure:
-    """The logarithm of a quantity, its standard error, and how many draws carry it; or None, if it is exact."""
+    """The logarithm of a quantity, its standard error, and its effective sample size, or None if it is exact."""
 
     log_value: float
     error: float
@@ -220,9 +132,7 @@ class Row:
     @property
     def ratio(self) -> float | None:
         """The estimate over its anchor."""
-        if self.log_anchor is None:
-            return None
-        return 0.0 if self.log_estimate is None else math.exp(min(self.log_estimate - self.log_anchor, 700))
+        return None if self._log_ratio is None else math.exp(min(self._log_ratio, LOG_SAFE))
 
     @property
     def _log_ratio(self) -> float | None:
@@ -285,9 +195,8 @@ class Record(Mapping[str, Verdict]):
     def __bool__(self) -> bool:
         """Is every verdict as it was asked to be? So ``assert ris.certify(...)`` cannot pass by accident."""
         is_from_the_gate = "profile" in self.settings  # its released meaning is that every verdict holds
-        refutes = () if is_from_the_gate else self.settings.get("refutes", ())
-        are_met = (verdict.outcome == (FAILS if claim in refutes else HOLDS) for claim, verdict in self.items())
-        return all(are_met) and not self.misleads
+        are_met = all(verdict.outcome == HOLDS for verdict in self.values()) if is_from_the_gate else not unmet(self)
+        return are_met and not self.misleads
 
     @property
     def misleads(self) -> bool:
@@ -303,29 +212,91 @@ class Record(Mapping[str, Verdict]):
         verdicts = [[key, v.outcome, v.grounds, v.summary] for key, v in self.verdicts.items()]
         sections = [
             table([["claim", "verdict", "evidence", "figure"], *verdicts]),
-            "\n".join(map(_printed, explanations(self, self))),
-            table([HEADINGS, *(row.cells() for row in self.points)]),
-            "\n".join([*map(wrapped, self.notes), *([] if self.seed is None else [f"Seed {self.seed}."])]),
+            "\n".join(map(str, explanations(self, self))),
+            table(sweep_table(self)),
+            "\n".join(map(wrapped, notes_and_seed(self))),
         ]
         return for_terminal("\n\n".join(sections))
 
 
+def expected(certificate: Record, claim: str) -> str:
+    """The outcome that was asked for."""
+    return FAILS if claim in certificate.settings.get("refutes", ()) else HOLDS
+
+
+def unmet(certificate: Record) -> list[str]:
+    """The claims whose outcome is another."""
+    return [claim for claim, verdict in certificate.items() if verdict.outcome != expected(certificate, claim)]
+
+
+def sweep_table(certificate: Record) -> list[list[str]]:
+    """The figures at each point, under their headings."""
+    return [HEADINGS, *(row.cells() for row in certificate.points)]
+
+
+def notes_and_seed(certificate: Record) -> list[str]:
+    """The sentences that end a certificate."""
+    return [*certificate.notes, *([] if certificate.seed is None else [f"Seed {certificate.seed}."])]
+
+
+# Reasons as they are shown: each cause once, and then its next step.
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """One cause, the claims that share it, and what to try. ``step`` may be empty."""
+
+    claims: tuple[str, ...]
+    cause: str
+    step: str
+
+    @property
+    def paragraphs(self) -> list[str]:
+        """The cause, and the step if there is one."""
+        return [self.cause, *([NEXT.lstrip() + self.step] if self.step else [])]
+
+    def __str__(self) -> str:
+        cause, *step = self.paragraphs
+        return "\n".join(map(wrapped, [f"{', '.join(self.claims)}: {cause}", *(f"    {line}" for line in step)]))
+
+
 def explanations(certificate: Record, claims: Iterable[str]) -> list[Explanation]:
-    """The reasons for these claims, each said once. A refutation that was asked for needs no next step."""
-    refutes = certificate.settings.get("refutes", ())
-    reasons = {}
+    """Group claims by their cause and step. What another group says is replaced by a pointer to that group."""
+    shared: dict[tuple[str, str], list[str]] = {}
     for claim in claims:
-        cause, step = parts(certificate[claim].reason)
-        reasons[claim] = cause, "" if claim in refutes and certificate[claim].outcome == FAILS else step
-    return explain(reasons)
+        verdict = certificate[claim]
+        cause, step = verdict.reason.rsplit(NEXT, 1) if NEXT in verdict.reason else (verdict.reason, "")
+        was_asked_for = verdict.outcome == expected(certificate, claim) == FAILS  # It then needs no next step.
+        shared.setdefault((cause, "" if was_asked_for else step), []).append(claim)
+    groups = [Explanation(tuple(claims), *reason) for reason, claims in shared.items()]
+    groups = sorted(groups, key=lambda group: any(_quotes(group, other) for other in groups))  # the quoted come first
+    return [_shortened(group, groups[:place]) for place, group in enumerate(groups)]
 
 
-def _printed(explanation: Explanation) -> str:
-    cause, *step = explanation.paragraphs
-    return "\n".join(map(wrapped, [f"{', '.join(explanation.claims)}: {cause}", *(f"    {line}" for line in step)]))
+def _quotes(group: Explanation, other: Explanation) -> bool:
+    """Does its cause end, after a colon, with the whole of the other cause?"""
+    return group.cause.lower().endswith(f": {other.cause.lower()}")
 
 
-FORMAT = 3
+def _shortened(group: Explanation, earlier: list[Explanation]) -> Explanation:
+    cause, step = group.cause, group.step
+    for other in earlier:
+        name = other.claims[0]
+        if _quotes(group, other):
+            lead = group.cause[: -len(f": {other.cause}")]
+            return replace(group, cause=f"{lead}; see {name}.", step="" if group.step == other.step else group.step)
+        own = group.cause.split(FULL_STOP)
+        pairs = zip(own, other.cause.split(FULL_STOP), strict=False)
+        if cause == group.cause and (said := len([*takewhile(lambda pair: pair[0] == pair[1], pairs)])):
+            cause = FULL_STOP.join([f"As for {name}", *own[said:]]).removesuffix(".") + "."
+        if step and step == other.step:
+            step = f"As for {name}."
+    return replace(group, cause=cause, step=step)
+
+
+# Strict JSON.
+
+FORMAT = 3  # This release writes this layout, and reads every earlier one.
 Kind = TypeVar("Kind", bound=Record)
 _hints = cache(get_type_hints)
 

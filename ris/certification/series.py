@@ -1,8 +1,12 @@
-"""Relative moments from a sampler's own ``log_moment``."""
+"""A quantity along a sweep, with its errors: moments from a run's sums, or from a sampler's own ``log_moment``.
+
+Every value is a logarithm, and every moment is relative to γ. The rarity x is -ln γ.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,36 +16,34 @@ from ris.core.logs import log
 from ris.core.moments import Moments
 from ris.core.protocols import Ints
 
-# A quantity along a sweep, with its errors.
-
-NOT_RARE = 0.05  # an x below this has no useful logarithm
-VISIBLE_CHANGE = 0.02  # in a logarithm: less is no change, however precise the values
+NOT_RARE = 0.05  # An x below this has no useful logarithm.
+VISIBLE_CHANGE = 0.02  # A smaller change in a logarithm is none, however precise the values are.
 
 
 @dataclass(frozen=True)
 class Value:
-    """The logarithm of a quantity, its standard error, and how many draws of how many carry it."""
+    """The logarithm of a quantity, its standard error, and its effective sample size out of n draws."""
 
     y: float
     error: float = 0.0
-    carriers: float = math.inf
+    effective_size: float = math.inf
     n: float = math.inf  # an exact value has the default
     searched: bool = False  # the audit has measured what lies beyond the sample, so nothing has slipped out of sight
 
     @property
     def trusted(self) -> bool:
         """Do enough draws carry it?"""
-        return self.carriers >= ENOUGH
+        return self.effective_size >= ENOUGH
 
     def spread(self, z: float) -> float:
         """The standard error, enlarged so that z of them is a safe bound for skewed draws."""
-        return self.error * widen(z, skew_of(self.carriers)) / z
+        return self.error * widen(z, skew_of(self.effective_size)) / z
 
     def times(self, other: "Value", power: float = 1) -> "Value":
         """The product with a power of another value."""
         y = -math.inf if self.y == -math.inf else self.y + power * other.y
-        carriers, n = min((value.carriers, value.n) for value in (self, other))
-        return Value(y, math.hypot(self.error, power * other.error), carriers, n, self.searched)
+        size, n = min((value.effective_size, value.n) for value in (self, other))
+        return Value(y, math.hypot(self.error, power * other.error), size, n, self.searched)
 
 
 UNSEEN = Value(math.nan, 0.0, 0.0, 1.0)
@@ -70,13 +72,8 @@ class Series:
 
     def take(self, places: Sequence[int]) -> "Series":
         """The series at these places only."""
-        return Series(
-            self.name,
-            [self.x[place] for place in places],
-            [self.values[place] for place in places],
-            [self.positions[place] for place in places],
-            [self.labels[place] for place in places],
-        )
+        columns: list[list[Any]] = [self.x, self.values, self.positions, self.labels]
+        return Series(self.name, *([column[place] for place in places] for column in columns))
 
     @property
     def y(self) -> list[float]:
@@ -114,8 +111,9 @@ class Series:
 # Relative moments from a run's sums, with the delta method's errors.
 
 
-def _error(carriers: float, n: int) -> float:
-    return math.sqrt(max(1 / carriers - 1 / n, 0))
+def error_of(size: float, n: int) -> float:
+    """The relative error of a mean of n draws with this effective sample size."""
+    return math.sqrt(max(1 / size - 1 / n, 0))
 
 
 def relative_moment(moments: Moments, k: float) -> Value:
@@ -123,11 +121,11 @@ def relative_moment(moments: Moments, k: float) -> Value:
     if not moments.mean or not moments.powers[2 * k]:
         return UNSEEN
     n, sums = moments.n, moments.powers
-    carriers = moments.effective_size_of(k)
-    own, mean = _error(carriers, n), moments.relative_error
+    size = moments.effective_size_of(k)
+    own, mean = error_of(size, n), moments.relative_error
     together = -own * mean if moments.signed else (sums[k + 1] / sums[k] / moments.mean - 1) / n
     error = math.sqrt(max(own**2 - 2 * k * together + (k * mean) ** 2, 0))
-    return Value(moments.log_moment(k) - k * moments.log_mean, error, carriers, n)
+    return Value(moments.log_moment(k) - k * moments.log_mean, error, size, n)
 
 
 def centred_moment(moments: Moments, k: float) -> Value:
@@ -136,10 +134,10 @@ def centred_moment(moments: Moments, k: float) -> Value:
         return UNSEEN
     if moments.relative_variance < ROUNDING**2:
         return Value(-math.inf, 0.0, moments.n, moments.n)
-    if not (carriers := moments.effective_size_of(k, centred=True)):
+    if not (size := moments.effective_size_of(k, centred=True)):
         return UNSEEN
     y = log(moments.centred[k] / moments.n) - k * math.log(abs(moments.mean))
-    return Value(y, math.hypot(_error(carriers, moments.n), k * moments.relative_error), carriers, moments.n)
+    return Value(y, math.hypot(error_of(size, moments.n), k * moments.relative_error), size, moments.n)
 
 
 def standardised_moment(moments: Moments, order: float) -> Value:
@@ -150,8 +148,10 @@ def standardised_moment(moments: Moments, order: float) -> Value:
     n, sums = moments.n, moments.centred
     half = order / 2
     together = sums[order + 2] / sums[order] / sums[2] - 1 / n
-    square = _error(top.carriers, n) ** 2 - order * together + (half * _error(variance.carriers, n)) ** 2
-    return Value(top.y - half * variance.y, math.sqrt(max(square, 0) + order**2 / n), top.carriers, n)
+    square = (
+        error_of(top.effective_size, n) ** 2 - order * together + (half * error_of(variance.effective_size, n)) ** 2
+    )
+    return Value(top.y - half * variance.y, math.sqrt(max(square, 0) + order**2 / n), top.effective_size, n)
 
 
 def mean_work(moments: Moments) -> Value:
@@ -160,8 +160,10 @@ def mean_work(moments: Moments) -> Value:
     return Value(work.log_mean, work.relative_error, work.effective_size, work.n) if work and work.mean else UNSEEN
 
 
-SOLVER_NOISE = 1e-10  # in ln E[Y^k], for each order
-DOMINANT = 30  # a ln m_k above this leaves the lower terms of a centred moment nothing to cancel
+# Relative moments from a sampler's formulas.
+
+SOLVER_NOISE = 1e-10  # A solver's ln E[Y^k] may be off by this for each order.
+DOMINANT = 30  # A ln m_k above this leaves the lower terms of a centred moment nothing to cancel.
 
 
 def exact_moment(point: Point, k: float) -> Value:
@@ -190,6 +192,13 @@ def exact_central(point: Point, k: float) -> Value:
     total = abs(sum(math.comb(order, j) * (-1) ** j * math.expm1(y) for j, y in enumerate(moments, 2)))
     noise = _noise(point, order) * 2**order
     return Value(math.log(total), noise / total / 10) if total > noise else UNSEEN
+
+
+def variance_of(point: Point) -> Value:
+    """The relative variance of a draw: that of the sampler's formula, or else the sample's."""
+    if None not in (point.exact(1), point.exact(2)) and point.exact(1) != -math.inf:
+        return exact_excess(point, 2)
+    return centred_moment(point.moments, 2)
 
 
 def _noise(point: Point, k: float) -> float:

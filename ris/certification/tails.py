@@ -1,4 +1,7 @@
-"""What the largest draws say about whether a moment is finite."""
+"""What the largest draws say about whether a moment is finite.
+
+A sample moment is always finite. E[Y^k] is so only if the tail index is above k, and Hill's estimator measures that.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,22 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ris.certification.findings import Finding, guard
-from ris.certification.points import Point, rarer_points
+from ris.certification.points import DOUBT_Z, Point, rarer_points
 from ris.certification.record import FAILS
-from ris.certification.trends import SHAPE_Z
 from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH, ROUNDING, pareto_k
-from ris.core.moments import Moments
+from ris.core.moments import TAIL, Moments
 from ris.core.protocols import Floats
 
-DEPTHS = (64, 256, 1024)  # numbers of largest draws, at any of which the tail may show that it is light
-WHOLE_TAIL, FAR_TAIL = 1024, 128
-FEWEST_DRAWS = 16  # behind an index
-PERSISTENT = 0.9  # a lognormal tail's index falls to about 0.75 of itself when the draws are multiplied by 32
-SMALL_SHARE, MANY_CARRIERS = 0.002, 20 * ENOUGH  # of the moment, in the largest draw: such a tail does not matter
-NEARLY_INFINITE = 0.85  # k times the Pareto shape; the moment is infinite from 1 on
+DEPTHS = (64, 256, 1024)  # The tail may show that it is light in any of these numbers of largest draws.
+WHOLE_TAIL = TAIL - 1  # A run keeps so many draws above a threshold.
+FAR_TAIL = 128  # A tail that lightens further out does so in this many draws.
+FEWEST_DRAWS = 16  # An index that rests on fewer draws means nothing.
+PERSISTENT = 0.9  # A power tail keeps this share of its heaviness in 32 times the draws, and a lognormal one 0.75.
+SMALL_SHARE = 0.002  # A tail may not matter if its largest draw carries less of the moment than this.
+AMPLE = 20 * ENOUGH  # Such a tail does not matter if the moment's effective sample size is above this.
+NEARLY_INFINITE = 0.85  # A moment is infinite once k times the Pareto shape is 1, and suspect from this on.
+SUSPICION = 2  # At so many standard errors in the rarer half, the milder points are consulted too.
 TAIL_INDEX = "tail index"  # the measure of a finding that a moment is infinite
-SUSPICION = 2  # standard errors, at which the milder points are consulted too
 
 
 class Hill(NamedTuple):
@@ -54,15 +58,15 @@ def hill(top: Floats, depth: int) -> Hill:
 @guard
 def tail_may_be_heavy(moments: Moments, k: float) -> bool:
     """A sample moment is finite and flat even if the true one is infinite, so a light tail has to be shown."""
-    carriers = moments.effective_size_of(k, centred=True)
-    if carriers < ENOUGH:  # a heavy tail on top of a constant escapes Hill's index
+    size = moments.effective_size_of(k, centred=True)
+    if size < ENOUGH:  # a heavy tail on top of a constant escapes Hill's index
         shape = pareto_k(moments.top, min(WHOLE_TAIL, len(moments.top) - 1))
         if shape is not None and k * shape > NEARLY_INFINITE:
             return True
-    if 1 / moments.powers[k] < SMALL_SHARE and carriers > MANY_CARRIERS:
+    if 1 / moments.powers[k] < SMALL_SHARE and size > AMPLE:
         return False
     tails = [tail for depth in DEPTHS if (tail := hill(moments.top, depth)).draws]
-    return bool(tails) and not any(k * tail.heaviness * (1 + SHAPE_Z / math.sqrt(tail.draws)) < 1 for tail in tails)
+    return bool(tails) and not any(k * tail.heaviness * (1 + DOUBT_Z / math.sqrt(tail.draws)) < 1 for tail in tails)
 
 
 def infinite_moment(points: Sequence[Point], k: float, z: float) -> Finding | None:
@@ -113,5 +117,5 @@ def _pooled(tails: Sequence[Hill]) -> Hill:
 @guard
 def tail_lightens(whole: Hill, thinned: Hill, far: Hill) -> bool:
     """A lognormal tail looks heavy at any one depth, but less so with more draws, or further out."""
-    far_at_most = far.heaviness * (1 + SHAPE_Z / math.sqrt(far.draws))
+    far_at_most = far.heaviness * (1 + DOUBT_Z / math.sqrt(far.draws))
     return not (whole.heaviness > PERSISTENT * thinned.heaviness and far_at_most > PERSISTENT * whole.heaviness)

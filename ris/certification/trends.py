@@ -1,25 +1,31 @@
-"""What the rules on growth share: how much of a series can be believed, and the shapes that mislead a slope."""
+"""What the rules on growth share: slopes along a series, how much of it can be believed, and the shapes that mislead.
+
+A sample sees a moment only while the paths that carry it are drawn. So a rule is applied to the part of the series
+that is visible, from the mild end on. That part can refute a claim, but it takes all of the series for one to hold.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from ris.certification.findings import Finding, guard, undecided
+from ris.certification.points import DOUBT_Z
 from ris.certification.record import INCONCLUSIVE
 from ris.certification.series import Series
 from ris.core.advice import Advice
 from ris.core.diagnostics import ENOUGH
 from ris.core.protocols import Floats
 
-# Weighted regressions along a series.
-
-FEWEST_POINTS = 3
-LEAST_ERROR = 1e-4  # so that no single point decides a fit
-LEAST_SPAN = math.log(1.25)  # of ln x, in the rarer half
-SHAPE_Z = 3.0  # for signs of curvature, which only ever withhold a verdict or confirm one shown at the full z
+FEWEST_POINTS = 3  # Fewer cannot show whether a slope changes.
+LEAST_SPREAD = 1e-4  # No value is weighted as if it were more precise, so that no single point decides a fit.
+LEAST_SPAN = math.log(1.25)  # The rarer half spans at least this much of ln x.
+LEAST_RANGE = 1.5  # The greatest x must be at least this many times the least.
+DISTINCT = 1.001  # Two x with a smaller ratio are one point.
+SHARE_JUMP = 5  # In a collapse, the share of the draws that carry the moment grows by this factor.
+HUMP = 0.29  # A drop of a quarter in m_k, for each order above the first, is too deep for a sound scheme.
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ def fit(series: Series, z: float, *regressors: Callable[[Floats], Floats], scatt
     spread = np.array([value.spread(z) for value in series.values])
     # A very precise point must not outweigh the others: no line is exact, and the rare end matters most.
     least_spread = spread.max() if scatter else np.median(spread)
-    weighting = np.hypot(np.maximum(spread, least_spread), LEAST_ERROR)
+    weighting = np.hypot(np.maximum(spread, least_spread), LEAST_SPREAD)
     columns = np.column_stack([regressor(x) for regressor in regressors])
     scale = np.maximum(columns.std(axis=0), 1e-300)
     design = np.column_stack([(columns - columns.mean(axis=0)) / scale, np.ones(len(x))])
@@ -87,7 +93,7 @@ def fit(series: Series, z: float, *regressors: Callable[[Floats], Floats], scatt
     influence = model.pinv_wexog[0] / weighting / scale[0]
     error = float(np.sqrt(np.sum((influence * spread) ** 2)))
     if scatter:
-        error = max(error, SHAPE_Z / z * float(result.bse[0] / scale[0]))
+        error = max(error, DOUBT_Z / z * float(result.bse[0] / scale[0]))
     line = tuple(map(float, (*x[[0, -1]], *design[[0, -1]] @ result.params)))
     worst_miss = float(np.max(np.abs(result.resid) - z * spread))
     return Slope(float(result.params[0] / scale[0]), error, z, float(result.ssr), float(y.mean()), line, worst_miss)
@@ -115,11 +121,7 @@ def clearly_below(a: Slope, b: Slope, share: float, z: float) -> bool:
     return a.slope + z * (a.error + share * b.error) < share * b.slope
 
 
-LEAST_RANGE = 1.5  # the greatest x over the least
-DISTINCT = 1.001  # two x with a smaller ratio are one point
-SHARE_JUMP = 5  # in a collapse, the share of the draws that carry the moment grows by this factor
-HUMP = 0.29  # the drop in ln m_k, for each order above the first, that is too deep for a sound scheme: a quarter
-FEWEST_TURNS = 2  # of a series that oscillates
+# How much of a series can be believed.
 
 Rule = Callable[[Series, float], Finding]
 
@@ -127,22 +129,20 @@ Rule = Callable[[Series, float], Finding]
 def along(series: Series, z: float, rule: Rule) -> Finding:
     """Apply a rule to the part of the series that can be believed. That part can refute; to hold takes all of it."""
     seen = visible(series, z)
-    if math.inf not in series.x and is_too_narrow(series):
-        return narrow(series)
+    if refusal := too_narrow(series):
+        return refusal
     if len(seen) == len(series):
         return rule(series, z)
     blind = series.blind
-    found = undecided("") if not seen.values or is_too_narrow(seen) else rule(seen, z)
+    found = undecided("") if is_too_narrow(seen) else rule(seen, z)
     if found.fails and (blind or not drop_may_be_real(seen, series.x[len(seen)])):
         reason = f"{found.reason}. From point {series.labels[len(seen)]} on, the sample no longer sees the moment"
         return found.but(reason=reason, wants=blind[:1])
     if not blind:
-        return found.doubted(rise_and_drop(series), Advice.FILL_IN, found.wants)
+        return rise_and_drop(found, series, found.wants)
     place = series.untrusted[0]
-    reason = (
-        f"at point {series.labels[place]} only {series.values[place].carriers:.3g} draws carry {series.name}, and "
-        f"{ENOUGH} are needed"
-    )
+    size = series.values[place].effective_size
+    reason = f"at point {series.labels[place]} only {size:.3g} draws carry {series.name}, and {ENOUGH} are needed"
     return found.doubted(reason, Advice.MILDER_POINTS, {*blind[:2], *found.wants})
 
 
@@ -160,7 +160,7 @@ def visible(series: Series, z: float) -> Series:
 def collapses(series: Series, place: int, z: float) -> bool:
     """A moment that rose, and now drops and rests on far more of the draws, has lost the paths that carried it."""
     change = series.changes(z)
-    share = [value.carriers / value.n for value in series.values]
+    share = [value.effective_size / value.n for value in series.values]
     return any(
         (change[:peak, peak] > 0).any() and change[peak, place] < 0 and share[place] > SHARE_JUMP * share[peak]
         for peak in range(1, place)
@@ -170,7 +170,7 @@ def collapses(series: Series, place: int, z: float) -> bool:
 @guard
 def drop_may_be_real(seen: Series, x: float) -> bool:
     """Had the draws that carried the moment thinned out at the same rate, enough would have been left to see at x."""
-    before, last = (math.log(value.carriers / value.n) for value in seen.values[-2:])
+    before, last = (math.log(value.effective_size / value.n) for value in seen.values[-2:])
     further = (x - seen.x[-1]) / max(seen.x[-1] - seen.x[-2], 1e-9)
     return not last + (last - before) * further < math.log(ENOUGH / seen.values[-1].n)
 
@@ -185,7 +185,7 @@ def is_too_narrow(series: Series) -> bool:
 def oscillates(series: Series, z: float) -> bool:
     """A moment that turns twice or more, as on a lattice, has local slopes that mean nothing."""
     steps = np.diag(series.changes(z), 1)
-    return bool(np.count_nonzero(np.diff(steps[steps != 0])) >= FEWEST_TURNS)
+    return bool(np.count_nonzero(np.diff(steps[steps != 0])) > 1)
 
 
 @guard
@@ -206,15 +206,18 @@ def has_hump(series: Series, z: float, order: float) -> bool:
     )
 
 
-def narrow(series: Series) -> Finding:
-    """The finding on a sweep that is too narrow."""
+def too_narrow(series: Series) -> Finding | None:
+    """The finding on a sweep that is too narrow, if it is. A point whose rarity is unknown may yet widen it."""
+    if math.inf in series.x or not is_too_narrow(series):
+        return None
     span = f": -ln γ runs from {series.x[0]:.4g} to {series.x[-1]:.4g} over {len(series)} points" if series.x else ""
     return undecided(f"the sweep is too narrow{span}", Advice.WIDEN)
 
 
-def rise_and_drop(series: Series) -> str:
-    """The reason that goes with a hump or a collapse."""
-    return f"{series.name} rises and then drops, as when a rare path is no longer drawn"
+def rise_and_drop(found: Finding, series: Series, wants: Iterable[int] = ()) -> Finding:
+    """The finding, withheld for a hump or a collapse."""
+    reason = f"{series.name} rises and then drops, as when a rare path is no longer drawn"
+    return found.doubted(reason, Advice.FILL_IN, wants)
 
 
 def sloped(series: Series, line: Slope, margin: float, where: str) -> Finding:

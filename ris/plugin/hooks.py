@@ -20,96 +20,11 @@ if TYPE_CHECKING:
     from ris.certificate import Certificate
 
 
-# The certificates of one test, which under Hypothesis runs many examples. It imports nothing that is slow to load.
-
-# Where Hypothesis keeps what its decorators were given. It has no public way to read or change a test's settings.
-HYPOTHESIS_SETTINGS, HYPOTHESIS_SEED = "_hypothesis_internal_use_settings", "_hypothesis_internal_use_seed"
-
-
-def adapt(test: Any, seed: int) -> int | None:
-    """Fit a test under ``@given`` to the gate, and return the most examples that it tries. None for any other test.
-
-    A certificate takes longer than Hypothesis's deadline, so that is lifted. The examples follow the test's seed, so
-    that the replay command repeats them, unless the user has fixed them in some other way.
-    """
-    if not getattr(test, "is_hypothesis_test", False):
-        return None
-    import hypothesis
-
-    while getattr(inner := getattr(test, "__wrapped__", None), "is_hypothesis_test", False):
-        test = inner  # a decorator above @given has only copied its attributes
-    given = vars(test)
-    given[HYPOTHESIS_SETTINGS] = settings = hypothesis.settings(given[HYPOTHESIS_SETTINGS], deadline=None)
-    is_ours = given.get("ris_seeded", False)  # by an earlier case of the same parametrised test
-    if is_ours or (given.get(HYPOTHESIS_SEED) is None and not settings.derandomize and not _has_global_seed()):
-        hypothesis.seed(seed)(test)
-        given["ris_seeded"] = True
-    return int(settings.max_examples)
-
-
-def _has_global_seed() -> bool:
-    """Was --hypothesis-seed given?"""
-    return getattr(sys.modules.get("hypothesis.core"), "global_force_seed", None) is not None
-
-
-@dataclass
-class Ledger:
-    """Keeps the certificates of the latest example, and of the latest ones that the gate stopped."""
-
-    most_examples: int | None = None  # None unless the test runs under Hypothesis
-    _example: object = None
-    _latest: list["Certificate"] = field(default_factory=list)
-    _refuted: list["Certificate"] = field(default_factory=list)
-    _undecided: list["Certificate"] = field(default_factory=list)
-
-    @property
-    def reported(self) -> list["Certificate"]:
-        """One example's certificates. Hypothesis runs its smallest failing example last, so that is the one."""
-        return self._refuted or self._undecided or self._latest
-
-    def next_call(self) -> int:
-        """How often the gate has been called in this example. It alone varies the seed, so a replay is the same."""
-        if self.most_examples:
-            from hypothesis.control import current_build_context
-
-            if (example := current_build_context()) is not self._example:
-                self._example, self._latest = example, []
-        return len(self._latest)
-
-    def share_alpha(self, options: dict[str, Any], default: float) -> tuple[str, ...]:
-        """Under Hypothesis, divide alpha among the examples, and return a note that says so."""
-        if not self.most_examples:
-            return ()
-        alpha = options.get("alpha", default)
-        options["alpha"] = alpha / self.most_examples
-        return (
-            f"This is one of up to {self.most_examples} examples. Over all of them, a wrong verdict on a claim has "
-            f"the nominal rate {alpha:g}.",
-        )
-
-    def enter(self, certificate: "Certificate", complaint: str | None) -> None:
-        """Record a certificate, and fail the test if there is a complaint."""
-        __tracebackhide__ = True
-        self._latest.append(certificate)
-        if complaint is None:
-            return
-        if not self.most_examples:
-            pytest.fail(complaint, pytrace=False)
-        # Hypothesis tells failures apart by their line, so a refutation does not shrink to a mere doubt.
-        from ris.report.gate import unmet
-
-        if any(certificate[claim].outcome != "inconclusive" for claim in unmet(certificate)):
-            self._refuted = self._latest
-            raise AssertionError(complaint)
-        self._undecided = self._latest
-        raise AssertionError(complaint)
-
-
-FULL_PROFILE = 8  # times the budget of the quick one
+FULL_PROFILE = 8  # The full profile has so many times the budget of the quick one.
 SEED = pytest.StashKey[int]()
 RUNNING = pytest.StashKey[pytest.Item]()
 BASELINE = pytest.StashKey[list["Certificate"]]()
-LEDGER = pytest.StashKey[Ledger]()
+LEDGER = pytest.StashKey["Ledger"]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -188,7 +103,9 @@ def certify(request: pytest.FixtureRequest, _ris_executor: Any) -> Callable[...,
     from dataclasses import replace
 
     from ris import certifying
-    from ris.certification.gathering import ALPHA, BUDGET
+    from ris.certification.gathering import BUDGET
+    from ris.certification.points import ALPHA
+    from ris.core.diagnostics import Caveat
     from ris.report.gate import complaint
 
     config, profile = request.config, request.config.getoption("ris_profile")
@@ -210,9 +127,19 @@ def certify(request: pytest.FixtureRequest, _ris_executor: Any) -> Callable[...,
         options["budget"] = options.get("budget", BUDGET) * (FULL_PROFILE if profile == "full" else 1)
         if options.get("seed") is None:
             options["seed"] = _seed_of(item) + (call << 48)
-        name, notes = _name(item) + (f" ({call + 1})" if call else ""), ledger.share_alpha(options, ALPHA)
+        name, notes = _name(item) + (f" ({call + 1})" if call else ""), []
+        if ledger.most_examples:
+            alpha = options.get("alpha", ALPHA)
+            options["alpha"] = alpha / ledger.most_examples
+            notes.append(
+                f"This is one of up to {ledger.most_examples} examples. Over all of them, a wrong verdict on a claim "
+                f"has the nominal rate {alpha:g}."
+            )
         if "baseline" in options or not ledger.most_examples:  # generated examples differ from run to run
-            notes += _choose_baseline(options, config.stash.get(BASELINE, None), name)
+            given = options.get("baseline", config.stash.get(BASELINE, None))
+            options["baseline"] = _own_baseline(given, name)
+            if given is not None and options["baseline"] is None:
+                notes.append(Caveat("This test is new: the baseline has no certificate of it."))
         certificate = certifying.certify(scheme, sweep, claims, refutes=refutes, **options)
         certificate = replace(
             certificate,
@@ -228,17 +155,14 @@ def certify(request: pytest.FixtureRequest, _ris_executor: Any) -> Callable[...,
     return gate
 
 
-def _choose_baseline(options: dict[str, Any], of_the_run: Any, name: str) -> tuple[str, ...]:
-    """Of several certificates, put the test's own into the options. Returns a note if there is none."""
+def _own_baseline(given: Any, name: str) -> Any:
+    """Of several certificates, or a file of them, the test's own or None. One alone needs no name."""
     from ris.certificate import read_certificates
 
-    given = options.get("baseline", of_the_run)
     given = read_certificates(given) if isinstance(given, str | os.PathLike) else given
     if not isinstance(given, list | tuple):
-        options["baseline"] = given
-        return ()
-    options["baseline"] = next((each for each in given if each.name in (name, "" if len(given) == 1 else name)), None)
-    return ("This test is new: the baseline has no certificate of it.",) * (options["baseline"] is None)
+        return given
+    return next((each for each in given if each.name == name or (len(given) == 1 and not each.name)), None)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -253,7 +177,7 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, Any, None]:
     """Prepare a test that uses the gate: for Hypothesis, and for xdist, which already runs a process a core."""
     with ExitStack() as stack:
         if "certify" in getattr(item, "fixturenames", ()):
-            item.stash[LEDGER].most_examples = adapt(getattr(item, "function", None), _seed_of(item))
+            item.stash[LEDGER].most_examples = _adapt(getattr(item, "function", None), _seed_of(item))
             if hasattr(item.config, "workerinput"):
                 from threadpoolctl import threadpool_limits
 
@@ -263,12 +187,14 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, Any, None]:
 
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_makereport(item: pytest.Item, call: pytest.CallInfo[None]) -> Generator[None, Any, None]:
-    """Certificates travel on the report, as a string: xdist carries nothing richer, and a later crash loses nothing."""
+    """Certificates travel on the report, as text: xdist carries nothing richer, and a later crash loses nothing."""
     report = (yield).get_result()
     if issued := item.stash.get(LEDGER, Ledger()).reported:
         from ris.certification.record import dumps
+        from ris.report.gate import closing_lines
 
         report.ris_certificates = dumps(issued)
+        report.ris_lines = [*map(closing_lines, issued)]
         verdicts = [(claim, verdict) for certificate in issued for claim, verdict in certificate.items()]
         report.user_properties += [(f"ris {claim}", f"{v.outcome} ({v.evidence})") for claim, v in verdicts]  # JUnit's
     fixtures = getattr(item, "fixturenames", ())
@@ -317,3 +243,77 @@ def _replay(item: pytest.Item) -> str:
         options.append(f"--ris-baseline={baseline}")
     # As a word of its own, the name would be taken for a path when pytest chooses its rootdir.
     return shlex.join(["pytest", path + colons + test, *options, f"--ris-file={file}"])
+
+
+# The certificates of one test, which under Hypothesis runs many examples.
+
+# Where Hypothesis keeps what its decorators were given. It has no public way to read or change a test's settings.
+HYPOTHESIS_SETTINGS, HYPOTHESIS_SEED = "_hypothesis_internal_use_settings", "_hypothesis_internal_use_seed"
+
+
+def _adapt(test: Any, seed: int) -> int | None:
+    """Fit a test under ``@given`` to the gate, and return the most examples that it tries. None for any other test.
+
+    A certificate takes longer than Hypothesis's deadline, so that is lifted. The examples follow the test's seed, so
+    that the replay command repeats them, unless the user has fixed them in some other way.
+    """
+    if not getattr(test, "is_hypothesis_test", False):
+        return None
+    import hypothesis
+
+    while getattr(inner := getattr(test, "__wrapped__", None), "is_hypothesis_test", False):
+        test = inner  # a decorator above @given has only copied its attributes
+    given = vars(test)
+    given[HYPOTHESIS_SETTINGS] = settings = hypothesis.settings(given[HYPOTHESIS_SETTINGS], deadline=None)
+    is_ours = given.get("ris_seeded", False)  # by an earlier case of the same parametrised test
+    if is_ours or (given.get(HYPOTHESIS_SEED) is None and not settings.derandomize and not _has_global_seed()):
+        hypothesis.seed(seed)(test)
+        given["ris_seeded"] = True
+    return int(settings.max_examples)
+
+
+def _has_global_seed() -> bool:
+    """Was --hypothesis-seed given?"""
+    return getattr(sys.modules.get("hypothesis.core"), "global_force_seed", None) is not None
+
+
+@dataclass
+class Ledger:
+    """Keeps the certificates of the latest example, and of the latest ones that the gate stopped."""
+
+    most_examples: int | None = None  # None unless the test runs under Hypothesis
+    _example: object = None
+    _latest: list["Certificate"] = field(default_factory=list)
+    _refuted: list["Certificate"] = field(default_factory=list)
+    _undecided: list["Certificate"] = field(default_factory=list)
+
+    @property
+    def reported(self) -> list["Certificate"]:
+        """One example's certificates. Hypothesis runs its smallest failing example last, so that is the one."""
+        return self._refuted or self._undecided or self._latest
+
+    def next_call(self) -> int:
+        """How often the gate has been called in this example. It alone varies the seed, so a replay is the same."""
+        if self.most_examples:
+            from hypothesis.control import current_build_context
+
+            if (example := current_build_context()) is not self._example:
+                self._example, self._latest = example, []
+        return len(self._latest)
+
+    def enter(self, certificate: "Certificate", complaint: str | None) -> None:
+        """Record a certificate, and fail the test if there is a complaint."""
+        __tracebackhide__ = True
+        self._latest.append(certificate)
+        if complaint is None:
+            return
+        if not self.most_examples:
+            pytest.fail(complaint, pytrace=False)
+        # Hypothesis tells failures apart by their line, so a refutation does not shrink to a mere doubt.
+        from ris.certification.record import unmet
+
+        if any(certificate[claim].outcome != "inconclusive" for claim in unmet(certificate)):
+            self._refuted = self._latest
+            raise AssertionError(complaint)
+        self._undecided = self._latest
+        raise AssertionError(complaint)

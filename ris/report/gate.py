@@ -5,33 +5,26 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from ris.certification.record import FAILS, HEADINGS, HOLDS, INCONCLUSIVE, INEFFICIENT, Record, Verdict, explanations
+from ris.certification.record import (
+    FAILS,
+    HOLDS,
+    INCONCLUSIVE,
+    INEFFICIENT,
+    Record,
+    Verdict,
+    expected,
+    explanations,
+    sweep_table,
+    unmet,
+)
 from ris.core.advice import Advice
+from ris.core.diagnostics import Caveat
 from ris.core.logs import show
 from ris.core.text import printable, table
 
-# A table of contents for a run's report: the statements that its tests assert. A suite gives it to the collector.
-
-
-class Entry(NamedTuple):
-    """One statement. ``tests`` are the names of test functions."""
-
-    source: str
-    verdict: str
-    words: list[str]
-    tests: list[str]
-
-
-class Contents(NamedTuple):
-    """The statements of one paper."""
-
-    title: str
-    totals: str
-    entries: list[Entry]
-
-
 SIGNS = {HOLDS: "✓", FAILS: "✗", INCONCLUSIVE: "?"}
-MOST_CRASHES = 50  # described in GitHub's summary, which is dropped whole if it exceeds 1 MiB
+MOST_CRASHES = 50  # GitHub drops a summary of over 1 MiB whole, so it describes no more crashes than this.
+CLOSING_HEADINGS = "claim                verdict                   evidence  figure"
 UNANCHORED = (
     "No point is anchored, so a scheme that misses part of the event would pass. Give truth= (the mild points are "
     "enough) or reference=, or accept that with anchored=False."
@@ -40,16 +33,6 @@ UNCHECKED = (
     "Bias was not checked: no point is anchored, since the table gives no truth. Draws that are all too small or too "
     "large would look the same. Add a column truth; the mild points are enough."
 )
-
-
-def expected(certificate: Record, claim: str) -> str:
-    """The outcome that the test asked for."""
-    return FAILS if claim in certificate.settings.get("refutes", ()) else HOLDS
-
-
-def unmet(certificate: Record) -> list[str]:
-    """The claims whose outcome is another."""
-    return [claim for claim, verdict in certificate.items() if verdict.outcome != expected(certificate, claim)]
 
 
 def lacks_anchor(certificate: Record) -> bool:
@@ -74,7 +57,7 @@ def complaint(certificate: Record) -> str | None:
         parts.append("\n".join([*map(printable, lines), *dict.fromkeys(row for v in verdicts for row in _figures(v))]))
     if not parts:
         return None
-    sweep = table([HEADINGS, *(row.cells() for row in certificate.points)])
+    sweep = table(sweep_table(certificate))
     return "\n\n".join([*parts, sweep, printable("\n".join([*certificate.notes, f"Replay: {certificate.replay}"]))])
 
 
@@ -92,33 +75,22 @@ def _figures(verdict: Verdict) -> list[str]:
     return [table(rows), *([] if all(curve.trusted) else ["(? marks a figure that too few draws carry)"])]
 
 
-def closing_table(certificates: Iterable[Record]) -> list[tuple[str, bool]]:
-    """Lines of text, each with whether it is as expected."""
-    lines = [("claim                verdict                   evidence  figure", True)]
-    for certificate in certificates:
-        title = certificate.name + (f"  [{certificate.source}]" if certificate.source else "")
-        lines.append((printable(title).replace("\n", " "), passes(certificate)))
-        for claim, verdict in certificate.items():
-            met = verdict.outcome == expected(certificate, claim)
-            note = ", as expected" if verdict.outcome == FAILS else ""
-            if not met:
-                note = " (UNEXPECTED)"
-            line = f"  {claim:<18} {verdict.outcome + note:<25} {verdict.grounds:<9} {verdict.summary}"
-            lines.append((printable(line.rstrip()), met))
-        if (compared := certificate.verdicts.get("baseline")) and "nothing to compare" in compared.reason:
-            lines.append((printable(f"  {compared.reason}"), True))
-        lines += [(printable(f"  {note}"), True) for note in certificate.notes if _is_urgent(note)]
-    return lines
+def closing_lines(certificate: Record) -> list[tuple[str, bool]]:
+    """Its lines of the closing table, each with whether it is as expected.
 
-
-def _is_urgent(note: str) -> bool:
-    """Should it be seen even when the test passes?"""
-    return (
-        "audit" in note
-        or "baseline" in note
-        or "reference is not used" in note
-        or note.endswith((Advice.USE_RNG, Advice.USE_LOGS))
-    )
+    Each reason or note that is a `Caveat` is shown too. JSON does not keep that type, so give the certificate as made.
+    """
+    title = certificate.name + (f"  [{certificate.source}]" if certificate.source else "")
+    lines = [(title.replace("\n", " "), passes(certificate))]
+    for claim, verdict in certificate.items():
+        met = verdict.outcome == expected(certificate, claim)
+        note = ", as expected" * (verdict.outcome == FAILS) if met else " (UNEXPECTED)"
+        lines.append(
+            (f"  {claim:<18} {verdict.outcome + note:<25} {verdict.grounds:<9} {verdict.summary}".rstrip(), met)
+        )
+    remarks = [*(verdict.reason for verdict in certificate.values()), *certificate.notes]
+    lines += [(f"  {remark}", True) for remark in remarks if isinstance(remark, Caveat)]
+    return [(printable(line), met) for line, met in lines]
 
 
 def crashes(certificates: Iterable[Record], failures: Mapping[str, str]) -> dict[str, str]:
@@ -149,3 +121,23 @@ def step_summary(certificates: Sequence[Record], failures: Mapping[str, str]) ->
         gate = "passed" if passes(certificate) else "**failed**"
         lines.append(f"| {gate} | {plain(certificate.name)} | {', '.join(verdicts)} |")
     return "\n".join(["", *lines, ""])
+
+
+# A suite may give the collector a table of contents for the report: the statements that its tests assert.
+
+
+class Entry(NamedTuple):
+    """One statement. ``tests`` are the names of test functions."""
+
+    source: str
+    verdict: str
+    words: list[str]
+    tests: list[str]
+
+
+class Contents(NamedTuple):
+    """The statements of one paper."""
+
+    title: str
+    totals: str
+    entries: list[Entry]

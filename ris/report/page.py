@@ -1,4 +1,7 @@
-"""Writes a report's two files."""
+"""Writes a report: one offline page, and the certificates as JSON.
+
+The page has no script, and every text that comes from a user passes through `text`.
+"""
 
 import base64
 import html
@@ -11,25 +14,24 @@ from importlib import metadata, resources
 from pathlib import Path
 
 from ris import __version__
-from ris.certification.claims import BASELINE, parse
-from ris.certification.record import FAILS, HEADINGS, HOLDS, LIMIT, Record, dumps, explanations
+from ris.certification.claims import BASELINE, FAMILIES, parse
+from ris.certification.record import (
+    FAILS,
+    HOLDS,
+    LIMIT,
+    Record,
+    Verdict,
+    dumps,
+    expected,
+    explanations,
+    notes_and_seed,
+    sweep_table,
+)
 from ris.core.text import printable
 from ris.report import plots
-from ris.report.gate import SIGNS, UNANCHORED, UNCHECKED, Contents, crashes, expected, lacks_anchor, passes
+from ris.report.gate import SIGNS, UNANCHORED, UNCHECKED, Contents, crashes, lacks_anchor, passes
 
-# The report as one offline page. It has no script, and every text that comes from a user passes through `text`.
-
-COLUMNS = {
-    "Mean": ("unbiased",),
-    "Efficient": ("LE",),
-    "Bounded": ("BRM",),
-    "Vanishing": ("VRCM",),
-    "Error estimate": ("BNA", "AGEM", "AGEV", "variance-BRM", "variance-LE"),
-    "Work": ("work-BRE", "work-LE"),
-    "Checks": ("coverage", "unit-likelihood"),
-    "Baseline": ("baseline",),
-    "Learned": ("weak-P-BRE", "expected-BRE", "strong-P-BRE"),
-}
+PACKAGES = ("numpy", "scipy", "numba", "statsmodels")  # whose versions are recorded
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 LEGEND = """<details><summary>How to read this</summary>
 <p><b>✓ holds</b> and <b>✗ fails</b> are both shown positively; <b>? inconclusive</b> says what would settle it.
@@ -39,6 +41,31 @@ the draws that refute it) or <b>sampled</b> (draws alone).</p>
 <p>γ is the true value, Y one draw, and m_k = E[Y^k]/γ^k. As the event gets rarer, <b>LE-k</b> says that m_k grows
 less than exponentially in −ln γ, <b>BRM-k</b> that it stays bounded, and <b>VRCM-k</b> that it tends to 1. LE, BRE
 and VRE are these for k = 2.</p></details>"""
+
+
+def write_report(
+    folder: Path, certificates: Sequence[Record], failures: Mapping[str, str], contents: Sequence[Contents] = ()
+) -> Path:
+    """``failures`` says what went wrong in each failed test. Both files are drafted before either is replaced."""
+    versions = {"ris": __version__, **{p: metadata.version(p) for p in PACKAGES}, "python": platform.python_version()}
+    folder.mkdir(parents=True, exist_ok=True)
+    texts = {
+        "certificates.json": dumps(certificates, versions=versions, failed_tests=dict(failures)),
+        "index.html": page(certificates, failures, versions, contents),
+    }
+    drafts = {name: folder / f".{name}.{secrets.token_hex(4)}" for name in texts}
+    try:
+        for name, draft in drafts.items():
+            with draft.open("w", encoding="utf-8") as file:
+                file.write(texts[name])
+                file.flush()
+                os.fsync(file.fileno())
+        for name, draft in drafts.items():
+            draft.replace(folder / name)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    return folder / "index.html"
 
 
 def text(value: object) -> str:
@@ -126,8 +153,8 @@ def _marked(certificate: Record, claim: str) -> tuple[str, str]:
     return (FAILS, "holds, but should fail") if outcome == HOLDS else (outcome, outcome)
 
 
-def _family(claim: str) -> str:
-    return claim if claim == BASELINE.family else parse(claim).family
+def _column(verdict: Verdict) -> str:
+    return (BASELINE if verdict.claim == str(BASELINE) else parse(verdict.claim)).kind.column
 
 
 def _matrix(certificates: Sequence[Record]) -> str:
@@ -136,8 +163,8 @@ def _matrix(certificates: Sequence[Record]) -> str:
         heading = f"<b>{SIGNS[verdict.outcome]} {text(claim)}</b>"
         return f'<span class="cell {style}">{heading}<small>{words}, {text(verdict.grounds)}</small></span>'
 
-    used = {_family(verdict.claim) for certificate in certificates for verdict in certificate.values()}
-    columns = {heading: families for heading, families in COLUMNS.items() if used & set(families)}
+    used = {_column(verdict) for certificate in certificates for verdict in certificate.values()}
+    columns = dict.fromkeys(kind.column for kind in FAMILIES.values() if kind.column in used)
     rows = [f"<thead><tr><th>Scheme</th>{''.join(f'<th>{heading}</th>' for heading in columns)}</tr></thead><tbody>"]
     for place, certificate in enumerate(certificates):
         name, origin = _title(certificate, place)
@@ -145,8 +172,8 @@ def _matrix(certificates: Sequence[Record]) -> str:
             origin += ' <b class="fails">✗ no anchor</b>'
         rows.append("<tr>" if passes(certificate) else '<tr class="unmet">')
         rows.append(f'<th scope="row"><a href="#c{place}">{name}</a><small>{origin}</small></th>')
-        for families in columns.values():
-            own = (claim for claim, verdict in certificate.items() if _family(verdict.claim) in families)
+        for column in columns:
+            own = (claim for claim, verdict in certificate.items() if _column(verdict) == column)
             rows.append(f"<td>{''.join(cell(certificate, claim) for claim in own)}</td>")
         rows.append("</tr>")
     return f'<table class="matrix">{"".join(rows)}</tbody></table>' if certificates else ""
@@ -186,7 +213,7 @@ def _section(place: int, certificate: Record) -> str:
         f'<div class="body"><div>{_reasons(certificate)}<p class="soft">{text(" ".join(notes))}</p>'
         f'{replay}</div><div class="plots">{"".join(images)}</div></div>'
         "<details><summary>The sweep's figures</summary>"
-        f'<div class="scroll">{_table([HEADINGS, *(row.cells() for row in certificate.points)])}</div>'
+        f'<div class="scroll">{_table(sweep_table(certificate))}</div>'
         f"<small>{text(settings)}</small></details></section>"
     )
 
@@ -199,35 +226,6 @@ def _table(rows: list[list[str]]) -> str:
 
 def for_notebook(certificate: Record) -> str:
     """One certificate's verdicts, sweep and notes. The classes keep MathJax from reading a label's $ as a formula."""
-    sweep = _table([HEADINGS, *(row.cells() for row in certificate.points)])
-    notes = [*certificate.notes, *([] if certificate.seed is None else [f"Seed {certificate.seed}."])]
+    sweep, notes = _table(sweep_table(certificate)), notes_and_seed(certificate)
     body = f"{_reasons(certificate)}{sweep}<p>{text(' '.join(notes))}</p>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
-
-
-PACKAGES = ("numpy", "scipy", "numba", "statsmodels")
-
-
-def write_report(
-    folder: Path, certificates: Sequence[Record], failures: Mapping[str, str], contents: Sequence[Contents] = ()
-) -> Path:
-    """``failures`` says what went wrong in each failed test. Both files are drafted before either is replaced."""
-    versions = {"ris": __version__, **{p: metadata.version(p) for p in PACKAGES}, "python": platform.python_version()}
-    folder.mkdir(parents=True, exist_ok=True)
-    texts = {
-        "certificates.json": dumps(certificates, versions=versions, failed_tests=dict(failures)),
-        "index.html": page(certificates, failures, versions, contents),
-    }
-    drafts = {name: folder / f".{name}.{secrets.token_hex(4)}" for name in texts}
-    try:
-        for name, draft in drafts.items():
-            with draft.open("w", encoding="utf-8") as file:
-                file.write(texts[name])
-                file.flush()
-                os.fsync(file.fileno())
-        for name, draft in drafts.items():
-            draft.replace(folder / name)
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
-    return folder / "index.html"

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from itertools import cycle
@@ -15,18 +15,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ris.certification.checks import COVERAGE_TOLERANCE
-from ris.certification.record import Line, PlotSeries, Record, Verdict
-from ris.core.logs import log, show
+from ris.certification.record import PlotSeries, Record, Verdict
+from ris.core.logs import show
 from ris.core.text import printable
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#c45100", "#007a5a", "#555555"
+# Each line has a colour, a marker and a dash of its own.
 LINES = [
     *zip([BLUE, ORANGE, GREEN, "#a33d82", "#000000", "#8a6d00"], "os^Dv*", ["-", "--", "-.", ":"] * 2, strict=False)
 ]
-TEN = math.log(10)
-POWERS_OF_TEN, EVEN_TICKS = 5, 1.7  # heights of an axis, in natural logarithms, above and below which it has those
-LONGEST_LABEL = 11
-SIZE = 4.0, 2.9
+TEN = math.log(10)  # Ticks lie at multiples of this on an axis of natural logarithms.
+POWERS_OF_TEN = 5  # An axis that is higher than this, in natural logarithms, has ticks at the powers of ten.
+EVEN_TICKS = 1.7  # An axis that is lower than this has evenly spaced ticks.
+LONGEST_LABEL = 11  # Five labels of so many characters fit under a panel.
+SIZE = 4.0, 2.9  # A panel is so many inches wide and high.
 STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -42,6 +44,11 @@ STYLE: Any = {
     "legend.edgecolor": "none",
     "lines.markersize": 4,
     "lines.linewidth": 1.3,
+}
+BESIDE_THE_SAMPLE: dict[str, tuple[str, dict[str, Any]]] = {  # by the first word of a series' name
+    "exact": ("x-", {"color": GREY, "label": "exact", "markersize": 6}),
+    "baseline": ("s--", {"color": ORANGE, "label": "baseline"}),
+    "bound": ("^-", {"color": GREEN, "label": "at least (audit)", "markersize": 5}),
 }
 Panel = tuple[str, Callable[[Any], None]]  # a title, and what draws it on some axes
 
@@ -82,32 +89,22 @@ def figure(certificate: Record) -> Figure:
     return result
 
 
-def compared(lines: Sequence[Line]) -> Figure:
-    """Several schemes along a sweep: their estimates and both errors, each with its interval."""
-    labels = [*dict.fromkeys(line.label for line in lines)]
-    titles = {"Estimate": None, "Relative error": "relative_error", "Work-normalised error": "work_error"}
+def compared(schemes: list[str], labels: list[str], panels: Mapping[str, list[list[float]]]) -> Figure:
+    """Several schemes along a sweep. For each scheme and label, a panel has ln of a figure and of its interval."""
     with styled():
-        result = Figure((SIZE[0] * len(titles), SIZE[1]), layout="constrained")
-        for place, (title, name) in enumerate(titles.items(), 1):
-            axes = result.add_subplot(1, len(titles), place, title=title)
-            for scheme, (colour, marker, dash) in zip(dict.fromkeys(line.scheme for line in lines), cycle(LINES)):
-                own = [line for line in lines if line.scheme == scheme]
-                y, low, high = np.array([_logs_of(line, name) for line in own]).T
+        result = Figure((SIZE[0] * len(panels), SIZE[1]), layout="constrained")
+        for place, (title, rows) in enumerate(panels.items(), 1):
+            axes = result.add_subplot(1, len(panels), place, title=title)
+            figures = np.where(np.isfinite(rows), rows, np.nan)
+            for scheme, (colour, marker, dash) in zip(dict.fromkeys(schemes), cycle(LINES)):
+                y, low, high = figures[[each == scheme for each in schemes]].T
                 axes.plot(y, color=colour, marker=marker, linestyle=dash, label=printable(str(scheme)))
-                axes.vlines(range(len(own)), low, high, color=colour)
+                axes.vlines(range(len(y)), low, high, color=colour)
             _label_logs(axes)
-            _label_points(axes, labels)
+            _label_points(axes, [*dict.fromkeys(labels)])
             axes.set_xlabel("sweep point")
         _legend(axes)
     return result
-
-
-def _logs_of(line: Line, name: str | None) -> list[float]:
-    if name is None:
-        figures = [line.log_estimate, line.log_low, line.log_high]
-    else:
-        figures = [log(getattr(line, name + end)) for end in ("", "_low", "_high")]
-    return [figure if math.isfinite(figure) else math.nan for figure in figures]
 
 
 def svg(panel: Panel) -> bytes:
@@ -131,14 +128,9 @@ def _moment(curves: dict[str, PlotSeries], verdicts: list[Verdict], axes: Any) -
     """Logarithms on plain axes, since the values may lie beyond the range of floats."""
     for kind, curve in curves.items():
         x, y, trusted = np.log(curve.x), np.array(curve.y, float), np.array(curve.trusted)
-        if kind == "exact":
-            axes.plot(x, y, "x-", color=GREY, label="exact", markersize=6)
-            continue
-        if kind == "baseline":
-            axes.plot(x, y, "s--", color=ORANGE, label="baseline")
-            continue
-        if kind == "bound":
-            axes.plot(x, y, "^-", color=GREEN, label="at least (audit)", markersize=5)
+        if kind in BESIDE_THE_SAMPLE:
+            form, style = BESIDE_THE_SAMPLE[kind]
+            axes.plot(x, y, form, **style)
             continue
         reach = 2 * np.array(curve.error)
         axes.fill_between(x, y - reach, y + reach, color=BLUE, alpha=0.2, linewidth=0)

@@ -13,7 +13,7 @@ from scipy import stats
 
 import ris
 from ris.certification.record import dumps
-from ris.report.gate import closing_table, complaint
+from ris.report.gate import closing_lines, complaint
 
 SWEEP = [3, 4, 6, 8, 11]
 
@@ -174,7 +174,7 @@ def test_a_verdict_without_an_audit_is_marked(ris_seed, tmp_path):
         for audit in (True, "required")
     )
     assert (usual["LE"].outcome, usual["LE"].unaudited, strict["LE"].outcome) == ("holds", True, "inconclusive")
-    assert any("holds" in line and "not audited" in line for line, _ in closing_table([usual]))
+    assert any("holds" in line and "not audited" in line for line, _ in closing_lines(usual))
     assert "holds, sampled, not audited" in Path(usual.report(tmp_path)).read_text("utf-8")
     assert ris.certify(shifted(), SWEEP, "LE", truth=stats.norm.sf, seed=ris_seed, audit="required")
     with pytest.raises(ValueError, match="audit must be"):

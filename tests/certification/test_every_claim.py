@@ -3,9 +3,9 @@
 import pytest
 
 from calibration.catalogue import CASES
-from ris.certification.claims import LEAST_ORDER, SHORT, parse
+from ris.certification.claims import SHORT, TAKE_AN_ORDER, parse
 
-FAMILIES = sorted({*LEAST_ORDER, *(parse(name).family for name in SHORT)})
+FAMILIES = sorted({*TAKE_AN_ORDER, *(parse(name).family for name in SHORT)})
 SEVERAL = 2
 
 

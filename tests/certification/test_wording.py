@@ -14,7 +14,7 @@ import ris
 from ris.certification.claims import parse
 from ris.core.advice import Advice
 from ris.core.protocols import equip
-from ris.report.gate import closing_table, complaint
+from ris.report.gate import closing_lines, complaint
 from tests.certification.test_certify import log_truth, outcomes, shifted
 
 QUICK = {"n": 20_000, "audit": False}
@@ -165,7 +165,7 @@ def test_a_sampler_that_ignores_rng_is_noticed(ris_seed, uniforms, finish):
     is_stray = uniforms in STRAY.values()
     assert (Advice.USE_RNG in str(ris.estimate(sampler, n=20_000, seed=ris_seed))) == is_stray
     found = ris.certify(lambda point: sampler, [1], "unbiased", seed=ris_seed, **QUICK)
-    assert any(Advice.USE_RNG in line for line, _ in closing_table([found])) == is_stray
+    assert any(Advice.USE_RNG in line for line, _ in closing_lines(found)) == is_stray
 
 
 @pytest.mark.parametrize(

@@ -138,9 +138,15 @@ def test_a_heavy_tail_refutes_or_asks_for_draws_at_the_rarer_points():
         assert on_draws(BRE, points, figures).outcome == outcome
 
 
-@pytest.mark.parametrize(("rate", "outcome"), [(0, "holds"), (1 / 16, "fails")])
-def test_work_cannot_excuse_a_second_moment(rate, outcome):
-    points = [point(hits(1.25 * math.exp(rate * x), 30_000), x, at, work=work(math.exp(-x))) for at, x in enumerate(X)]
+@pytest.mark.parametrize(
+    ("rate", "fall", "outcome"),
+    [(0, 1, "holds"), (1 / 16, 1, "holds"), (1 / 16, 0, "fails"), (1 / 16, 1 / 64, "fails")],
+)
+def test_only_work_that_falls_as_fast_can_excuse_a_second_moment(rate, fall, outcome):
+    """m_2 grows like exp(rate·x), and the work falls like exp(-fall·x)."""
+    points = [
+        point(hits(1.25 * math.exp(rate * x), 30_000), x, at, work=work(math.exp(-fall * x))) for at, x in enumerate(X)
+    ]
     assert on_draws(parse("work-BRE"), points, FIGURES).outcome == outcome
     assert on_draws(parse("work-BRE"), sweep(lambda x: ONES, work=work(3)), FIGURES).holds
 
@@ -367,9 +373,10 @@ def test_the_mean_and_each_rule_get_a_quarter_of_alpha():
     points = sweep(lambda x: hits(2))[::-1]
     found = judge(points, [UNBIASED], 4 * 14 * beyond(Z)).findings[UNBIASED]
     assert found.bounds[1] == pytest.approx((Z + 8.5 * 0.01 / math.sqrt(6)) / math.sqrt(6 * 9999))
-    found = judge(points, [BRE], 4 * beyond(Z)).findings[BRE]
+    judgement = judge(points, [BRE], 4 * beyond(Z))
+    found = judgement.findings[BRE]
     assert found.bounds[1] == pytest.approx((Z + 8.5 * 1.5 / math.sqrt(5000)) * 0.01 / math.log(2) / 2**0.5, rel=1e-3)
-    assert [p.rarity for p in points] == X
+    assert [p.rarity for p in judgement.points] == [p.rarity for p in points[::-1]] == X
     assert found.wants == set(range(6))  # for the mean
 
 

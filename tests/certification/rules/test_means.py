@@ -15,8 +15,9 @@ from ris.certification.checks import (
     matches_formulas,
     repeat_lag,
     repeats,
+    unit_likelihood,
 )
-from ris.certification.mean import agreement, trust_references, unit_likelihood
+from ris.certification.mean import agreement, anchored
 from ris.certification.points import Gap
 from tests.certification.rules.made import Z, beyond, grid, hits, point, sweep
 
@@ -141,7 +142,7 @@ def test_a_reference_is_believed_from_the_mild_end_on(draws, changes, believed):
     for p in points:
         own = point(draws, 8, **changes) if p.position == 2 else point(hits(2), p.rarity)
         p.reference = SimpleNamespace(moments=own.moments, n=int(own.moments.hits > 0))
-    trust_references(points[::-1], Z)
+    points = sorted(anchored(points[::-1], Z), key=lambda p: p.position)
     assert sum(p.anchor is not None for p in points) == believed
     assert (points[1].anchor.log_value, points[1].anchor.error) == pytest.approx((-4, 1 / math.sqrt(9999)))
 
@@ -151,8 +152,7 @@ def test_a_truth_can_belie_a_reference_that_gives_the_rarity(mean, believed):
     points = [point(0 * ONES, 4, truth=False), point(0 * ONES, 2, 1)]
     for p, own in zip(points, (point(hits(2), 4), point(hits(2, mean=mean), 2)), strict=True):
         p.reference = SimpleNamespace(moments=own.moments, n=10_000)
-    trust_references(points, Z)
-    assert (points[0].anchor is not None) == believed
+    assert (anchored(points, Z)[-1].anchor is not None) == believed
 
 
 def batched(distance, count, position=0):
