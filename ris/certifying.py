@@ -15,7 +15,7 @@ from ris.certification.baseline import stored
 from ris.certification.checks import is_sorted, repeats
 from ris.certification.claims import BASELINE, RAW, Claim, Topic, parse_all
 from ris.certification.findings import Finding, not_audited, reconcile, sentence, undecided
-from ris.certification.gathering import BUDGET, REQUIRED, Candidate, CertificationPlan, Evidence, Truth
+from ris.certification.gathering import BUDGET, REQUIRED, SchemeUnderTest, CertificationPlan, Evidence, Truth
 from ris.certification.judge import Judgement, judge, underflow
 from ris.certification.points import ALPHA, Point, listed
 from ris.certification.record import INEFFICIENT, LIMIT, SAMPLED, Record, Row, Verdict, finite
@@ -110,7 +110,7 @@ def certify(
         baseline=None if baseline is None else _the_certificate(baseline),
         estimate=answer,
     )
-    candidate = Candidate(scheme, list(sweep), truth, log_truth, reference)
+    candidate = SchemeUnderTest(scheme, list(sweep), truth, log_truth, reference)
     latest: deque[Certificate] = deque(maxlen=1)
     with keeping(lambda: _cut_short(latest[0]) if latest else None), progress("Certifying", LIBRARY_DELAY) as show:
         plan.pool.watch = lambda run, done, total: show(done, total)
@@ -134,7 +134,7 @@ def _cut_short(certificate: Certificate) -> Certificate:
     return replace(certificate, notes=(CUT_SHORT, *certificate.notes))
 
 
-def stages(candidate: Candidate, plan: CertificationPlan) -> Iterator[Certificate]:
+def stages(candidate: SchemeUnderTest, plan: CertificationPlan) -> Iterator[Certificate]:
     """The certificate after each stage of draws. Stage s is judged at alpha/((s + 1)(s + 2)), which sums to alpha."""
     settings = {key: getattr(plan, key) for key in ("alpha", "n", "budget", "audit")} | {"refutes": [*plan.refutes]}
     named = plan.claims | ({"baseline": BASELINE} if plan.baseline is not None else {})

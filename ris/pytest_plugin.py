@@ -2,7 +2,7 @@
 
 import pytest
 
-OLDEST_PYTEST = 7  # the first with a stash
+OLDEST_PYTEST = 7  # The plugin needs the stash, which came with this release.
 
 if int(pytest.__version__.partition(".")[0]) >= OLDEST_PYTEST:
     pytest_plugins = ["ris.plugin.hooks"]

@@ -52,7 +52,7 @@ Truth = Callable[[Any], float | None]
 
 
 @dataclass(frozen=True)
-class Candidate:
+class SchemeUnderTest:
     """What is to be certified, and what it is held against."""
 
     scheme: Scheme | Learner
@@ -118,7 +118,7 @@ class Wishes:
 class Evidence:
     """The points of a sweep in the order given, after the first stage of draws."""
 
-    def __init__(self, candidate: Candidate, plan: CertificationPlan) -> None:
+    def __init__(self, candidate: SchemeUnderTest, plan: CertificationPlan) -> None:
         is_learner = isinstance(candidate.scheme, Learner)
         for claim in plan.claims.values():
             if claim.topic is Topic.LEARNER and not is_learner:
@@ -208,7 +208,7 @@ class Evidence:
         affordable = FIRST_WORK / _microseconds(sampler, self._plan.seed)
         return min(draws_per_block(affordable, FEWEST_FIRST, BUDGET), self._usual_draws(run))
 
-    def _point(self, candidate: Candidate, position: int) -> Point:
+    def _point(self, candidate: SchemeUnderTest, position: int) -> Point:
         plan, scheme, value = self._plan, candidate.scheme, candidate.sweep[position]
         name = label(value)
         sampler = _relearning(scheme, value) if isinstance(scheme, Learner) else _sampler("the scheme", scheme, value)
@@ -264,7 +264,7 @@ def _sampler(what: str, scheme: Scheme, value: Any) -> Sampler:
     return sampler
 
 
-def _log_truth(candidate: Candidate, value: Any, sampler: Sampler) -> float | None:
+def _log_truth(candidate: SchemeUnderTest, value: Any, sampler: Sampler) -> float | None:
     name = label(value)
     given = candidate.truth or candidate.log_truth
     known = called("the truth", name, given, value) if given else None

@@ -200,7 +200,9 @@ def _certify_model(options: Namespace, claims: Any) -> tuple["Certificate", list
     with progress("Certifying") as show, connected(options.scheduler) as executor:
         pool = Pool(options.workers, executor, lambda run, done, total: show(done, total)).within(options.seconds)
         plan = gathering.CertificationPlan(claims=claims, seed=seed, pool=pool)
-        scheme = gathering.Candidate(lambda value: sampler(models[value], chosen, seed, options.importance), [*models])
+        scheme = gathering.SchemeUnderTest(
+            lambda value: sampler(models[value], chosen, seed, options.importance), [*models]
+        )
         so_far = []
         try:
             for certificate in stages(scheme, plan):

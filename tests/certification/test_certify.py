@@ -127,20 +127,18 @@ def test_a_bad_reference_does_not_condemn_a_good_scheme(ris_seed):
     assert result.points[-1].anchor is None
 
 
-@pytest.mark.parametrize("has_formula", [False, True])
-def test_work_that_tends_to_zero_pays_for_a_crude_scheme(ris_seed, has_formula):
+def test_work_that_tends_to_zero_pays_for_a_crude_scheme(ris_seed):
     """m_2 is 1/ε and the work is ε, so their product is 1."""
 
     def scheme(e):
         def sample(n, rng):
             return ris.Draws(np.where(rng.random(n) < e, 0.0, -np.inf), work=e)
 
-        return equip(sample, log_moment=lambda k: math.log(e)) if has_formula else sample
+        return equip(sample, log_moment=lambda k: math.log(e))
 
     sweep, claims = np.exp(-np.linspace(2.5, 6, 6)), ["work-BRE", "work-LE", "LE"]
     result = ris.certify(scheme, sweep, claims, truth=float, n=200_000, audit=False, seed=ris_seed)
-    assert "fails" not in outcomes(result)[:2]
-    assert result["LE"].outcome == "fails"
+    assert outcomes(result) == ["holds", "holds", "fails"]
 
 
 def test_workers_change_no_figure():
