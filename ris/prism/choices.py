@@ -5,7 +5,7 @@ weighs 1, so dividing by the total makes the choices equally likely. What change
 from what does not (``stays``), so that a path can skip its self-loops and knows when it is stuck.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -57,6 +57,7 @@ class Choices:
         for module in scope.modules:
             for command in module.body.commands:
                 sharing[module.renamed(command.action)][module].append(command)
+        self._circuit.check_size(_least_size(scope))
         options, stays = [], []
         for action, parties in sharing.items():
             groups = [parties] if action else [{module: commands} for module, commands in parties.items()]
@@ -162,3 +163,21 @@ class Choices:
         second_node = second.node or self._act(self._circuit.one, second, second.weight).node  # 0 would mark an act
         self.nodes.append((first.node, second_node, first.weight, second.weight, 0, 0))
         return Option(len(self.nodes) - 1, self._circuit.make(ops.ADD, first.weight, second.weight))
+
+
+def _least_size(scope: Scope) -> int:
+    """A lower bound on the registers, from one of each module's copies, so that a huge model is refused at once.
+
+    What reads only a module's own variables is needed again in every copy that renames no constant.
+    """
+    constants, circuit, total = scope.syntax.constants.keys(), scope.circuit, 0
+    alike = Counter(each.body.name.text for each in scope.modules if constants.isdisjoint(each.renaming))
+    for module in (each for each in scope.modules if alike[each.name.text] > 1):
+        first, others = len(circuit.reads), ~sum(1 << scope.numbers[each.name.text] for each in module.body.variables)
+        for command in module.body.commands:
+            weights = (update.weight for update in command.updates if update.weight)
+            values = (value for update in command.updates for _, value in update.assignments)
+            for expression in (command.guard, *weights, *values):
+                scope.term(expression, module)
+        total += alike[module.name.text] * sum(bool(reads and not reads & others) for reads in circuit.reads[first:])
+    return total

@@ -127,9 +127,13 @@ class Circuit:
             registers[register] = self._as_float(register)
         return np.array(rows, np.uint32).reshape(-1, 5)[order], spans, registers
 
-    def _new(self, reads: int) -> int:
-        if len(self.reads) >= MOST_REGISTERS:
+    def check_size(self, registers: int) -> None:
+        """Refuse a model that is known to need so many registers, if they are too many."""
+        if registers > MOST_REGISTERS:
             raise ValueError(f"{self._name}: the model expands to more than {MOST_REGISTERS:,} operations, the limit")
+
+    def _new(self, reads: int) -> int:
+        self.check_size(len(self.reads) + 1)
         self.reads.append(reads)
         return len(self.reads) - 1
 
@@ -152,6 +156,8 @@ class Circuit:
     def _beyond_fractions(self, operation: Operation) -> Any:
         """The result of a division of constants by 0, or of an operation on one. For any other it is NaN."""
         code, operands = operation
+        if self.reads[operands[0]] or self.reads[operands[-1]]:
+            return math.nan
         values: list[Any] = [self._infinite.get(operand, self.constants.get(operand)) for operand in operands]
         if None not in values and code not in CHECKS:
             a, b, c = (*values, 0, 0)[:3]

@@ -272,6 +272,14 @@ def test_values_for_constants():
             value(text, "P=? [ F x=1 ]", on=True, **wrong)
 
 
+def test_copies_that_would_be_too_large_are_not_compiled(monkeypatch):
+    rate = "+".join(f"{k + 2}*x0" for k in range(550))
+    copies = "".join(f"module m{i} = m0 [x0=x{i}] endmodule " for i in range(1, 1000))
+    monkeypatch.setattr("ris.prism.choices.Choices._together", None)
+    with pytest.raises(ValueError, match="expands to more than 1,000,000 operations"):
+        value(f"ctmc module m0 x0 : [0..1]; [] x0=0 -> {rate} : (x0'=1); endmodule {copies}", "P=? [ F x0=1 ]")
+
+
 def test_a_model_cannot_expand_without_limit(monkeypatch):
     doubling = "formula f0 = x;" + "".join(f"formula f{i + 1} = f{i} - f{i};" for i in range(60))
     assert value(module("[] f60=0 -> (x'=1);") + doubling, "P=? [ F x=1 ]") == 1
