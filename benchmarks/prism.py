@@ -35,7 +35,7 @@ MEASURES = [
     ("tandem.sm", {"c": 255}, "S=? [ sc<c ]"),
     ("tandem.sm", {"c": 255}, 'R{"customers"}=? [ C<=1 ]'),
     ("embedded.sm", {"MAX_COUNT": 200}, 'S=? [ "fail_main" ]'),
-    ("embedded.sm", {"MAX_COUNT": 200}, 'R{"up"}=? [ C<=43200 ]'),
+    ("embedded.sm", {"MAX_COUNT": 200}, 'R{"up"}=? [ C<=60 ]'),
 ]
 AGREEMENT = 1e-3  # Storm's default solvers stop when their values change by less than 1e-6
 THEIR_STEPS, OUR_STEPS = 5000, 5e6
