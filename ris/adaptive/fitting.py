@@ -1,4 +1,8 @@
-"""Refits a proposal to its own draws, by cross-entropy."""
+"""Fits a proposal to an event.
+
+A first proposal has a normal law at each design point, or one for each cluster of a sample of the event, with
+histograms beside them. It is then refitted to its own draws, by cross-entropy, for as long as that helps.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,11 +14,9 @@ from scipy.cluster.vq import vq
 
 from ris.adaptive.histograms import Histograms
 from ris.adaptive.proposal import Normals, Proposal, defensive
-from ris.adaptive.target import MOST_NUMBERS, Points, Spent, Target
+from ris.adaptive.target import Points, Spent, Target
 from ris.core.logs import effective_size, log_sum
 from ris.core.protocols import Floats, Rng
-
-# A first proposal for a sample of the event: a normal law for each of its clusters, and histograms.
 
 CLUSTER_COUNTS = (2, 4, 8, 16, 32, 64)  # These are tried. Each law adds to the cost of every weight.
 CLUSTER_GAIN = 0.1  # More clusters must raise the mean log density of held-out points by this much.
@@ -24,6 +26,15 @@ POOR = 4.0  # A point is poorly explained if its log density is this far below t
 STRAY = 2.0  # A held-out point counts as no less likely than under one law for all, less this much in the logarithm.
 INDEPENDENCE = 0.3  # A state of a Markov chain tells about this much of what an independent point would.
 LLOYD_STEPS = 4  # Clusters need be only rough, as their laws are refitted.
+
+MOST_REFITS = 8  # Cross-entropy has settled by then, or never will.
+DRAWS = 4  # A refit takes so many draws for each chain of the search, times the root of the number of laws.
+WELL_SAMPLED = 50  # A refit with fewer effective draws is followed by one of twice the size.
+IMPROVEMENT = 0.1  # Refitting goes on while it lowers the Kullback-Leibler divergence by this much.
+NEAR_IDEAL = 3.0  # A proposal whose relative second moment is below this is not worth improving.
+NEGLIGIBLE_SHARE = 3e-5  # A law that carries less of the probability is dropped.
+HEAVY = 100.0  # A point is poorly covered if it weighs so many times what a typical draw in the event does.
+FIRST_SQUEEZE = 0.35  # A law at a design point starts as narrow as this across the boundary.
 
 
 def proposal_for(points: Points) -> Proposal:
@@ -58,10 +69,8 @@ def covering(points: Points) -> Normals:
     laws = _clustered(points, _cluster_count(points))
     for _ in range(COVERINGS):
         densities = _mean_density(laws, points)
-        if (
-            len(poor := points[densities < np.median(densities) - POOR]) < FEWEST_POINTS
-            or len(laws) > 2 * CLUSTER_COUNTS[-1]
-        ):
+        poor = points[densities < np.median(densities) - POOR]
+        if len(poor) < FEWEST_POINTS or len(laws) > 2 * CLUSTER_COUNTS[-1]:
             break
         laws = Normals.joined([laws, _clustered(poor, _cluster_count(poor))])
     return laws
@@ -83,16 +92,6 @@ def _cluster_count(points: Points) -> int:
         if fit > record + CLUSTER_GAIN:
             best, record = count, fit
     return best
-
-
-MOST_REFITS = 8  # Cross-entropy has settled by then, or never will.
-DRAWS = 4  # A refit takes so many draws for each chain of the search, times the root of the number of laws.
-WELL_SAMPLED = 50  # A refit with fewer effective draws is followed by one of twice the size.
-IMPROVEMENT = 0.1  # Refitting goes on while it lowers the Kullback-Leibler divergence by this much.
-NEAR_IDEAL = 3.0  # A proposal whose relative second moment is below this is not worth improving.
-NEGLIGIBLE_SHARE = 3e-5  # A law that carries less of the probability is dropped.
-HEAVY = 100.0  # A point is poorly covered if it weighs so many times what a typical draw in the event does.
-FIRST_SQUEEZE = 0.35  # A law at a design point starts as narrow as this across the boundary.
 
 
 @dataclass(frozen=True)
@@ -138,9 +137,9 @@ def refined(
     """Refit for as long as that helps. None if the draws never meet the event. ``aimed`` may weigh the hits anew."""
     fit, size, divergence = None, DRAWS * chains, math.inf
     for refits_left in reversed(range(MOST_REFITS)):
-        n = int(min(size * math.sqrt(len(proposal.shares)), MOST_NUMBERS / target.layout.dimension + chains))
+        n = target.affordable(size * math.sqrt(len(proposal.shares)), chains)
         try:
-            hits = aimed(drawn_hits(target, proposal, n := target.block_size(n), rng))
+            hits = aimed(drawn_hits(target, proposal, n, rng))
         except Spent:
             if fit is None:
                 raise

@@ -12,20 +12,20 @@ from operator import itemgetter
 
 import numpy as np
 
-from ris.adaptive.proposal import TINY
+from ris.adaptive.proposal import TINY, MixturePart
 from ris.core.jit import inline, kernel
 from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.steering.layout import Layout
 
 WIDTH = 1 / 32  # The density is flat within a bin of so many standard deviations.
-USUAL_REACH = 6.0  # The bins go this far to each side, or further by a margin than any point that they are fitted to.
-MARGIN = 1.5
+USUAL_REACH = 6.0  # The bins go at least this far to each side.
+MARGIN = 1.5  # They go this much further than any point that they are fitted to.
 FARTHEST = 36.0  # Beyond this a bin's mass would underflow.
 LEAST_GAIN = 5.0  # A step in a histogram must add this much to the log likelihood, and more where many are tried.
 
 
 @dataclass(frozen=True, eq=False)
-class Histograms:
+class Histograms(MixturePart):
     """``masses`` has a row for each coordinate and a column for each bin. The bins lie evenly about 0."""
 
     layout: Layout
@@ -37,12 +37,6 @@ class Histograms:
         half = math.ceil(min(reach, FARTHEST) / WIDTH)
         masses = np.exp(-(((np.arange(-half, half) + 1 / 2) * WIDTH) ** 2) / 2)
         return cls(layout, np.tile(masses / masses.sum(), (layout.dimension, 1)))
-
-    def __len__(self) -> int:
-        return 1
-
-    def __getitem__(self, laws: Ints | Mask) -> "Histograms":
-        return self
 
     def on(self, layout: Layout) -> "Histograms":
         """The same law on a layout that has grown since."""

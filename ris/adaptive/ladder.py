@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ris.adaptive.moves import ACCEPTED, ACHIEVEMENTS, CROSSED, EXPLORING, JUMPED, KINDS, TRIED, Moves, adapted_step
+from ris.adaptive.moves import ACCEPTED, CROSSED, EXPLORING, JUMPED, TRIED, Moves, adapted_step, blank_record
 from ris.adaptive.target import Points, Target
 from ris.core.jit import inline, kernel
 from ris.core.logs import group_log_sum
@@ -92,13 +92,11 @@ def growing(target: Target, points: Points, level: float, chains: int, rng: Rng)
     """That ladder before its first rung, and after each."""
     rungs: list[Rung] = []
     yield Ladder((), points, level >= target.threshold, chains, 0.0)
-    record, step, variance = np.zeros((len(ACHIEVEMENTS), len(KINDS))), 1.0, 0.0
+    record, step, variance = blank_record(), 1.0, 0.0
     while level < target.threshold and points.log_mass > LOG_RAREST:
         points = target.adapted(points, rng)
-        goal, moves = (
-            min(_next_level(points), target.threshold),
-            Moves.tuned(points.layout, points.counts, record, step),
-        )
+        goal = min(_next_level(points), target.threshold)
+        moves = Moves.tuned(points.layout, points.counts, record, step)
         walk, steps = _Walk(target, points.resampled(chains, rng), chains, level, goal), 0
         while steps < MOST_STEPS:
             step, steps = walk.step(moves, step, rng), steps + 1
@@ -153,13 +151,13 @@ class _Walk:
     def __init__(
         self, target: Target, starts: Points, size: int, level: float, goal: float, *, hasty: bool = False
     ) -> None:
-        self.states, self.record = Points.joined([starts]), np.zeros((len(ACHIEVEMENTS), len(KINDS)))
+        self.states, self.record = Points.joined([starts]), blank_record()
         self.crossings = 0  # of the goal, from below
         self.passing = 0.0  # the shares of the weight that were at the goal, added over the steps
         self._target, self._size, self._bounds, self._hasty = target, size, (level, goal), hasty
         self._log_unit = starts.log_mass
         self._shares, rows = starts.shares, STORED * len(starts)
-        self._store: Any = tuple(np.empty((rows, *column.shape[1:]), column.dtype) for column in self._columns)
+        self._store: Any = tuple(np.empty((rows, *column.shape[1:]), column.dtype) for column in starts.columns)
         self._weights, self._chains = np.empty(rows), np.empty(rows, np.int64)  # of each stored state
         self._stored, self._slots = 0, np.full(len(starts), -1)  # where each chain's present state is stored
 
@@ -167,13 +165,12 @@ class _Walk:
         """Move each chain once. Returns the tuned step as it should be next."""
         z, kinds, jumps = moves.proposed(self.states.z, self.states.counts, rng, step)
         offers = (z, *self._target(z, rng, self._hasty))
-        crossings, tried, accepted = _accept(
-            self._columns, offers, *self._bounds, kinds, jumps, self.record, self._slots
-        )
+        states = self.states.columns
+        crossings, tried, accepted = _accept(states, offers, *self._bounds, kinds, jumps, self.record, self._slots)
         if self._stored > (STORED - 1) * len(z):
             self._thin(rng)
         store = self._store, self._weights, self._chains, self._stored
-        self._stored, passing = _keep(self._columns, self._bounds[1], self._shares, self._slots, *store)
+        self._stored, passing = _keep(states, self._bounds[1], self._shares, self._slots, *store)
         self.crossings, self.passing = self.crossings + crossings, self.passing + passing
         return adapted_step(step, tried, accepted)
 
@@ -181,17 +178,13 @@ class _Walk:
         """The stored states, chain by chain, and their groups. A group's weights add up to its chance of the goal."""
         order = self._chains[: self._stored].argsort(kind="stable")
         log_weights = np.log(self._weights[order] / steps) + self._log_unit
-        z, scores, details, counts = (column[order] for column in self._store)
-        return Points(self.states.layout, z, scores, details, counts, log_weights), self._chains[order] // self._size
-
-    @property
-    def _columns(self) -> Any:
-        return self.states.columns[:-1]
+        points = Points(log_weights, self.states.layout, *(column[order] for column in self._store))
+        return points, self._chains[order] // self._size
 
     def _thin(self, rng: Rng) -> None:
         kept, alive = _resampled(*self.passed(1), self._size, rng)
         self._stored, self._slots[:] = len(kept), -1
-        for column, values in zip(self._store, kept.columns, strict=False):
+        for column, values in zip(self._store, kept.columns, strict=True):
             column[: len(kept)] = values
         self._weights[: len(kept)] = np.exp(kept.log_weights - self._log_unit)
         self._chains[: len(kept)] = (self._size * alive[:, None] + np.arange(self._size)).ravel()

@@ -39,9 +39,7 @@ KINDS = np.array(
         (LENGTH, ANY, 1, 1),
     ]
 )
-ACHIEVEMENTS = TRIED, ACCEPTED, CROSSED, JUMPED = range(
-    4
-)  # the rows of a record of moves, which has a column for each kind
+ACHIEVEMENTS = TRIED, ACCEPTED, CROSSED, JUMPED = range(4)  # These are the rows of a record of moves.
 
 ACCEPTANCE = 0.35  # The tuned step aims at this share of accepted moves, near the optimum of a random walk.
 STEP_SPREAD = 1.0  # The logarithm of the tuned step varies by this much, or runs that need another would freeze.
@@ -91,6 +89,11 @@ class Moves:
         return sites, np.column_stack([aimed, layout.owner[aimed]]), self.shares.cumsum()
 
 
+def blank_record() -> Floats:
+    """A record with a row for each achievement and a column for each kind of move."""
+    return np.zeros((len(ACHIEVEMENTS), len(KINDS)))
+
+
 def adapted_step(step: float, tried: float, accepted: float) -> float:
     """The tuned step, after so many of its latest moves were accepted."""
     return min(max(step * math.exp(2 * (accepted - ACCEPTANCE * tried) / (tried + 1)), SMALLEST_STEP), 1.0)
@@ -115,9 +118,8 @@ def _nudge_together(z: Floats, aimed: Ints, only: int, step: float, noise: float
             count, total, squares = count + 1, total + z[aimed[at, 0]], squares + z[aimed[at, 0]] ** 2
     is_mean, kept = not others or count == 1, math.sqrt(1 - step * step)
     shift = (kept - 1) * total / count + step * noise / math.sqrt(count) if is_mean else 0.0
-    factor = (
-        1.0 if is_mean else math.sqrt(((kept * math.sqrt(squares) + step * noise) ** 2 + step**2 * others) / squares)
-    )
+    along = kept * math.sqrt(squares) + step * noise
+    factor = 1.0 if is_mean else math.sqrt((along**2 + step**2 * others) / squares)
     for at in range(len(aimed)):
         if only < 0 or aimed[at, 1] == only:
             z[aimed[at, 0]] = factor * z[aimed[at, 0]] + shift
@@ -171,10 +173,8 @@ def _propose(  # noqa: C901, PLR0917
             step = min(tuned * math.exp(STEP_SPREAD * rng.standard_normal()), 1.0)
         power = KINDS[kind, 2] + (KINDS[kind, 3] - KINDS[kind, 2]) * rng.random()
         for site in range(len(sites)):
-            for at in range(
-                sites[site, 0] + counts[row, site], sites[site, 0] + min(counts[row, site] + AHEAD, sites[site, 1])
-            ):
-                z[at] = rng.standard_normal()
+            for at in range(counts[row, site], min(counts[row, site] + AHEAD, sites[site, 1])):
+                z[sites[site, 0] + at] = rng.standard_normal()
         if touched == SCATTERED:
             for _ in range(int(len(aimed) ** power)):
                 jump += _nudge(z, aimed[int(rng.random() * len(aimed)), 0], step, rng.standard_normal())
@@ -182,9 +182,8 @@ def _propose(  # noqa: C901, PLR0917
             _swap(z, aimed, rng.random(), rng.random(), rng.random() < 1 / 2)
         elif touched in (MEAN, LENGTH):
             only = aimed[int(rng.random() * len(aimed)), 1] if rng.random() < 1 / 2 else -1
-            others = (
-                rng.chisquare(max((len(aimed) if only < 0 else sites[only, 2]) - 1, 1)) if touched == LENGTH else 0.0
-            )
+            count = len(aimed) if only < 0 else sites[only, 2]
+            others = rng.chisquare(max(count - 1, 1)) if touched == LENGTH else 0.0
             jump = _nudge_together(z, aimed, only, step, rng.standard_normal(), others)
         elif touched == NEGATION:
             for at in range(len(z)):
@@ -198,9 +197,8 @@ def _propose(  # noqa: C901, PLR0917
                 length = steps if touched in (ALL, ENDING, ROLL) else int(steps**power)
                 first = start + period * int(place * (steps if touched == ENDING else steps - length + 1))
                 if touched in (ROTATION, ROLL):
-                    _rotate(
-                        z, first, first + period * length, period * int(math.copysign(length ** abs(2 * turn), turn))
-                    )
+                    places = period * int(math.copysign(length ** abs(2 * turn), turn))
+                    _rotate(z, first, first + period * length, places)
                     continue
                 end = start + min(counts[row, site], sites[site, 1])
                 for at in range(first, min(first + period * length, end) if touched == STRETCH else end):

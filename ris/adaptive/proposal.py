@@ -1,7 +1,8 @@
-"""The mixture that importance sampling draws z from.
+"""The mixture that importance sampling draws z from, and its usual part: a normal law for each region.
 
 A run decides from the variates that it has read whether to read another. So its weight needs the densities only on the
-coordinates that it read, and the others add no noise.
+coordinates that it read, and the others add no noise. The laws are refitted by cross-entropy, but only as far as the
+draws warrant, since each fitted coordinate adds noise to every weight.
 """
 
 import math
@@ -9,20 +10,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 
-from ris.adaptive.target import Points
+from ris.adaptive.target import Points, Rows
 from ris.core.logs import LOG_SAFE, effective_size, log_sum
 from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.steering.layout import Layout
 
-# Normal laws on z, one for each region, which are refitted only as far as the draws warrant.
-
-# A narrow law gives huge weights just outside itself, so each has looser copies (Hesterberg, 1995). These are their
-# shares of its draws, and the powers to which they raise its spreads below 1.
-COPY_SHARES, COPY_POWERS = np.array([0.75, 0.25]), np.array([1.0, 0.0])
+# A narrow law gives huge weights just outside itself, so each has a looser copy (Hesterberg, 1995).
+COPY_SHARES = np.array([0.75, 0.25])  # The law and its copy have these shares of its draws.
+COPY_POWERS = np.array([1.0, 0.0])  # They raise its spreads below 1 to these powers.
 NARROWEST = 1e-4  # Below this spread the densities would lose their digits.
 WIDEST = 6.0  # A few stray draws must not blow a law up beyond this spread.
 FASTEST_NARROWING = 0.3  # One fit multiplies a spread by at least this, since the draws may show only part of a region.
@@ -30,9 +29,38 @@ SQUEEZE_SAFETY = 2.0  # The variance across a boundary is this multiple of that 
 SQUEEZE_DOUBT = 10.0  # So many draws' worth of the old variance is added to it.
 TINY = 1e-300  # It keeps 0/0 out of a quotient.
 
+CONTROLS = 3  # A draw takes so many uniform variates: one chooses its law, and the law may use the others.
+DEFENSIVE_SHARE = 0.3  # This share of the draws is spread more evenly over the laws, so that light regions are seen.
+SHARE_DOUBT = 5.0  # The old shares count as so many effective draws in a refit.
+SHARING_STEPS = 8  # The shares take so many steps of expectation-maximisation, which are cheap.
+FEWEST_EFFECTIVE = 1.5  # A law is fitted to at least so many effective draws, times the root of its draws.
+FLATTENING = 0.7  # Weights that fewer draws carry are raised to this power, as often as it takes.
+
+
+class MixturePart:
+    """Some laws of one family. This base class is the standard normal law alone, which leaves its noise as it is."""
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, laws: Ints | Mask) -> Self:
+        return self
+
+    def drawn(self, laws: Ints, noise: Floats, controls: Floats, rng: Rng) -> Floats:
+        """A draw from each of these laws, which may be made from a row of standard normals and a row of uniforms."""
+        return noise
+
+    def log_densities(self, z: Floats, read: Mask | None) -> Floats:
+        """A row for each law: ln of its density over the standard normal one, on the coordinates that were read."""
+        return np.zeros((1, len(z)))
+
+    def refitted(self, z: Floats, read: Mask | None, weights: Floats) -> "MixturePart":
+        """The laws, fitted to draws. Each has a row of weights, which adds up to its effective number of draws."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
-class Normals:
+class Normals(Rows, MixturePart):
     """Each law has independent coordinates, and is then squeezed along the direction across its region's boundary.
 
     Arrays have a row for each law. Where the layout knows that variates only choose among cells, they are drawn again
@@ -48,18 +76,6 @@ class Normals:
     def at(cls, layout: Layout, means: Floats, spreads: Floats | float = 1.0, squeeze: float = 1.0) -> "Normals":
         """Laws with these means."""
         return cls(layout, means, np.broadcast_to(spreads, means.shape), np.full(len(means), squeeze))
-
-    @staticmethod
-    def joined(parts: "Sequence[Normals]") -> "Normals":
-        """The laws of all the parts."""
-        columns = zip(*((part.means, part.spreads, part.squeezes) for part in parts), strict=True)
-        return Normals(parts[0].layout, *map(np.concatenate, columns))
-
-    def __len__(self) -> int:
-        return len(self.means)
-
-    def __getitem__(self, laws: Ints | Mask | slice) -> "Normals":
-        return Normals(self.layout, self.means[laws], self.spreads[laws], self.squeezes[laws])
 
     def __iter__(self) -> "Iterator[Normals]":
         return (self[law : law + 1] for law in range(len(self)))
@@ -82,7 +98,7 @@ class Normals:
         return self.layout.blurred(noise, rng)
 
     def log_densities(self, z: Floats, read: Mask | None) -> Floats:
-        """A row for each law: ln of its density over the standard normal one, on the coordinates that were read."""
+        """A row for each law, whose copies are added up."""
         copies, layout = self._copies, self.layout
         smooth = read if not layout.has_cells else ~layout.in_cells & (np.ones(z.shape, bool) if read is None else read)
         x = z if smooth is None else z * smooth
@@ -100,7 +116,7 @@ class Normals:
         return log_sum(gains.reshape(len(COPY_SHARES), len(self), len(z)) + np.log(COPY_SHARES)[:, None, None])
 
     def refitted(self, z: Floats, read: Mask | None, weights: Floats) -> "Normals":
-        """One step of cross-entropy. Each law has a row of weights, which adds up to its effective number of draws."""
+        """One step of cross-entropy: first the means, then the spreads, and then the squeezes."""
         x, effective = z if read is None else z * read, weights.sum(axis=1) + TINY
         counts = np.broadcast_to(effective[:, None], self.means.shape) if read is None else weights @ read
         sums, squares = weights @ x, weights @ (x * x)
@@ -197,31 +213,6 @@ def _shrunk(groups: Ints, sums: Floats, counts: Floats, variance: float) -> tupl
     return means, 1 - np.minimum(np.minimum(outstanding / scores, 1) ** 2, together)
 
 
-CONTROLS = 3  # A draw takes so many uniform variates: one chooses its law, and the law may use the others.
-DEFENSIVE_SHARE = 0.3  # This share of the draws is spread more evenly over the laws, so that light regions are seen.
-SHARE_DOUBT = 5.0  # The old shares count as so many effective draws in a refit.
-SHARING_STEPS = 8  # The shares take so many steps of expectation-maximisation, which are cheap.
-CARRIERS = 1.5  # A law is fitted to at least so many effective draws, times the root of its draws.
-FLATTENING = 0.7  # Weights that fewer draws carry are raised to this power, as often as it takes.
-
-
-class Family(Protocol):
-    """Some laws of one family."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, laws: Ints | Mask) -> Self: ...
-
-    def drawn(self, laws: Ints, noise: Floats, controls: Floats, rng: Rng) -> Floats:
-        """A draw from each of these laws, which may be made from a row of standard normals and a row of uniforms."""
-
-    def log_densities(self, z: Floats, read: Mask | None) -> Floats:
-        """A row for each law: ln of its density over the standard normal one, on the coordinates that were read."""
-
-    def refitted(self, z: Floats, read: Mask | None, weights: Floats) -> Self:
-        """The laws, fitted to draws. Each has a row of weights, which adds up to its effective number of draws."""
-
-
 @dataclass(frozen=True, eq=False)
 class Proposal:
     """``shares`` has an entry for each law of each component."""
@@ -231,10 +222,16 @@ class Proposal:
     shares: Floats
 
     @classmethod
-    def even(cls, layout: Layout, *components: Family) -> "Proposal":
+    def even(cls, layout: Layout, *components: MixturePart) -> "Proposal":
         """Each component gets the same share, and divides it equally."""
         shares = np.concatenate([np.full(len(each), 1 / len(each)) for each in components])
         return cls(layout, components, shares / len(components))
+
+    @classmethod
+    def mixed(cls, layout: Layout, parts: "Sequence[Proposal]") -> "Proposal":
+        """Each mixture gets the same share, on a layout that may have grown since it was made."""
+        components = [each for part in parts for each in part.on(layout).components]
+        return cls(layout, components, np.concatenate([part.shares for part in parts]) / len(parts))
 
     def __str__(self) -> str:
         count = sum(len(each) for each in self.components if isinstance(each, Normals))
@@ -250,11 +247,6 @@ class Proposal:
     def on(self, layout: Layout) -> "Proposal":
         """The same mixture on a layout that may have grown since."""
         return self if layout is self.layout else Proposal(layout, [c.on(layout) for c in self.components], self.shares)
-
-    def joined(self, other: "Proposal") -> "Proposal":
-        """Half of the draws from each."""
-        components = [*self.on(other.layout).components, *other.components]
-        return Proposal(other.layout, components, np.concatenate([self.shares, other.shares]) / 2)
 
     def draw(self, n: int, rng: Rng) -> Floats:
         """n independent rows of z."""
@@ -298,9 +290,8 @@ class Proposal:
             if kept[part].any()
         ]
         doubt = SHARE_DOUBT / effective_size(log_weights)
-        return Proposal(
-            self.layout, components, defensive((masses + doubt * self.shares)[kept], 1 / 4 if least_mass else 0)
-        )
+        shares = defensive((masses + doubt * self.shares)[kept], 1 / 4 if least_mass else 0)
+        return Proposal(self.layout, components, shares)
 
     def masses(self, own: Floats, log_weights: Floats) -> Floats:
         """The shares that best explain weighted draws, given the part of each draw's density that each law now has."""
@@ -323,7 +314,7 @@ def defensive(masses: Floats, power: float = 1 / 2) -> Floats:
 def _flattened(log_own: Floats, log_weights: Floats) -> Floats:
     """Each law's weights, flattened until enough draws carry them, and scaled to that effective number."""
     draws = np.exp(log_own).sum(axis=1)
-    wanted, weights = np.minimum(CARRIERS * np.sqrt(draws), draws / 2), np.empty(log_own.shape)
+    wanted, weights = np.minimum(FEWEST_EFFECTIVE * np.sqrt(draws), draws / 2), np.empty(log_own.shape)
     laws, scaled = np.arange(len(log_own)), log_weights - log_weights.max()
     while len(laws):
         rows = log_own[laws] + scaled

@@ -1,4 +1,9 @@
-"""From a search to an estimate: chooses the plan that takes the fewest calls, and runs it on fresh draws."""
+"""From a search to an estimate: chooses the plan that takes the fewest calls, and runs it on fresh draws.
+
+A plan draws by the proposal alone, or by the proposal and the ladder together, which share the event out by weight.
+The proposal takes the points that it gives a weight below a cap, so that its part has bounded weights, and climbs of
+the ladder take the rest. The sum is unbiased, however poor the proposal.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,22 +16,39 @@ from ris.adaptive.ladder import Ladder
 from ris.adaptive.proposal import Proposal
 from ris.adaptive.search import DEFAULT_WORK, FEWEST_CHAINS, Check, Demand, Outcome, demand_of
 from ris.adaptive.target import MOST_NUMBERS, Points, Target
+from ris.core.blocks import draws_per_block
 from ris.core.diagnostics import Cause, without
 from ris.core.job import DEFAULT_BUDGET, Job
 from ris.core.logs import LOG_SAFE, exp, group_log_sum, log_total
 from ris.core.protocols import Draws, Floats, Mask, Rng
 from ris.core.results import Estimate, warned, without_interval
 
-# How fresh draws are made: by the proposal alone, or by the proposal and the ladder together.
-#
-# Together they share the event out by weight. The proposal takes the points that it gives a weight below a cap, so that
-# its part has bounded weights, and climbs of the ladder take the rest. The sum is unbiased, however poor the proposal.
-
 BLOCK_MICROSECONDS = 20_000  # A block of draws takes about so long.
-SMALLEST_BLOCK, LARGEST_BLOCK = 16, 4096  # These bound the rows of a block.
+FEWEST_ROWS = 16  # A block has so many runs, however costly they are.
+MOST_ROWS = 4096  # It has no more, so that a short estimate still has blocks to share out.
 MOST_CLIMBS = 16  # No more climbs go side by side, so that even the shortest run has blocks to share out.
 CLIMBING_SHARE = 0.5  # They take this share of a block's rows, since each row is kept in several copies.
 UNKNOWN_RATIO = -1.0  # The ratios of misses are not worth computing, but must not look like those of crude draws.
+
+SLACK = 0.95  # The rest of a budget or of the time covers rows that pad a block, or that have to be run again.
+MOST_WORK = 1e9  # So many microseconds of counted work end a run that has no other limit.
+ROUGHEST_ERROR = 0.3  # A run that cannot expect to reach this relative error gets no interval.
+
+FEWEST_DRAWS = 2000  # A proposal has thin spots that fewer draws would not meet.
+FEWEST_CLIMBS = 32  # The spread of so many climbs gives a fair interval.
+BAREST_CLIMBS = 12  # Where a budget or the time allows no more, Student's law makes do with so many.
+FINAL_SHARE = 0.2  # Sampling takes at least this share of the search's calls, which costs little and tests it further.
+SIZE_MARGIN = 1.2  # So many times the draws that seem needed are taken, so that few runs have to be extended.
+CLIMB_VARIANCE = 0.25  # A climb is made large enough for this relative variance; a smaller one's law is too skewed.
+RUNG_VARIANCE = 1.0  # Chains are lengthened until each adds this much to the variance at a rung, and so mix well.
+DRAW_RATIOS = (0.03, 0.1, 0.3, 1, 3, 10, 30)  # The draws that go with a climb are one of these multiples of its calls.
+
+UNCHECKED = "The {} was too small to look for other ways to the event."
+UNSETTLED = "Each new search found more ways to the event, so the value may be too low."
+ROUGH = (
+    "Neither a fitted law nor splitting could give an interval within the budget or the time, so the value is only a "
+    "rough one, and may be far too low."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +82,7 @@ class Plan:
     @property
     def rows(self) -> int:
         """The runs that are made at once."""
-        rows = np.clip(BLOCK_MICROSECONDS / self.target.cost, SMALLEST_BLOCK, LARGEST_BLOCK)
-        return self.target.block_size(int(rows))
+        return self.target.block_size(draws_per_block(BLOCK_MICROSECONDS / self.target.cost, FEWEST_ROWS, MOST_ROWS))
 
     def __str__(self) -> str:
         if self.ladder is None:
@@ -104,27 +125,6 @@ class Plan:
         return self.target.defined(hits, self.log_scale)
 
 
-SLACK = 0.95  # The rest of a budget or of the time covers rows that pad a block, or that have to be run again.
-MOST_WORK = 1e9  # So many microseconds of counted work end a run that has no other limit.
-ROUGHEST_ERROR = 0.3  # A run that cannot expect to reach this relative error gets no interval.
-
-FEWEST_DRAWS = 2000  # A proposal has thin spots that fewer draws would not meet.
-FEWEST_CLIMBS = 32  # The spread of so many climbs gives a fair interval.
-BAREST_CLIMBS = 12  # Where a budget or the time allows no more, Student's law makes do with so many.
-FINAL_SHARE = 0.2  # Sampling takes at least this share of the search's calls, which costs little and tests it further.
-SIZE_MARGIN = 1.2  # So many times the draws that seem needed are taken, so that few runs have to be extended.
-CLIMB_VARIANCE = 0.25  # A climb is made large enough for this relative variance; a smaller one's law is too skewed.
-RUNG_VARIANCE = 1.0  # Chains are lengthened until each adds this much to the variance at a rung, and so mix well.
-DRAW_RATIOS = (0.03, 0.1, 0.3, 1, 3, 10, 30)  # The draws that go with a climb are one of these multiples of its calls.
-
-UNCHECKED = "The {} was too small to look for other ways to the event."
-UNSETTLED = "Each new search found more ways to the event, so the value may be too low."
-ROUGH = (
-    "Neither a fitted law nor splitting could give an interval within the budget or the time, so the value is only a "
-    "rough one, and may be far too low."
-)
-
-
 def sampled(target: Target, outcome: Outcome, job: Job, budget: int | None) -> Estimate:
     """The estimate, from draws that the search has not seen."""
     searched, demand, found = target.calls, demand_of(job, target), outcome.findings
@@ -147,7 +147,7 @@ def sampled(target: Target, outcome: Outcome, job: Job, budget: int | None) -> E
         if found.check and plan.proposal and not plan.ladder:
             result = replace(result, relative_error=max(result.relative_error, found.check.error(max(result.n, 1))))
         if not found.is_settled:
-            result = warned(result, UNCHECKED.format(outcome.limit) if outcome.limit else UNSETTLED)
+            result = warned(result, unsettled(outcome.limit))
         if is_sound:
             return result
         rough = replace(result, log_value=max(result.log_value, plan.log_scale), warnings=(ROUGH,))
@@ -156,6 +156,11 @@ def sampled(target: Target, outcome: Outcome, job: Job, budget: int | None) -> E
     # Climbs are skewed, and few. So their error e is widened to about e(1 + e), as for an interval of the logarithm.
     skew = math.sqrt(2) * min(plan.variance / min(size, most), 1) ** 0.75 if plan.ladder else 0.0
     return replace(job, n=most).run(plan, str(plan), skew, finish, size=size)
+
+
+def unsettled(limit: str | None) -> str:
+    """The warning for a search that had not settled when this limit, or else its last round, ended it."""
+    return UNCHECKED.format(limit) if limit else UNSETTLED
 
 
 def calls_left(target: Target, job: Job, budget: int | None, seconds: float) -> tuple[float, float]:
@@ -206,8 +211,7 @@ def _beside(climb: Plan, fit: Fit, check: Check | None, ratio: float) -> Plan:
     draws, check = math.ceil(ratio * climb.calls), check or Check(np.ones(1), np.full(1, np.inf))
     is_drawn = check.log_weights <= (log_cap := math.log(draws * CLIMB_VARIANCE))
     drawn = float(check.shares[is_drawn].sum())
-    moment = max(
-        float(check.shares[is_drawn] @ np.exp(check.log_weights[is_drawn])), drawn * min(fit.moment, exp(log_cap))
-    )
+    checked = float(check.shares[is_drawn] @ np.exp(check.log_weights[is_drawn]))
+    moment = max(checked, drawn * min(fit.moment, exp(log_cap)))
     variance, proposal = (1 - drawn) * climb.variance + moment / draws, fit.proposal.on(climb.target.layout)
     return replace(climb, variance=variance, proposal=proposal, draws=draws, log_cap=climb.log_scale + log_cap)

@@ -1,11 +1,16 @@
-"""Runs a search within a share of the budget and of the time, under the user's watch."""
+"""The search for an event: climb a ladder, fit a proposal to what it found, and check it against the next climb.
+
+A proposal's own draws never show what it misses. So it is weighed on a sample of the event that it was not fitted to,
+and probes look for parts to which the score does not lead. Laws are added until neither finds anything that matters.
+`explored` does all that within a share of the budget and of the time, under the user's watch.
+"""
 
 import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,10 +26,31 @@ from ris.core.protocols import Floats, Rng
 from ris.core.results import Estimate
 from ris.core.threads import one_blas_thread
 
-# What a search knows, and the check of a proposal against a sample of the event that it was not fitted to.
-
 BIAS_SHARE = 0.25  # A proposal may miss a part of the event that is this share of the error asked for.
 DISAGREEMENT = 4.0  # A proposal's value may fall short of a climb's by so many standard errors.
+
+MOST_ROUNDS = 6  # After so many, a proposal that still lacks something is left to the ladder's care.
+MOST_FAILURES = 2  # So is one that fails so many checks in a row.
+POOR_SHARE = 0.1  # It fails if, even without this share of the event, it takes this share of the ladder's calls.
+WORTHWHILE = 2.0  # Work on a proposal goes on only if sampling would take so many times the search's calls.
+JUMPING = 0.6  # A check's chains spread this share of their moves over all kinds, so that they jump between regions.
+BLIND_EFFORT = 2  # With no ladder, probes start so many times the search's chains.
+MOST_ESCAPES = 4  # A climb may be helped off so many plateaus by probes.
+
+COMMON = 0.1  # An event as likely as this is sampled crudely.
+CHAINS = 60  # A search has so many chains, however costly a run is.
+CHEAP_CHAINS = 140  # Cheap runs get so many more, and one for every two coordinates, since a fit needs points for each.
+CHEAP = 8.0  # A run is cheap up to so many microseconds. A costlier one gets fewer of those chains, in proportion.
+FEWEST_CHAINS = 20  # No budget shrinks it further.
+CALLS_A_CHAIN = 600  # A search for a probability near 1e-12 takes about so many calls for each chain.
+CALLS_A_NAT = 6  # A pilot takes at least so many calls for each chain and each unit of -ln γ.
+SEARCH_SHARE = 0.7  # The search may take this share of a budget, or of the time.
+DESCENT_SHARE = 0.25  # A second design point is looked for if that seems to fit in this share of the budget.
+DEFAULT_WORK = 1e7  # If no error was asked for, so many microseconds of counted work may be enough.
+TOLERABLE_ERROR = 0.1  # They are enough if they reach this relative error.
+
+UNFINISHED = "The search had not ended, so there is no interval."
+SPENT = "The {} ended before the search had reached the event, so there is no interval."
 
 
 @dataclass(frozen=True)
@@ -113,18 +139,7 @@ class Findings:
         return max(self.fit.moment, checked) if self.fit else math.inf
 
 
-# The main loop: climb a ladder, fit a proposal to what it found, and check the proposal against the next climb.
-
-MOST_ROUNDS = 6  # After so many, a proposal that still lacks something is left to the ladder's care.
-MOST_FAILURES = 2  # So is one that fails so many checks in a row.
-POOR_SHARE = 0.1  # It fails if, even without this share of the event, it takes this share of the ladder's calls.
-WORTHWHILE = 2.0  # Work on a proposal goes on only if sampling would take so many times the search's calls.
-JUMPING = 0.6  # A check's chains spread this share of their moves over all kinds, so that they jump between regions.
-BLIND_EFFORT = 2  # With no ladder, probes start so many times the search's chains.
-MOST_ESCAPES = 4  # A climb may be helped off so many plateaus by probes.
-
-
-def search(target: Target, chains: int, demand: Demand, rng: Rng, fit: Fit | None = None) -> Iterator[Findings]:
+def _rounds(target: Target, chains: int, demand: Demand, rng: Rng, fit: Fit | None = None) -> Iterator[Findings]:
     """Start from a fit, if there is one. Yields the findings whenever they change, since `Spent` may end the search."""
     found, first_call, failures = Findings(fit=fit), target.calls, 0
 
@@ -140,7 +155,7 @@ def search(target: Target, chains: int, demand: Demand, rng: Rng, fit: Fit | Non
         yield (found := replace(found, ladder=ladder))
         if not len(top := _top(target, ladder, fit, rng)):
             return
-        sample, strays, is_done = spread_out(target, top, fit, chains, rng), top[:0], False
+        sample, strays, is_done = _spread_out(target, top, fit, chains, rng), top[:0], False
         if fit:
             yield (found := replace(found, check=(check := Check.of(fit, sample, ladder))))
             failures = failures + 1 if check.moment(POOR_SHARE) > POOR_SHARE * found.ladder_work else 0
@@ -173,7 +188,7 @@ def _top(target: Target, ladder: Ladder, fit: Fit | None, rng: Rng) -> Points:
     return ladder.top[ladder.top.scores >= target.threshold].on(target.layout, rng)
 
 
-def spread_out(target: Target, top: Points, fit: Fit | None, chains: int, rng: Rng) -> Points:
+def _spread_out(target: Target, top: Points, fit: Fit | None, chains: int, rng: Rng) -> Points:
     """A fair sample of the event, in which the points that weigh most as draws have more and lighter descendants.
 
     Chains part the points that have a common ancestor, and some jump to like regions that the climb has lost.
@@ -208,8 +223,10 @@ def found_by_probes(target: Target, fit: Fit | None, sample: Points, ladder: Lad
 
 def _extended(target: Target, fit: Fit | None, samples: list[Points], rng: Rng) -> Proposal | None:
     """The proposal with laws for these samples beside it, or None if they are empty."""
-    parts = [proposal_for(points.on(target.layout, rng)) for points in samples if len(points)]
-    return reduce(Proposal.joined, parts + ([fit.proposal.on(target.layout)] if fit else [])) if parts else None
+    if not (parts := [proposal_for(points.on(target.layout, rng)) for points in samples if len(points)]):
+        return None
+    new = Proposal.mixed(target.layout, parts)
+    return Proposal.mixed(target.layout, [new, fit.proposal]) if fit else new
 
 
 def _gain(old: Fit, new: Fit, sample: Points) -> float:
@@ -219,21 +236,6 @@ def _gain(old: Fit, new: Fit, sample: Points) -> float:
     log_whole = max(new.hits.log_mass, sample.log_mass - math.log(NEAR_IDEAL))
     covered, shown = (points[old.proposal.weigh(points) > old.log_heavy] for points in (new.hits, sample))
     return exp(covered.log_mass - log_whole) - 2 * exp(shown.log_mass - sample.log_mass)
-
-
-COMMON = 0.1  # An event as likely as this is sampled crudely.
-CHAINS = 60  # A search has so many chains, however costly a run is.
-CHEAP_CHAINS = 140  # Cheap runs get so many more, and one for every two coordinates, since a fit needs points for each.
-CHEAP = 8.0  # A run is cheap up to so many microseconds. A costlier one gets fewer of those chains, in proportion.
-FEWEST_CHAINS = 20  # No budget shrinks it further.
-CALLS_A_CHAIN = 600  # A search for a probability near 1e-12 takes about so many calls for each chain.
-CALLS_A_NAT = 6  # A pilot takes at least so many calls for each chain and each unit of -ln γ.
-SEARCH_SHARE = 0.7  # The search may take this share of a budget, or of the time.
-DESCENT_SHARE = 0.25  # A second design point is looked for if that seems to fit in this share of the budget.
-DEFAULT_WORK = 1e7  # If no error was asked for, so many microseconds of counted work are enough,
-TOLERABLE_ERROR = 0.1  # provided that they reach this relative error.
-
-UNFINISHED = "The search had not ended, so there is no interval."
 
 
 @dataclass(frozen=True)
@@ -295,7 +297,7 @@ def searching(target: Target, job: Job, budget: float, so_far: Callable[[], Any]
 def _stages(target: Target, demand: Demand, budget: float, last_call: float, rng: Rng) -> Iterator[Outcome]:
     """Ordinary runs, then design points, and then the ladder."""
     chains = chains_for(target, budget)
-    crude = target.ordinary(chains + (chains == target.layout.dimension), rng)  # a square would hide a transposed g
+    crude = target.first(chains, rng)
     seen = target.defined(crude[crude.scores >= target.threshold], -math.inf)
     if exp(seen.log_mass) > COMMON + 1 / math.sqrt(chains):
         yield Outcome(Findings(is_settled=True), seen, is_common=True)
@@ -306,7 +308,7 @@ def _stages(target: Target, demand: Demand, budget: float, last_call: float, rng
     yield Outcome(Findings(fit=fit), design_points=points)
     if fit and CALLS_A_NAT * chains * -fit.hits.log_mass > last_call - target.calls:
         raise Spent("budget")
-    for findings in search(target, chains, demand, rng, fit):
+    for findings in _rounds(target, chains, demand, rng, fit):
         yield Outcome(findings, design_points=points)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ris.adaptive.ladder import settled
 from ris.adaptive.moves import ALL, KINDS, STRETCH, Moves
-from ris.adaptive.target import Points, Spent, Target
+from ris.adaptive.target import Points, Spent, Target, averaged
 from ris.core.protocols import Floats, Mask, Rng
 from ris.steering.runner import NUMBERS_AT_ONCE
 
@@ -17,10 +17,8 @@ UNMOVED = 10  # So many more are not moved out of the known regions.
 BLIND_DISTANCES = (3, 5, 8, 13, 21, 34)  # These are tried in turn where nothing is known of the event's probability.
 DISTANCE_RANGE = (0.7, 1.5)  # Probes go these multiples of a distance, since many far regions can outweigh a near one.
 WIDE_DEVIATIONS = 2.0  # The spread of a wide probe puts that distance so many of its deviations out.
-AVERAGINGS = 16  # Probes that hit are paired at random so many times, to find partners in their own region.
 NEAR = 2.0  # A point belongs to a region unless it falls this far short of the region's centre, along its direction.
 PROJECTIONS = 8  # A probe that is still in a known region after leaving so many is dropped.
-NOWHERE = np.empty((0, 0))
 
 DIFFERENCES = (0.02, 0.1, 0.5)  # A gradient is taken over the first of these at which rounding does not spoil it.
 TRUE_SLOPE = 0.9  # A gradient is sound if the score rises along it by this share of what it promises.
@@ -39,38 +37,32 @@ def probed(
     rng: Rng,
     *,
     distances: Sequence[float] = BLIND_DISTANCES,
-    known: Floats = NOWHERE,
+    known: Floats | None = None,
 ) -> Points:
     """Points above the level, mostly outside the regions with the ``known`` centres, carried in to their likely parts.
 
     One of several centres may lie between two regions and cover neither, so those also get some of the chains.
     """
+
+    def run(z: Floats) -> Points:
+        return target.points(z, rng, hasty=True)
+
+    def height(points: Points) -> Floats:
+        return np.where(points.scores >= level, -(points.z**2).sum(axis=1), -np.inf)
+
+    known = np.empty((0, 0)) if known is None else known
     found, most = [], min(PROBES * chains, NUMBERS_AT_ONCE * 2 // target.layout.dimension + chains)
     for distance in distances:
         z = probes(target, most, distance, rng)
         unmoved = z[: UNMOVED * chains * (len(known) > 1)].copy()
-        points = target.points(np.vstack([_away_from(known, z), unmoved]), rng, hasty=True)
+        points = run(np.vstack([_away_from(known, z), unmoved]))
         found.append(points[points.scores >= level])
         if sum(map(len, found)) > chains / 2:
             break
     if not len(hits := Points.joined(found)):
         return hits
     hits = target.adapted(hits[np.sort(rng.permutation(len(hits))[:chains])], rng, are_typical=False)
-    return settled(target, _averaged(target, hits, level, rng), level, rng)
-
-
-def _averaged(target: Target, points: Points, level: float, rng: Rng) -> Points:
-    """Move each point halfway to another, wherever that is shorter and keeps the level.
-
-    A wide probe lies far out along its region's boundary, from where a chain would take many hundreds of steps to come
-    in. Two probes in one region share only its direction, so their mean has half of that excess.
-    """
-    for _ in range(AVERAGINGS):
-        middles = (points.z + points.z[rng.permutation(len(points))]) / 2
-        offers = target.points(middles, rng, hasty=True)
-        is_better = (offers.scores >= level) & ((middles**2).sum(axis=1) < (points.z**2).sum(axis=1))
-        points = Points.joined([points, offers])[np.arange(len(points)) + len(points) * is_better]
-    return points
+    return settled(target, averaged(hits, run, height, rng), level, rng)
 
 
 def probes(target: Target, n: int, distance: float, rng: Rng) -> Floats:

@@ -15,8 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ris.adaptive.proposal import CONTROLS, Proposal
+from ris.adaptive.proposal import CONTROLS, MixturePart, Proposal
+from ris.audit.cells import LONG_SITE
 from ris.audit.search import FARTHEST_SHIFT
+from ris.audit.shifts import log_excess
 from ris.core.logs import log_sum
 from ris.core.protocols import Draws, Floats, Ints, Mask, Rng
 from ris.steering.checks import new_seeds
@@ -25,11 +27,23 @@ from ris.steering.layout import Layout
 from ris.steering.meter import Meter, Overrun
 from ris.steering.runner import MOST_STEPS, NUMBERS_AT_ONCE, Program, Runs, lock
 
-# Runs a sampler on rows of z for an estimate, where, unlike in a search, no draw may be skipped.
+ODD = 2e-3  # Ordinary noise passes for odd with this chance, by each of two tests.
+LARGEST_CALL = 8 * NUMBERS_AT_ONCE  # A call that needs more standard normals is made in parts.
+LAST_LIMIT = 4 * MOST_STEPS  # A draw that cannot be done without may take so many steps.
+
+NEAREST = 1.5  # A spike's shortest jump is so many standard deviations.
+BINS = 96  # The length of its jump falls in one of so many bins, which are even in the logarithm.
+EVEN_SHARE = 0.5  # This share of the jumps is spread over all bins, wherever the mean seems to lie.
+STANDS_OUT = 2.5  # A variate has jumped if it lies so many standard deviations from the others of its site.
+
+DROPPED = (
+    "The repaired sampler makes some draws, far out, at which the original raises, is not finite or does not end. They "
+    "count as zero, so any part of the mean that lies there is left out"
+)
 
 
 def run(program: Program, z: Floats, seeds: Ints, until_failure: bool = False) -> tuple[Runs, Mask]:
-    """The runs, and the coordinates that each is weighted on. ``until_failure`` may skip those after a failure.
+    """The runs, and the coordinates that each is weighted on. Unlike a search, it skips none, unless ``until_failure``.
 
     A block cannot show what each of its rows read. So where blocks are used, every draw is weighted on all of z.
     """
@@ -40,21 +54,9 @@ def run(program: Program, z: Floats, seeds: Ints, until_failure: bool = False) -
     return runs, program.layout.used(runs.counts) | program.in_blocks
 
 
-def log_excess(log_y: Floats, log_cap: float) -> Floats:
-    """ln(|Y| - cap) of the draws above the cap, and -inf of the others, and of those that failed."""
-    with np.errstate(all="ignore"):
-        return np.where(log_y > log_cap, log_y + np.log(-np.expm1(log_cap - log_y)), -np.inf)
-
-
-# Laws that send any one variate of a site far out.
-#
-# They do two things that normal laws cannot. Their tail falls as 1/z, which tames weights that grow without end. And
-# one of them covers the same big jump at every step of a long path.
-
-NEAREST = 1.5  # standard deviations: the shortest jump
-BINS = 96  # of a jump's length, evenly spaced in its logarithm
-EVEN_SHARE = 0.5  # of the jumps, that are spread over all bins, wherever the mean seems to lie
-LONG, STANDS_OUT = 8, 2.5  # a site of so many variates, and the standard deviations by which one of them jumps
+def is_in_reach(z: Floats, used: Mask) -> Mask:
+    """Which draws count. Further out, the sampler's own rounding is larger than what it computes."""
+    return np.asarray(~(used & (np.abs(z) > FARTHEST_SHIFT)).any(axis=1))
 
 
 class Aim(NamedTuple):
@@ -66,10 +68,11 @@ class Aim(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Spike:
-    """One coordinate of ``part`` is ``sign`` times a length, which is uniform within a bin.
+class Spike(MixturePart):
+    """A law that sends any one coordinate of ``part`` far out, to ``sign`` times a length that is uniform within a bin.
 
-    The others are normal about ``base``, with the spread 1.
+    The others are normal about ``base``, with the spread 1. It does two things that normal laws cannot. Its tail falls
+    as 1/z, which tames weights that grow without end. And it covers the same big jump at every step of a long path.
     """
 
     base: Floats
@@ -82,12 +85,6 @@ class Spike:
     def out_to(cls, reach: float, base: Floats, part: slice, sign: int) -> "Spike":
         """Every bin has the same share."""
         return cls(base, part, sign, np.geomspace(NEAREST, reach, BINS + 1), np.full(BINS, 1 / BINS))
-
-    def __len__(self) -> int:
-        return 1
-
-    def __getitem__(self, laws: Ints | Mask) -> "Spike":
-        return self
 
     def drawn(self, laws: Ints, noise: Floats, controls: Floats, rng: Rng) -> Floats:
         """The rows of noise with a jump in each. Two uniform variates choose its place and its length."""
@@ -123,7 +120,7 @@ class Spike:
         return (early / early.sum() + 1 / len(early)) / 2
 
 
-def probed(program: Program, aim: Aim, n: int, rng: Rng) -> tuple[Spike, Floats, Floats] | None:
+def probed_spike(program: Program, aim: Aim, n: int, rng: Rng) -> tuple[Spike, Floats, Floats] | None:
     """A spike that goes as far out as the sampler works, with ln|Y| and the log ratio of up to n of its draws."""
     farthest = min(FARTHEST_SHIFT, program.layout.ceiling[aim.part.start] if aim.sign > 0 else math.inf)
     spike, noise = Spike.out_to(farthest, *aim), rng.standard_normal((n, program.layout.dimension))
@@ -144,21 +141,12 @@ def plain_aims(layout: Layout) -> list[Aim]:
 
 def aims_of(layout: Layout, mean: Floats) -> Iterator[Aim]:
     """Where one variate of a long site stands out from a region's centre, any other might do as well."""
-    for part in (part for part in layout.slices.values() if part.stop - part.start >= LONG):
+    for part in (part for part in layout.slices.values() if part.stop - part.start >= LONG_SITE):
         base, middle = mean.copy(), np.median(mean[part])
         base[part] = middle
         jumps = mean[part][np.abs(mean[part] - middle) > STANDS_OUT]
         if len(jumps) == 1:
             yield Aim(base, part, int(np.sign(jumps[0])))
-
-
-ODD = 2e-3  # the chance that ordinary noise passes for odd, by each of two tests
-LARGEST_CALL = 8 * NUMBERS_AT_ONCE  # standard normals; a call that needs more is made in parts
-LAST_LIMIT = 4 * MOST_STEPS  # steps, for a draw that cannot be done without
-DROPPED = (
-    "The repaired sampler makes some draws, far out, at which the original raises, is not finite or does not end. They "
-    "count as zero, so any part of the mean that lies there is left out"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,8 +226,7 @@ class Repaired:
     def _weighted(self, z: Floats, seeds: Ints, is_retry: bool = False) -> Floats:
         ran, used = run(replace(self.program, limit=LAST_LIMIT) if is_retry else self.program, z, seeds)
         log_weights, failed = log_excess(ran.scores, self.log_cap), np.isnan(ran.scores)
-        # So far out, the sampler's own rounding is larger than what it computes.
-        counts = ((log_weights > -np.inf) | failed) & ~(used & (np.abs(z) > FARTHEST_SHIFT)).any(axis=1)
+        counts = ((log_weights > -np.inf) | failed) & is_in_reach(z, used)
         log_ratio = np.full(len(z), -np.inf)
         if counts.any():
             log_ratio[counts] = self.proposal.log_ratio(z[counts], used[counts])

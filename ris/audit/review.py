@@ -10,8 +10,8 @@ from ris.core.protocols import Rng, Sampler
 from ris.steering.checks import Unsteerable, steer
 from ris.steering.runner import quiet
 
-LEAST_SHARE = 1e-3  # of the estimate: a smaller missing part is not worth a warning, however small the error
-MISSING_VARIANCE = 1.0  # times the sample's own
+LEAST_SHARE = 1e-3  # A smaller missing share of the estimate is not worth a warning, however small the error.
+MISSING_VARIANCE = 1.0  # Missing variance is worth one if it is so many times the sample's own.
 
 
 def review(sampler: Sampler, moments: Moments, rng: Rng) -> list[str]:

@@ -7,40 +7,58 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ris.adaptive.proposal import Normals, Proposal
+from ris.adaptive.target import Rows
 from ris.audit import shifts
 from ris.audit.cells import with_cells
+from ris.audit.shifts import Goal
 from ris.core.blocks import BLOCK_SIZE
-from ris.core.logs import effective_size
+from ris.core.logs import effective_size, log_total
 from ris.core.protocols import Floats, Hooks, Ints, Mask, Rng
 from ris.steering.checks import SPARE_ROOM, new_seeds
 from ris.steering.layout import Site
 from ris.steering.runner import Program
 
-# What a search looks for, and the draws and regions that it comes back with.
+EFFORT = 150_000  # A search that makes its draws one at a time plans for so many steps.
+OWN_STEPS = 30  # Its own work on one draw counts as so many of them.
+BLOCK_NUMBERS = 1 << 20  # The tries of a search in blocks have about so many coordinates in all.
+FEWEST_BLOCKS = 100  # It may take the steps of so many blocks, however long the paths.
+CHEAP_STEPS = EFFORT // 200  # A block that takes fewer steps is cheap.
+FULL_BLOCK = BLOCK_SIZE // 8  # A sampler that asks for smaller blocks gets fewer tries, in proportion.
+FEWEST_TRIES = 400  # With fewer tries, not even the regular starts would be made.
+MOST_TRIES = 6000  # More would slow every certificate of a cheap sampler.
+OVERDRAFT = 3  # A stage stops after so many times its planned steps, since paths far out can be long.
+SEAM_SHARE = 0.4  # This share of the tries looks for the cells of each site.
+START_SHARE = 0.35  # This share goes to the starts.
+CLIMB_SHARE = 0.4  # This share goes to the climbs of each pass.
+FIT_SHARE = 0.25  # This share goes to the fits of each pass.
 
-SURPRISE = 1.0  # A draw whose ln|Y| is this far above what the sample has seen lies in a region of its own.
+HINT_COPIES = 3  # Where draws are cheap, each hint is tried with so many different noises.
+PLAIN_DRAWS = 4  # So many draws show how long an ordinary path is.
+MOST_PASSES = 3  # Another pass of climbing and fitting follows each that finds a notable region, up to so many.
+ROUNDS = 24  # A climb takes so many rounds, or half of them where blocks are costly.
+FITS = 5  # A fit takes so many steps of cross-entropy at most.
+FEWEST_TO_FIT = 12  # Each step makes so many draws at least.
+NARROWING = 0.3  # A law that hits nothing shrinks by this factor.
+NARROWED_AT_ONCE = 4  # If it shrinks in more coordinates than these, they share that loss of volume.
+FEW_COORDINATES = 8  # A law of no more coordinates can shrink in all of them at little cost.
 
+NOTABLE = 3.5  # A region is notable if its log mass is within this of the sample's moment and of the heaviest region's.
+NEGLIGIBLE = 18.0  # A summit whose score is this far below the sample's moment, or the best summit, is left.
+ALIKE = 0.82  # Two shifts with a greater cosine lead to the same region.
+CLOSE = 2.0  # Two summits as near as this are one.
+UNREACHED = -1e9  # This is added to the score of a draw that the sample has seen the like of, so that it ranks last.
+UNREACHED_COST = 1 / 4  # The cost has only this weight in the score of such a draw, which should still move outward.
+TIE_BREAK = 1e-9  # The cost has this weight where draws are ranked by Y.
 
-@dataclass(frozen=True)
-class Goal:
-    """What to look for: draws with ln|Y| above ``log_seen`` that carry E(|Y| - centre)^k, for each order k.
-
-    ``log_moments`` holds, for each order, ln of what the sample makes of that moment.
-    """
-
-    log_seen: float
-    log_centre: float
-    log_moments: dict[float, float]
-
-    def gain(self, log_y: Floats) -> Floats:
-        """ln(|Y| - centre) of the draws that are looked for, and -inf of the others."""
-        return np.where(log_y > self.log_seen, log_y + np.log1p(-np.exp(self.log_centre - log_y)), -np.inf)
+EDGE = 33.0  # A shift this long is at the edge of what floats can show.
+AT_CEILING = 0.01  # A coordinate as near as this to its ceiling is at the edge too.
+FARTHEST_SHIFT = 300.0  # If one coordinate lay further out, a sampler's own rounding could pass for a fault.
+RAY = np.array([[0.4], [0.6], [0.8], [1.0], [1.2]])  # Divergence is looked for at these multiples of a summit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +73,7 @@ class FoundRegion:
 
 
 @dataclass(frozen=True, eq=False)
-class Tries:
+class Tries(Rows):
     """Draws at z = shift + spread·noise, a row for each."""
 
     shift: Floats
@@ -67,15 +85,9 @@ class Tries:
     cost: Floats  # |shift|²/2, on the coordinates that were read
     at_edge: Mask
 
-    def __getitem__(self, rows: Ints) -> "Tries":
-        return Tries(*(getattr(self, column.name)[rows] for column in fields(self)))
-
-    def __add__(self, other: "Tries") -> "Tries":
-        return Tries(*(np.concatenate([getattr(t, column.name) for t in (self, other)]) for column in fields(self)))
-
 
 @dataclass(frozen=True, eq=False)
-class Weighted:
+class LawDraws(Rows):
     """Draws from a law on z, a row for each, with the log of the standard normal density over that law's."""
 
     z: Floats
@@ -84,89 +96,6 @@ class Weighted:
     log_y: Floats
     negative: Mask
     log_ratio: Floats
-
-
-# Finds regions that lie in a general direction of many coordinates, to which no pattern of shifts leads.
-#
-# A wide probe meets such a region with a chance that does not depend on the dimension, but lies far out along its
-# boundary. It is carried in as the engine's probes are, by averaging, and then by steps of cross-entropy.
-
-FEWEST_GENERAL = 6  # In fewer, patterns find any direction.
-MOST_COORDINATES = 300  # In more, the steps would be noise.
-PROBE_SPREADS = (3.0, 6.0, 12.0, 24.0)  # of the probes
-PROBES, CARRIED = 256, 48  # So many are made, and so many of those that land are averaged.
-AVERAGINGS = 8  # They are paired at random so many times.
-DRAWS_A_COORDINATE, MOST_STEPS = 4, 40  # Each step takes so many draws more than there are probes.
-ELITE = 0.15  # A step goes to the mean of this share of its draws, until as many carry the weights themselves.
-WORTHY = 15.0  # It is given up if its last steps gain nothing, and its draws weigh this far below the sample's moment.
-PATIENCE = 3  # So many steps are the last.
-
-
-def general_shifts(program: Program, goal: Goal, k: float, rng: Rng) -> Floats:
-    """A row with the shift to a region that carries the moment of order k, or no row."""
-    dimension = program.layout.dimension
-    if not FEWEST_GENERAL <= dimension <= MOST_COORDINATES:
-        return np.empty((0, dimension))
-
-    def tried(z: Floats) -> tuple[Floats, Floats]:
-        """ln|Y|, and the logarithm of the moment's density."""
-        log_y = program(z, new_seeds(len(z), rng)).scores
-        return log_y, np.nan_to_num(k * goal.gain(log_y), nan=-np.inf, neginf=-np.inf) - (z * z).sum(axis=1) / 2
-
-    z = rng.choice(PROBE_SPREADS, (PROBES, 1)) * rng.standard_normal((PROBES, dimension))
-    log_y, heights = tried(z)
-    landed = np.flatnonzero(log_y > goal.log_seen + SURPRISE)
-    if not len(landed := landed[np.argsort(-heights[landed])[:CARRIED]]):
-        return z[:0]
-    z, heights = z[landed], heights[landed]
-    for _ in range(AVERAGINGS):
-        middles = (z + z[rng.permutation(len(z))]) / 2
-        is_better = (offers := tried(middles)[1]) > heights
-        z[is_better], heights[is_better] = middles[is_better], offers[is_better]
-    centre, n, records = z[heights.argmax()], PROBES + DRAWS_A_COORDINATE * dimension, []
-    for _ in range(MOST_STEPS):
-        noise = rng.standard_normal((n, dimension))
-        log_weights = tried(centre + noise)[1] + (noise * noise).sum(axis=1) / 2
-        best = np.argsort(-log_weights)[: min(int(ELITE * n), np.count_nonzero(log_weights > -np.inf))]
-        if not len(best):
-            return z[:0]
-        records.append(float(np.median(log_weights[best])))
-        has_stalled = len(records) > PATIENCE and records[-1] < records[-1 - PATIENCE] + 1
-        if has_stalled and records[-1] < goal.log_moments[k] - WORTHY:
-            return z[:0]
-        if has_stalled or effective_size(log_weights) > ELITE * n / 4:
-            break
-        centre = centre + noise[best].mean(axis=0)
-    return centre[None]
-
-
-EFFORT = 150_000  # steps, for a search that makes its draws one at a time
-FEWEST_TRIES, MOST_TRIES = 400, 6000
-BLOCK_NUMBERS = 1 << 20  # in all the tries of a search in blocks
-OVERDRAFT = 3  # times the planned steps, after which a search stops: paths far out can be long
-SEAM_SHARE, START_SHARE, CLIMB_SHARE, FIT_SHARE = 0.4, 0.35, 0.4, 0.25  # of the tries
-ROUNDS, FITS = 24, 5
-MOST_PASSES = 3  # of climbing and fitting; another follows each that finds a notable region
-NOTABLE = 3.5  # a region whose log mass is within this of the sample's moment, and of the heaviest region's
-FEW_COORDINATES = 8  # up to which a law can be narrowed in all of them at little cost
-ALIKE = 0.82  # the cosine between two shifts that lead to the same region
-CLOSE = 2.0  # two summits as near as this are one
-EDGE = 33.0  # a shift this long is at the edge of what floats can show
-FARTHEST_SHIFT = 300.0  # of one coordinate: further out, a sampler's own rounding could pass for a fault
-NEGLIGIBLE = 18.0  # a summit whose score is this far below the sample's moment, or the best summit, is left
-UNREACHED = -1e9  # added to the score of a draw that the sample has seen the like of
-OWN_STEPS = 30  # what the search's own work on one draw counts for
-CHEAP_STEPS = EFFORT // 200  # a block that takes fewer steps is cheap
-FEWEST_BLOCKS = 100  # that a search in blocks can pay for, however long the paths
-FULL_BLOCK = BLOCK_SIZE // 8  # a sampler that asks for smaller blocks gets fewer tries, in proportion
-HINT_COPIES = 3  # each with other noise, where draws are cheap
-PLAIN_DRAWS = 4  # that show how long an ordinary path is
-FEWEST_TO_FIT = 12  # draws, in each step of a fit
-AT_CEILING = 0.01  # a z as near as this to its ceiling is at the edge
-UNREACHED_COST = 1 / 4  # the weight of the cost in the score of such a draw, which should still move outward
-TIE_BREAK = 1e-9  # the weight of the cost among draws of the same Y
-RAY = np.array([[0.4], [0.6], [0.8], [1.0], [1.2]])  # multiples of a summit at which divergence is looked for
-NARROWING, NARROWED_AT_ONCE = 0.3, 4  # a law that hits nothing shrinks by this factor in so many coordinates
 
 
 @dataclass(eq=False)
@@ -188,11 +117,11 @@ class Search:
         """How many draws one exploration may make. A sampler that asks for small blocks has costly draws."""
         program = self.program
         if program.in_blocks:
-            affordable = BLOCK_NUMBERS / program.layout.dimension
+            cheapness = min(Hooks(program.sampler).block_size(BLOCK_SIZE) / FULL_BLOCK, 1)
+            affordable = BLOCK_NUMBERS / program.layout.dimension * cheapness
         else:
             affordable = EFFORT / (program.usual_steps + OWN_STEPS)
-        cheapness = min(Hooks(program.sampler).block_size(BLOCK_SIZE) / FULL_BLOCK, 1)
-        return int(np.clip(affordable * (cheapness if program.in_blocks else 1), FEWEST_TRIES, MOST_TRIES))
+        return int(np.clip(affordable, FEWEST_TRIES, MOST_TRIES))
 
     @property
     def is_cheap(self) -> bool:
@@ -202,11 +131,11 @@ class Search:
     def explore(self, hints: Sequence[dict[Site, Floats]], afresh: bool = True) -> None:
         """Add the regions found from the hints, which are shifts that served elsewhere, and from fresh starts."""
         program = self.program
-        if afresh and not self.keeps_layout:
+        if may_lay_out := afresh and not self.keeps_layout:
             self.allow(self.tries * SEAM_SHARE)
             program.layout = with_cells(program, int(self.tries * SEAM_SHARE), self.rng)
         begun = self._started(hints, afresh)
-        if afresh and not self.keeps_layout and program.make_room(begun.counts[self._chosen(begun)[0]], SPARE_ROOM):
+        if may_lay_out and program.make_room(begun.counts[self._chosen(begun)[0]], SPARE_ROOM):
             begun = self._started(hints, afresh)
         for _ in range(MOST_PASSES if afresh else 1):
             known = len(self.notable)
@@ -218,8 +147,8 @@ class Search:
 
     def _from_general_directions(self) -> None:
         self.allow(self.tries)
-        shift = general_shifts(self.program, self.goal, min(self.goal.log_moments, key=lambda k: abs(k - 2)), self.rng)
-        if len(shift := shift.repeat(FEWEST_TO_FIT, axis=0)):
+        if (found := shifts.general(self.program, self.goal, self.rng)) is not None:
+            shift = np.tile(found, (FEWEST_TO_FIT, 1))
             noise = self.rng.standard_normal(shift.shape)
             self._ascend(self._try(shift, np.ones(shift.shape), noise, new_seeds(len(shift), self.rng)))
 
@@ -275,9 +204,8 @@ class Search:
         used, scores = self.program.layout.used(tries.counts), self._scores(tries, k)
         known = np.zeros(len(scores), bool)
         for region in (region for region in self.regions if region.order == k):
-            known |= (((tries.shift - region.summit) ** 2 * used).sum(axis=1) < CLOSE**2) & (
-                scores < region.score + NOTABLE
-            )
+            is_close = ((tries.shift - region.summit) ** 2 * used).sum(axis=1) < CLOSE**2
+            known |= is_close & (scores < region.score + NOTABLE)
         return known
 
     def _siblings(self, summit: Tries, region: FoundRegion) -> list[FoundRegion]:
@@ -287,9 +215,8 @@ class Search:
         orders = shifts.rearrangements(self.program.layout, summit.shift[0], summit.counts[0], self.rng)
         if not len(orders):
             return []
-        moved = self._try(
-            summit.shift[0][orders], summit.spread[0][orders], summit.noise[0][orders], summit.seeds.repeat(len(orders))
-        )
+        shift, spread, noise = (column[0][orders] for column in (summit.shift, summit.spread, summit.noise))
+        moved = self._try(shift, spread, noise, summit.seeds.repeat(len(orders)))
         scores = self._scores(moved, region.order)
         alike = (scores > region.score - NOTABLE) & ~self._is_known(moved, region.order)
         return [
@@ -307,7 +234,7 @@ class Search:
         """Let the program take the steps that so many tries should need, with a margin."""
         self.program.allowance = self.program.meter.steps + OVERDRAFT * self._planned_steps * tries / self.tries
 
-    def sample(self, law: Proposal, n: int) -> Weighted:
+    def sample(self, law: Proposal, n: int) -> LawDraws:
         """n draws from a law, or fewer if the program's allowance ends."""
         layout, z, seeds = self.program.layout, law.draw(n, self.rng), new_seeds(n, self.rng)
         outcomes = self.program(z, seeds)
@@ -316,8 +243,7 @@ class Search:
         surprise = np.where(used, z * z - 1, 0.0).sum(axis=1) / 2
         at_edge = self._is_at_edge(z, used, surprise)
         self._note(outcomes.scores, at_edge, log_ratio[at_edge])
-        columns: tuple[Any, ...] = z, used, seeds, outcomes.scores, outcomes.negative, log_ratio
-        return Weighted(*(column[ran] for column in columns))
+        return LawDraws(z, used, seeds, outcomes.scores, outcomes.negative, log_ratio)[ran]
 
     def _try(self, shift: Floats, spread: Floats, noise: Floats, seeds: Ints) -> Tries:
         layout = self.program.layout
@@ -373,10 +299,8 @@ class Search:
                 if region.order == k:
                     scores[_is_towards(shift, region.summit) & (scores < region.score + NOTABLE)] = -np.inf
             beyond = scores > UNREACHED / 2
-            options = [
-                (scores, False),
-                (np.where(beyond & ~_is_towards(shift, shift[scores.argmax()]), scores, -np.inf), False),
-            ]
+            is_unlike = beyond & ~_is_towards(shift, shift[scores.argmax()])
+            options = [(scores, False), (np.where(is_unlike, scores, -np.inf), False)]
             if k > 1 and not self.regions:
                 options.append((np.where(beyond & begun.at_edge, scores, -np.inf), True))
             if k in (min(self.goal.log_moments), max(self.goal.log_moments)):
@@ -389,14 +313,14 @@ class Search:
         """In each round, each climber tries some moves and takes the best, if that is better."""
         count = len(orders)
         rounds = ROUNDS if self.is_cheap or not self.program.in_blocks else ROUNDS // 2
-        brood = max(tries // rounds // count, 1)
-        parent = np.tile(np.arange(count), brood)
-        for _ in range(max(tries // (brood * count), 1)):
+        moves = max(tries // rounds // count, 1)
+        parent = np.tile(np.arange(count), moves)
+        for _ in range(max(tries // (moves * count), 1)):
             parents = climbers[parent]
             shift = shifts.moved(self.program.layout, parents.shift, parents.counts, self.rng)
-            family = climbers + self._try(shift, parents.spread, parents.noise, parents.seeds)
-            scores = self._scores(family, np.tile(orders, brood + 1))
-            scores[np.tile(stay_out, brood + 1) & ~family.at_edge] = -np.inf
+            family = Tries.joined([climbers, self._try(shift, parents.spread, parents.noise, parents.seeds)])
+            scores = self._scores(family, np.tile(orders, moves + 1))
+            scores[np.tile(stay_out, moves + 1) & ~family.at_edge] = -np.inf
             climbers = family[scores.reshape(-1, count).argmax(axis=0) * count + np.arange(count)]
         return climbers
 
@@ -424,33 +348,33 @@ class Search:
     def _region(self, summit: Tries, k: float, tries: int) -> FoundRegion:
         """Fit a law at a summit. One that lucky noise carried over a step is lost by that fit, and gets another."""
         region, held = self._fitted(summit, k, tries)
-        centred = self._without_luck(summit)
+        centred = self._recentred(summit)
         promised = self._scores(centred, k)[0]
         if promised < max(held + 2 * NOTABLE, self._bar(k) - NOTABLE):
             return region
         other, held_by_other = self._fitted(centred, k, tries)
         return other if held_by_other > held else region
 
-    def _without_luck(self, summit: Tries) -> Tries:
+    def _recentred(self, summit: Tries) -> Tries:
         """The same z, with the part of its noise that lies along the shift counted as shift."""
         used = self.program.layout.used(summit.counts)
         along = summit.shift * used
-        luck = along * (summit.spread * summit.noise * along).sum() / ((along * along).sum() or 1.0)
-        shift = summit.shift + luck
+        noise_along = along * (summit.spread * summit.noise * along).sum() / ((along * along).sum() or 1.0)
+        shift = summit.shift + noise_along
         cost = self.program.layout.cost(shift, summit.spread, used)
-        return replace(summit, shift=shift, noise=summit.noise - luck / summit.spread, cost=cost)
+        return replace(summit, shift=shift, noise=summit.noise - noise_along / summit.spread, cost=cost)
 
     def _fitted(self, summit: Tries, k: float, tries: int) -> tuple[FoundRegion, float]:
         """A region, and ln of the mass that its law still draws. An early hit may have found more than that."""
         layout, n = self.program.layout, max(tries // FITS, FEWEST_TO_FIT)
-        law, log_mass = Normals.at(layout, summit.shift, summit.spread), -math.inf
-        latest = -math.inf
+        law = Normals.at(layout, summit.shift, summit.spread)
+        log_mass = latest = -math.inf
         for _ in range(FITS):
             drawn = self.sample(proposal := Proposal.even(layout, law), n)
             log_weights = k * self.goal.gain(drawn.log_y) + drawn.log_ratio
             hit = np.flatnonzero(log_weights > -np.inf)
             if len(hit):
-                latest = float(np.logaddexp.reduce(log_weights)) - math.log(n)
+                latest = log_total(log_weights) - math.log(n)
                 log_mass = latest if log_mass == -math.inf else float(np.logaddexp(log_mass, latest)) - math.log(2)
             if effective_size(log_weights) > n / 2:
                 break
@@ -464,9 +388,9 @@ class Search:
         return FoundRegion(k, law, log_mass, summit.shift[0] * layout.used(summit.counts[0]), score), latest
 
 
-def _is_towards(shifts_: Floats, other: Floats) -> Mask:
+def _is_towards(rows: Floats, other: Floats) -> Mask:
     """Which shifts lie within about 35 degrees of another?"""
-    return (shifts_ * other).sum(axis=1) >= ALIKE * np.sqrt((shifts_**2).sum(axis=1) * (other**2).sum())
+    return (rows * other).sum(axis=1) >= ALIKE * np.sqrt((rows**2).sum(axis=1) * (other**2).sum())
 
 
 def _closer(law: Normals, z: Floats) -> Normals:

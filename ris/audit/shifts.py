@@ -1,25 +1,63 @@
-"""Shifts of z that a search tries: where to start, and how to move on.
+"""What a search looks for, and the shifts of z that it tries: where to start, and how to move on.
 
 A rare event in a simulation seldom needs an arbitrary direction. It needs every step pushed a little, or one variate
-pushed far, or one stretch of the path, or one coordinate of each step. These are the *patterns* below.
+pushed far, or one stretch of the path, or one coordinate of each step. These are the *patterns* below. They find long
+paths that the engine's wide probes never meet, and `general` is there for the regions to which no pattern leads.
 """
 
 from collections.abc import Callable, Iterator
-from itertools import product
+from dataclasses import dataclass
+from itertools import islice, product
 
 import numpy as np
 
+from ris.adaptive.target import Points, averaged
+from ris.core.logs import effective_size
 from ris.core.protocols import Floats, Ints, Mask, Rng
+from ris.steering.checks import new_seeds
 from ris.steering.layout import Layout, Site
+from ris.steering.runner import Program
 
-# In standard deviations, the likeliest to be needed first.
+SURPRISE = 1.0  # A draw whose ln|Y| is this far above what the sample has seen lies in a region of its own.
+
+# Starts shift a group of coordinates by so many standard deviations, the likeliest to be needed first.
 COMMON_SHIFTS = (2.5, 6, 1.5, 15, 36, 1, 4, 0.5, 9, 24, 2, 3, 0.25)
-SPIKES = (36, 8, 16, 5)
-SPREADS = (2, 4, 8, 16)
-NARROWINGS = (0.3, 0.5, 0.7, 1.0)  # of half a cell's width
-CARRIED_SCALES = (1, 1.15, 0.85, 1.4, 0.7, 2, 0.5)
-FEW_ENTRIES = 8  # a shift with more large entries is not rearranged
-MOST_SIBLINGS = 12
+SPIKES = (36, 8, 16, 5)  # They shift one coordinate alone by so many.
+SPREADS = (2, 4, 8, 16)  # Those in no pattern are normal, with these spreads.
+NARROWINGS = (0.3, 0.5, 0.7, 1.0)  # Those within a middle cell have these shares of half its width as their spread.
+CARRIED_SCALES = (1, 1.15, 0.85, 1.4, 0.7, 2, 0.5)  # A shift from another point is tried at these multiples.
+FEW_ENTRIES = 8  # A shift with more large entries is not rearranged.
+MOST_SIBLINGS = 12  # A shift is rearranged in up to twice so many ways, which take up to three times so many tries.
+MOVES = {
+    "scale": 0.2,
+    "scale a part": 0.2,
+    "drop a part": 0.2,
+    "add": 0.28,
+    "drop the small": 0.06,
+    "clip the large": 0.06,
+}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What to look for: draws with ln|Y| above ``log_seen`` that carry E(|Y| - centre)^k, for each order k.
+
+    ``log_moments`` holds, for each order, ln of what the sample makes of that moment.
+    """
+
+    log_seen: float
+    log_centre: float
+    log_moments: dict[float, float]
+
+    def gain(self, log_y: Floats) -> Floats:
+        """ln(|Y| - centre) of the draws that are looked for, and -inf of the others."""
+        return np.where(log_y > self.log_seen, log_excess(log_y, self.log_centre), -np.inf)
+
+
+def log_excess(log_y: Floats, log_cap: float) -> Floats:
+    """ln(|Y| - cap) of the draws above the cap, and -inf of the others, and of those that failed."""
+    with np.errstate(all="ignore"):
+        return np.where(log_y > log_cap, log_y + np.log(-np.expm1(log_cap - log_y)), -np.inf)
 
 
 def starts(layout: Layout, lengths: Ints, n: int, rng: Rng) -> Floats:
@@ -28,8 +66,8 @@ def starts(layout: Layout, lengths: Ints, n: int, rng: Rng) -> Floats:
     ``lengths`` says how many variates an ordinary draw takes from each site.
     """
     share = n // 3
-    common = _first(_common_shifts(layout), share)
-    spikes = _first(_spikes(layout, lengths, rng), 2 * share - len(common))
+    common = [*islice(_common_shifts(layout), share)]
+    spikes = [*islice(_spikes(layout, lengths, rng), 2 * share - len(common))]
     left = n - len(common) - len(spikes)
     wide = rng.choice(SPREADS, (left // 3, 1)) * rng.standard_normal((left // 3, layout.dimension))
     return np.vstack([*common, *spikes, wide, _random_starts(layout, lengths, left - len(wide), rng)])
@@ -81,8 +119,8 @@ def rearrangements(layout: Layout, shift: Floats, lengths: Ints, rng: Rng) -> In
 def moved(layout: Layout, shifts: Floats, lengths: Ints, rng: Rng) -> Floats:
     """A random neighbour of each shift. ``lengths`` has a row for each, with the variates that its draw took."""
     n, size = len(shifts), np.abs(shifts) * layout.used(lengths)
-    kind = rng.choice(len(_MOVES), n, p=[*_MOVES.values()])
-    is_kind = {name: kind == number for number, name in enumerate(_MOVES)}
+    kind = rng.choice(len(MOVES), n, p=[*MOVES.values()])
+    is_kind = {name: kind == number for number, name in enumerate(MOVES)}
     # A pattern that is scaled should touch the shift; one that is added may lie anywhere.
     weights = size + 1e-9
     weights[is_kind["add"]] = _evenly(layout, lengths[is_kind["add"]])
@@ -102,20 +140,6 @@ def moved(layout: Layout, shifts: Floats, lengths: Ints, rng: Rng) -> Floats:
     for name, rows in is_kind.items():
         neighbours[rows] = options[name](rows)
     return neighbours
-
-
-_MOVES = {
-    "scale": 0.2,
-    "scale a part": 0.2,
-    "drop a part": 0.2,
-    "add": 0.28,
-    "drop the small": 0.06,
-    "clip the large": 0.06,
-}
-
-
-def _first(rows: Iterator[Floats], n: int) -> list[Floats]:
-    return [row for _, row in zip(range(n), rows, strict=False)]
 
 
 def _common_shifts(layout: Layout) -> Iterator[Floats]:
@@ -180,3 +204,52 @@ def _patterns(layout: Layout, lengths: Ints, anchors: Ints, rng: Rng) -> Mask:
 
 def _log_uniform(low: float, high: float, n: int, rng: Rng) -> Floats:
     return low * (high / low) ** rng.random((n, 1))
+
+
+# Regions in a general direction.
+
+GENERAL_DIMENSIONS = range(6, 301)  # In fewer, patterns find any direction. In more, the steps would be noise.
+PROBES = 256  # So many wide probes are made.
+PROBE_SPREADS = (3.0, 6.0, 12.0, 24.0)  # They have these spreads.
+AVERAGED = 48  # The best so many of those that land are averaged.
+MOST_STEPS = 40  # No more steps of cross-entropy follow.
+DRAWS_A_COORDINATE = 4  # Each step takes so many draws for each coordinate, beyond the number of probes.
+ELITE = 0.15  # A step goes to the mean of this share of its draws, until as many carry the weights themselves.
+PATIENCE = 3  # The steps have stalled if so many gain nothing.
+HOPELESS = 15.0  # They are then given up if the draws weigh this far below the sample's moment.
+
+
+def general(program: Program, goal: Goal, rng: Rng) -> Floats | None:
+    """The shift to a region that carries the moment whose order is nearest to 2, if wide probes meet one.
+
+    They do so with a chance that does not depend on the dimension, but lie far out along its boundary. They are
+    carried in by averaging, and then by steps of cross-entropy.
+    """
+    k, dimension = min(goal.log_moments, key=lambda k: abs(k - 2)), program.layout.dimension
+    if dimension not in GENERAL_DIMENSIONS:
+        return None
+
+    def run(z: Floats) -> Points:
+        """The score is ln|Y|, and the weight is the moment's density."""
+        log_y, details, counts, _ = program(z, new_seeds(len(z), rng))
+        return Points(k * goal.gain(log_y) - (z * z).sum(axis=1) / 2, program.layout, z, log_y, details, counts)
+
+    probes = run(rng.choice(PROBE_SPREADS, (PROBES, 1)) * rng.standard_normal((PROBES, dimension)))
+    if not len(landed := probes[probes.scores > goal.log_seen + SURPRISE]):
+        return None
+    points = averaged(landed[np.argsort(-landed.log_weights)[:AVERAGED]], run, lambda each: each.log_weights, rng)
+    centre, n, records = points.z[points.log_weights.argmax()], PROBES + DRAWS_A_COORDINATE * dimension, []
+    for _ in range(MOST_STEPS):
+        noise = rng.standard_normal((n, dimension))
+        log_weights = run(centre + noise).log_weights + (noise * noise).sum(axis=1) / 2
+        best = np.argsort(-log_weights)[: min(int(ELITE * n), np.count_nonzero(log_weights > -np.inf))]
+        if not len(best):
+            return None
+        records.append(float(np.median(log_weights[best])))
+        has_stalled = len(records) > PATIENCE and records[-1] < records[-1 - PATIENCE] + 1
+        if has_stalled and records[-1] < goal.log_moments[k] - HOPELESS:
+            return None
+        if has_stalled or effective_size(log_weights) > ELITE * n / 4:
+            break
+        centre = centre + noise[best].mean(axis=0)
+    return centre

@@ -8,22 +8,26 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from ris.audit.search import Goal
+from ris.audit.shifts import Goal
 from ris.audit.tally import Tally
 from ris.core.diagnostics import ENOUGH, ROUNDING
-from ris.core.logs import LOG_SAFE, effective_size, exp, log, log_total, logs, show
+from ris.core.logs import LOG_SAFE, effective_size, exp, log, log_rest, log_total, logs, show
 from ris.core.moments import TAIL, Moments
 from ris.core.protocols import Floats
 
-# A lower confidence bound on the mean of draws that are never negative, whatever their law.
+MATERIAL = 0.05  # The audit's figure replaces the sample's if that lacks this share of a moment.
+LIKELY = 0.01  # A bound that can only withhold a verdict or give a warning may err with this chance.
+WELL_CARRIED = 2000  # A sample of a smaller effective size leaves more of its largest draws to the tally.
+SLIGHT = 0.01  # This share of a moment is not worth measuring.
+FADED = 7.0  # A draw at the edge whose log weight is this far below the moment's does not count.
 
-GRAIN = 1 / 256  # log weights are rounded down to multiples of this, which makes a long sample short
-DEPTH = 12.0  # those this far below the largest count as zero
-STAKES = 0.9 * 0.5 ** np.arange(18)
+GRAIN = 1 / 256  # A bound rounds log weights down to multiples of this, which makes a long sample short.
+DEPTH = 12.0  # It counts those as zero that lie this far below the largest.
+STAKES = 0.9 * 0.5 ** np.arange(18)  # It bets these shares of its fortunes on each draw.
 
 
-def log_floor(log_weights: Floats, alpha: float) -> float:
-    """ln of a number that the mean exceeds with probability 1 - alpha, at any time that sampling stops.
+def log_lower_bound(log_weights: Floats, alpha: float) -> float:
+    """ln of a number that the mean exceeds with probability 1 - alpha, for any law of the weights and any stop.
 
     Bet a share λ of a fortune on each draw W, at the odds that are fair if the mean is μ. The fortune ∏(1 - λ + λW/μ)
     then has mean 1, so by Markov's inequality it reaches 1/alpha with probability alpha at most. Every μ at which it
@@ -42,13 +46,6 @@ def log_floor(log_weights: Floats, alpha: float) -> float:
 
     lowest = max(math.log(alpha / len(log_weights)) - DEPTH, -LOG_SAFE)
     return top + optimize.brentq(surplus, lowest, 0, xtol=1e-4) - 1e-4 if surplus(lowest) > 0 else -math.inf
-
-
-MATERIAL = 0.05  # the share of a moment that the sample must lack for the audit's figure to replace its own
-LIKELY = 0.01  # the error of a bound that can only withhold a verdict or give a warning
-WELL_CARRIED = 2000  # effective draws: a poorer sample leaves more of its largest draws to the tally
-SLIGHT = 0.01  # a share of the moment that is not worth measuring
-FADED = 7.0  # a draw at the edge whose log weight is this far below the moment's does not count
 
 
 def goal_beyond(moments: Moments, orders: Iterable[float]) -> Goal:
@@ -95,7 +92,7 @@ class Joined:
         """The rest of the sample's value."""
         if not self.sampled_tail < self.sampled:
             return -math.inf
-        return self.sampled + math.log(-math.expm1(self.sampled_tail - self.sampled))
+        return self.sampled + log_rest(self.sampled_tail - self.sampled)
 
     @cached_property
     def tail(self) -> float:
@@ -112,9 +109,8 @@ class Joined:
         """The effective number of draws behind the total. No term of the body exceeds the least of the tail."""
         if self.total == -math.inf:
             return 0.0
-        largest = max(
-            self._terms(np.array([self._seen]))[0], self.k * self.moments.log_mean if self.centred else -math.inf
-        )
+        at_zero = self.k * self.moments.log_mean if self.centred else -math.inf
+        largest = max(self._terms(np.array([self._seen]))[0], at_zero)
         body = exp(self.body + min(largest - math.log(self.moments.n), self.body) - 2 * self.total)
         return 1 / (body + exp(2 * (self.tail - self.total)) / max(effective_size(self._weights), 1))
 
@@ -123,22 +119,20 @@ class Joined:
         """The standard error of the total."""
         if not self.carriers:
             return math.inf
-        even = (
-            exp(2 * (self.tail - self.total)) / max(len(self._weights), 1)
-            + exp(2 * (self.body - self.total)) / self.moments.n
-        )
+        tail, body = (exp(2 * (part - self.total)) for part in (self.tail, self.body))
+        even = tail / max(len(self._weights), 1) + body / self.moments.n
         return math.sqrt(max(1 / self.carriers - even, 0))
 
     def floor(self, alpha: float) -> float:
         """The body and a bound that the tail exceeds with probability 1 - alpha."""
-        return float(np.logaddexp(self.body, log_floor(self._weights, alpha)))
+        return float(np.logaddexp(self.body, log_lower_bound(self._weights, alpha)))
 
     def exceeds_sample(self, share: float) -> bool:
         """Has the tally found, beyond chance, that the sample's value lacks this share of itself?"""
         noise = self.sampled_tail + math.log(3 / math.sqrt(max(effective_size(self._sampled_terms), ENOUGH)))
         rounding = self.k * (self.moments.log_mean + math.log(ROUNDING))
         bar = float(np.logaddexp.reduce([self.sampled + math.log1p(share), noise, rounding]))
-        return self.total > bar and self._likely_floor > bar
+        return self.total > bar and self._likely_bound > bar
 
     @property
     def is_measured(self) -> bool:
@@ -153,7 +147,7 @@ class Joined:
         return self.tally.search.at_edge.get(self.k, -math.inf) > max(self.total, self.sampled) - FADED
 
     @cached_property
-    def _likely_floor(self) -> float:
+    def _likely_bound(self) -> float:
         return self.floor(LIKELY)
 
     @cached_property

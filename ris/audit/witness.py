@@ -11,10 +11,12 @@ from ris.core.protocols import Floats, Ints, Rng
 from ris.steering.generator import replaying
 from ris.steering.layout import Layout, Room, Site
 
-MENTIONED_SHARE, FAR = 0.15, 3.0  # a call is named if it has that share of the greatest push, or is pushed that far
-FEW_VARIATES, MANY_VARIATES = 4, 24
-NARROW = 0.35  # the median of |z| is 0.67 when z is left alone
-MOST_NAMED = 3  # calls, and variates of each
+MENTIONED_SHARE = 0.15  # A call is named if it has this share of the greatest push.
+FAR = 3.0  # It is also named if it is pushed by so many standard deviations.
+MOST_NAMED = 3  # No more calls are named, and no more variates of each.
+FEW_VARIATES = 4  # A draw of no more variates is described by its own z, and a longer one by its law's centre.
+MANY_VARIATES = 24  # It takes so many variates of a site to show that they have been narrowed.
+NARROW = 0.35  # They have been if the median of |z| is below this, where it would be 0.67 if left alone.
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,9 @@
-"""Limit states and simulations as the engine sees them."""
+"""The probability that a function g of random inputs is negative.
+
+The engine works on independent standard normals u. A Gaussian copula turns those into the inputs' normal scores, and
+each input's law turns its score into its value, accurately in both tails. The user's g may raise, be undefined, or be
+written for one row: on ordinary inputs that is an error, and far out it gives NaN, which the engine then weighs.
+"""
 
 import math
 from collections import defaultdict
@@ -17,9 +22,10 @@ from ris.core.protocols import Floats, Ints, Rng, StaticModel
 from ris.laws import Law, as_law
 from ris.steering.layout import Layout, Room, Site
 
-# Calls a user's g, which may raise, be undefined, or be written for one row.
-
-Function = Callable[[Floats], ArrayLike]
+LEAST_BUDGET = 500  # With fewer calls, not even the smallest search leaves draws for an estimate.
+ROUNDING = 1e-8  # A correlation matrix may miss its symmetry, its diagonal or its least eigenvalue by this much.
+MOST_TASKS = 64  # A batch of costly calls is cut into so many for any workers, so that results do not depend on those.
+COSTLY_CALL = 30.0  # A g that takes one row at a time costs at least so many microseconds.
 
 ONE_ROW = (
     "g seems to be written for one row of inputs, but it is called with an (n, d) array and must return a real number "
@@ -27,152 +33,7 @@ ONE_ROW = (
     "vectorized=False"
 )
 
-
-def strictly(g: Function, x: Floats) -> Floats:
-    """g at each row. Where it raises or is NaN, the error gives the input."""
-    try:
-        answer = _call(g, x)
-    except Exception as error:
-        if _takes_one_row(g, x):
-            raise ValueError(f"{ONE_ROW}. It raised {type(error).__name__}: {error}") from error
-        if len(x) == 1:
-            raise ValueError(f"g raised {type(error).__name__} at x = {_shown(x[0])}: {error}") from error
-        return np.concatenate([strictly(g, half) for half in np.array_split(x, 2)])
-    values = _checked(answer, g, x)
-    if np.isnan(values).any():
-        raise ValueError(f"g is NaN at x = {_shown(x[np.isnan(values)][0])}")
-    return values
-
-
-def leniently(g: Function, u: Floats) -> Floats:
-    """g at each row, and NaN where it raises. Those rows are found by halving. g may not change its argument."""
-    try:
-        with np.errstate(all="ignore"):
-            answer = np.asarray(g(u))
-    except Exception:
-        if len(u) == 1:
-            return np.full(1, np.nan)
-        return np.concatenate([leniently(g, half) for half in np.array_split(u, 2)])
-    return _checked(answer, g, u)
-
-
-def row_by_row(g: Function, x: Floats, *, strict: bool) -> Floats:
-    """A function of one row, at each row. Where it raises or is NaN, the result is an error or else NaN."""
-    values = np.full(len(x), np.nan)
-    for at, row in enumerate(x):
-        try:
-            answer = _call(g, row)
-        except Exception as error:
-            if strict:
-                raise ValueError(f"g raised {type(error).__name__} at x = {_shown(row)}: {error}") from error
-            continue
-        if answer.size != 1 or answer.dtype.kind not in "iufc":
-            if strict:
-                raise ValueError(f"with vectorized=False, g must return one real number, not {answer!r:.60}")
-            continue
-        values[at] = _checked(answer, g, row[None])[0]
-        if strict and np.isnan(values[at]):
-            raise ValueError(f"g is NaN at x = {_shown(row)}")
-    return values
-
-
-def _call(g: Function, x: Floats) -> np.ndarray:
-    """g gets a copy, since it may change its argument and the rows may be needed again."""
-    with np.errstate(all="ignore"):
-        return np.asarray(g(x.copy(order="K")))
-
-
-def _checked(answer: np.ndarray, g: Function, x: Floats) -> Floats:
-    if answer.dtype.kind == "c":  # as from Python's own power of a negative number
-        answer = np.where(answer.imag == 0, answer.real, np.nan)
-    has_rows = answer.shape in ((len(x),), (len(x), 1)) or answer.size == len(x) == 1
-    if has_rows and answer.dtype.kind in "iuf":
-        return answer.ravel().astype(float, copy=False)
-    if not has_rows and _takes_one_row(g, x):
-        raise ValueError(f"{ONE_ROW}. It returned the shape {answer.shape} for {len(x)} rows")
-    raise ValueError(f"g must return a real number for each of the {len(x)} rows, not {answer.dtype} {answer.shape}")
-
-
-def _takes_one_row(g: Function, x: Floats) -> bool:
-    """Whether g makes a number of a row alone, and not of an array that holds that row several times."""
-    return _shape(g, x[0]) == () and _shape(g, x[[0] * (x.shape[1] + 1)]) != (x.shape[1] + 1,)
-
-
-def _shape(g: Function, x: Floats) -> tuple[int, ...] | None:
-    try:
-        return _call(g, x).shape
-    except Exception:
-        return None
-
-
-def _shown(row: Floats) -> str:
-    return np.array2string(row, precision=6, threshold=200, separator=", ", max_line_width=10_000)
-
-
-# Correlated inputs, by a Gaussian copula.
-
-ROUNDING = 1e-8  # by which a correlation matrix may miss its symmetry, its diagonal or its least eigenvalue
-
-
-def is_multivariate_normal(inputs: Any) -> bool:
-    """Whether this is a frozen ``scipy.stats.multivariate_normal``."""
-    return type(inputs).__name__ == "multivariate_normal_frozen"
-
-
-def margins_of(law: Any) -> tuple[list[Any], Floats]:
-    """A multivariate normal law's marginal laws, and its correlation matrix. With no variance, one is a constant."""
-    spreads = np.sqrt(np.diag(law.cov))
-    units = np.where(spreads > 0, spreads, 1)
-    correlation = law.cov / np.outer(units, units)
-    np.fill_diagonal(correlation, 1)
-    pairs = zip(law.mean.tolist(), spreads.tolist(), strict=True)
-    return [stats.norm(mean, spread) if spread else mean for mean, spread in pairs], correlation
-
-
-def root_of(correlation: ArrayLike, dimension: int) -> Floats:
-    """The symmetric square root, which treats all inputs alike and allows perfect correlation."""
-    matrix = np.asarray(correlation, float)
-    if matrix.shape != (dimension, dimension):
-        raise ValueError(f"correlation must have a row and a column for each of {dimension} inputs, not {matrix.shape}")
-    if not np.allclose(matrix, matrix.T, rtol=0, atol=ROUNDING):
-        raise ValueError("correlation must be symmetric, and hold no NaN")
-    if not np.allclose(np.diag(matrix), 1, rtol=0, atol=ROUNDING):
-        raise ValueError("correlation must have 1 on its diagonal; for a covariance, give a stats.multivariate_normal")
-    values, vectors = np.linalg.eigh(matrix)
-    if values[0] < -ROUNDING:
-        raise ValueError(f"correlation must be positive semidefinite, but it has the eigenvalue {values[0]:.3g}")
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
-
-
-# Maps standard normal coordinates u to independent inputs, accurately in both tails.
-
-
-def to_inputs(inputs: Sequence[Any]) -> Callable[[Floats], Floats]:
-    """The map from rows of u to rows of inputs. Columns with the same law are mapped together."""
-    read: dict[int, Law] = {}  # one object often stands for many inputs, and reading it takes a millisecond
-    for at, given in enumerate(inputs):
-        if id(given) not in read:
-            read[id(given)] = as_law(f"input {at}", given)
-    laws = [read[id(given)] for given in inputs]
-    columns: dict[Hashable, list[int]] = defaultdict(list)
-    for at, law in enumerate(laws):
-        columns[law.key].append(at)
-    maps = [(places, laws[places[0]].from_normal) for places in columns.values()]
-    if len(maps) == 1:
-        return maps[0][1]
-
-    def transform(u: Floats) -> Floats:
-        x = np.empty(u.shape, order="F")
-        for places, one in maps:
-            x[:, places] = one(u[:, places])
-        return x
-
-    return transform
-
-
-# The probability that a function of random inputs is negative.
-
-LEAST_BUDGET = 500  # calls; with fewer, not even the smallest search leaves draws for an estimate
+Function = Callable[[Floats], ArrayLike]
 
 
 class LimitState(StaticModel):
@@ -204,7 +65,7 @@ class LimitState(StaticModel):
 
     def __init__(
         self,
-        g: Callable[[Floats], ArrayLike],
+        g: Function,
         inputs: Any,
         *,
         budget: int | None = None,
@@ -213,17 +74,17 @@ class LimitState(StaticModel):
     ) -> None:
         if not callable(g):
             raise TypeError(f"g must be a function of an (n, d) array, not a {type(g).__name__}")
-        if is_multivariate_normal(inputs):
+        if _is_multivariate_normal(inputs):
             if correlation is not None:
                 raise ValueError("a multivariate normal has its own correlation; give correlation with marginal laws")
-            inputs, correlation = margins_of(inputs)
+            inputs, correlation = _marginal_laws(inputs)
         self.g = g
         self.inputs = list(inputs) if np.iterable(inputs) else [inputs]
         if not self.inputs:
             raise ValueError("inputs is empty")
         self.budget = None if budget is None else whole("budget", budget, LEAST_BUDGET)
         self.vectorized = vectorized
-        self._root = None if correlation is None else root_of(correlation, len(self.inputs))
+        self._root = None if correlation is None else _root_of(correlation, len(self.inputs))
         self.transform = to_inputs(self.inputs)  # from the inputs' normal scores
 
     @property
@@ -241,16 +102,12 @@ class LimitState(StaticModel):
 
     def margins(self, u: Floats) -> Floats:
         """g at those coordinates. Where it raises or is NaN, the error gives the input."""
-        return (strictly if self.vectorized else partial(row_by_row, strict=True))(self.g, self.at(u))
+        return (_strictly if self.vectorized else partial(_row_by_row, strict=True))(self.g, self.at(u))
 
     def margins_or_nan(self, u: Floats) -> Floats:
         """g at those coordinates, and NaN where it raises or an input's tail is not known."""
-        g = self.g if self.vectorized else partial(row_by_row, self.g, strict=False)
-        return leniently(lambda rows: g(self.at(rows)), u)
-
-
-MOST_TASKS = 64
-COSTLY_CALL = 30.0
+        g = self.g if self.vectorized else partial(_row_by_row, self.g, strict=False)
+        return _leniently(lambda rows: g(self.at(rows)), u)
 
 
 class Margins(Target):
@@ -292,3 +149,147 @@ class Margins(Target):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"pool": None}
+
+
+# Calling g.
+
+
+def _strictly(g: Function, x: Floats) -> Floats:
+    """g at each row. Where it raises or is NaN, the error gives the input."""
+    try:
+        answer = _call(g, x)
+    except Exception as error:
+        if _takes_one_row(g, x):
+            raise ValueError(f"{ONE_ROW}. It raised {type(error).__name__}: {error}") from error
+        if len(x) == 1:
+            raise ValueError(_raised(error, x[0])) from error
+        return np.concatenate([_strictly(g, half) for half in np.array_split(x, 2)])
+    values = _checked(answer, g, x)
+    if np.isnan(values).any():
+        raise ValueError(f"g is NaN at x = {_shown(x[np.isnan(values)][0])}")
+    return values
+
+
+def _leniently(g: Function, u: Floats) -> Floats:
+    """g at each row, and NaN where it raises. Those rows are found by halving. g may not change its argument."""
+    try:
+        with np.errstate(all="ignore"):
+            answer = np.asarray(g(u))
+    except Exception:
+        if len(u) == 1:
+            return np.full(1, np.nan)
+        return np.concatenate([_leniently(g, half) for half in np.array_split(u, 2)])
+    return _checked(answer, g, u)
+
+
+def _row_by_row(g: Function, x: Floats, *, strict: bool) -> Floats:
+    """A function of one row, at each row. Where it raises or is NaN, the result is an error or else NaN."""
+    values = np.full(len(x), np.nan)
+    for at, row in enumerate(x):
+        try:
+            answer = _call(g, row)
+        except Exception as error:
+            if strict:
+                raise ValueError(_raised(error, row)) from error
+            continue
+        if answer.size != 1 or answer.dtype.kind not in "iufc":
+            if strict:
+                raise ValueError(f"with vectorized=False, g must return one real number, not {answer!r:.60}")
+            continue
+        values[at] = _checked(answer, g, row[None])[0]
+        if strict and np.isnan(values[at]):
+            raise ValueError(f"g is NaN at x = {_shown(row)}")
+    return values
+
+
+def _call(g: Function, x: Floats) -> np.ndarray:
+    """g gets a copy, since it may change its argument and the rows may be needed again."""
+    with np.errstate(all="ignore"):
+        return np.asarray(g(x.copy(order="K")))
+
+
+def _checked(answer: np.ndarray, g: Function, x: Floats) -> Floats:
+    if answer.dtype.kind == "c":  # as from Python's own power of a negative number
+        answer = np.where(answer.imag == 0, answer.real, np.nan)
+    has_rows = answer.shape in ((len(x),), (len(x), 1)) or answer.size == len(x) == 1
+    if has_rows and answer.dtype.kind in "iuf":
+        return answer.ravel().astype(float, copy=False)
+    if not has_rows and _takes_one_row(g, x):
+        raise ValueError(f"{ONE_ROW}. It returned the shape {answer.shape} for {len(x)} rows")
+    raise ValueError(f"g must return a real number for each of the {len(x)} rows, not {answer.dtype} {answer.shape}")
+
+
+def _takes_one_row(g: Function, x: Floats) -> bool:
+    """Whether g makes a number of a row alone, and not of an array that holds that row several times."""
+    return _shape(g, x[0]) == () and _shape(g, x[[0] * (x.shape[1] + 1)]) != (x.shape[1] + 1,)
+
+
+def _shape(g: Function, x: Floats) -> tuple[int, ...] | None:
+    try:
+        return _call(g, x).shape
+    except Exception:
+        return None
+
+
+def _raised(error: Exception, row: Floats) -> str:
+    return f"g raised {type(error).__name__} at x = {_shown(row)}: {error}"
+
+
+def _shown(row: Floats) -> str:
+    return np.array2string(row, precision=6, threshold=200, separator=", ", max_line_width=10_000)
+
+
+# The inputs and their copula.
+
+
+def _is_multivariate_normal(inputs: Any) -> bool:
+    """Whether this is a frozen ``scipy.stats.multivariate_normal``."""
+    return type(inputs).__name__ == "multivariate_normal_frozen"
+
+
+def _marginal_laws(law: Any) -> tuple[list[Any], Floats]:
+    """A multivariate normal law's marginal laws, and its correlation matrix. With no variance, one is a constant."""
+    spreads = np.sqrt(np.diag(law.cov))
+    units = np.where(spreads > 0, spreads, 1)
+    correlation = law.cov / np.outer(units, units)
+    np.fill_diagonal(correlation, 1)
+    pairs = zip(law.mean.tolist(), spreads.tolist(), strict=True)
+    return [stats.norm(mean, spread) if spread else mean for mean, spread in pairs], correlation
+
+
+def _root_of(correlation: ArrayLike, dimension: int) -> Floats:
+    """The symmetric square root, which treats all inputs alike and allows perfect correlation."""
+    matrix = np.asarray(correlation, float)
+    if matrix.shape != (dimension, dimension):
+        raise ValueError(f"correlation must have a row and a column for each of {dimension} inputs, not {matrix.shape}")
+    if not np.allclose(matrix, matrix.T, rtol=0, atol=ROUNDING):
+        raise ValueError("correlation must be symmetric, and hold no NaN")
+    if not np.allclose(np.diag(matrix), 1, rtol=0, atol=ROUNDING):
+        raise ValueError("correlation must have 1 on its diagonal; for a covariance, give a stats.multivariate_normal")
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -ROUNDING:
+        raise ValueError(f"correlation must be positive semidefinite, but it has the eigenvalue {values[0]:.3g}")
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+
+
+def to_inputs(inputs: Sequence[Any]) -> Callable[[Floats], Floats]:
+    """The map from rows of u to rows of inputs. Columns with the same law are mapped together."""
+    read: dict[int, Law] = {}  # one object often stands for many inputs, and reading it takes a millisecond
+    for at, given in enumerate(inputs):
+        if id(given) not in read:
+            read[id(given)] = as_law(f"input {at}", given)
+    laws = [read[id(given)] for given in inputs]
+    columns: dict[Hashable, list[int]] = defaultdict(list)
+    for at, law in enumerate(laws):
+        columns[law.key].append(at)
+    maps = [(places, laws[places[0]].from_normal) for places in columns.values()]
+    if len(maps) == 1:
+        return maps[0][1]
+
+    def transform(u: Floats) -> Floats:
+        x = np.empty(u.shape, order="F")
+        for places, one in maps:
+            x[:, places] = one(u[:, places])
+        return x
+
+    return transform

@@ -1,4 +1,7 @@
-"""Dependent points in the unit cube. ``f`` maps an (m, d) array to m values; a replication is one randomisation."""
+"""The classical samplers of `ris.static`: subset simulation, a tuned family of laws, and randomised point sets.
+
+None is used by `ris.estimate` unless it is given one. They are there to be compared and certified.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,18 +10,23 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import optimize, special
+from scipy.stats import qmc
 
+from ris.core.blocks import draws_per_block
 from ris.core.checks import between, unknown, whole
 from ris.core.pool import Pool
-from ris.core.protocols import Draws, Floats, NoHitError, Rng, Sampler, equip
+from ris.core.protocols import Draws, Floats, Ints, NoHitError, Rng, Sampler, equip
 from ris.core.streams import Purpose, stream
 from ris.static.limit_state import LimitState, Margins
+from ris.steering.runner import NUMBERS_AT_ONCE
 
-# Subset simulation as a sampler.
+# Subset simulation.
 
 PILOT_CHAINS = 500  # They fix the levels and the moves.
 BLOCK_NUMBERS = 1 << 16  # The runs that are advanced together have about so many coordinates in all.
-FEWEST_SUBSETS, LARGEST_BLOCK = 16, 64  # These bound the number of those runs.
+FEWEST_RUNS = 16  # With fewer runs side by side, the calls of g would cost more than its rows.
+MOST_RUNS = 64  # With more, a short estimate would have no blocks to share out.
 
 
 def subset_simulation(model: LimitState, *, particles: int = 64, moves: int = 4, seed: int = 0) -> Sampler:
@@ -65,19 +73,17 @@ def subset_simulation(model: LimitState, *, particles: int = 64, moves: int = 4,
     def sample(n: int, rng: Rng) -> Draws:
         return Draws(plan.climbs(n, rng), work=plan.calls)
 
-    block = int(np.clip(BLOCK_NUMBERS / particles / model.dimension, FEWEST_SUBSETS, LARGEST_BLOCK))
+    block = draws_per_block(BLOCK_NUMBERS / particles / model.dimension, FEWEST_RUNS, MOST_RUNS)
     return equip(sample, block_size=block, calls=plan.calls, pilot_calls=target.calls)
 
 
-# Tunes a parametric sampling law to an event, by cross-entropy or by minimising the variance.
+# A parametric law, tuned by cross-entropy or by minimising the variance.
 
 OBJECTIVES = ("cross-entropy", "variance")
-MOST_LEVELS = 200  # pilots, after which the tuning has stalled
-
-# Nelder and Mead's search, in units of the parameter's present size.
-FIRST_SIMPLEX = 0.3  # the length of its edges
-TOLERANCES = {"xatol": 1e-5, "fatol": 1e-7}  # far below a pilot's noise
-FEW_PARAMETERS = 2  # with more, the search adapts its moves to the dimension
+MOST_LEVELS = 200  # After so many pilots, the tuning has stalled.
+FIRST_SIMPLEX = 0.3  # Nelder and Mead's search starts with edges of this length, in units of the parameter's size.
+TOLERANCES = {"xatol": 1e-5, "fatol": 1e-7}  # It ends at these, which lie far below a pilot's noise.
+FEW_PARAMETERS = 2  # With more, it adapts its moves to the dimension.
 
 
 def tune(
@@ -166,8 +172,6 @@ def _log_density(law: Any, x: Floats) -> Floats:
 
 def _loss(objective: str, log_l: Floats, log_p: Floats) -> Callable[[Floats], Any]:
     """What to minimise, as a function of a candidate's log density at a pilot's best draws."""
-    from scipy import special
-
     if objective == "variance":
         return lambda log_q: special.logsumexp(log_l + log_p - log_q)
     weights = special.softmax(log_l)
@@ -176,8 +180,6 @@ def _loss(objective: str, log_l: Floats, log_p: Floats) -> Callable[[Floats], An
 
 def _fitted(family: Callable[[Any], Any], theta: Floats, x: Floats, loss: Callable[[Floats], Any]) -> Floats:
     """The parameter with the least loss at the draws x, sought from θ."""
-    from scipy import optimize
-
     unit = np.where(theta, np.abs(theta), 1.0)
 
     def moved(move: Floats) -> Floats:
@@ -196,17 +198,17 @@ def _fitted(family: Callable[[Any], Any], theta: Floats, x: Floats, loss: Callab
     return moved(optimize.minimize(loss_after, simplex[0], method="Nelder-Mead", options=options).x)
 
 
+# Dependent points in the unit cube. A draw is the mean over one randomisation of them.
+
 Integrand = Callable[[Floats], ArrayLike]
 
-NUMBERS_AT_ONCE = 1 << 20  # coordinates in one call of f, to bound the memory
-POINTS_PER_BLOCK = 16384  # sets the replications in a block,
-SMALLEST_BLOCK = 32  # which are never fewer than this
-BITS = 52  # of a net's coordinates: with half a last digit added, they still fit a float
-
-# The search for a Korobov lattice.
-JUDGED_COORDINATES = 16  # later ones weigh too little in the criterion to be worth computing
-SEARCH_POINTS = 1 << 22  # in all the lattices tried, which sets their number within the next two bounds
-FEWEST_TRIED, MOST_TRIED = 16, 400
+POINTS_PER_BLOCK = 16384  # The draws of a block have about so many points in all.
+FEWEST_DRAWS = 32  # A block has so many draws, however large the set, so that even one block shows their spread.
+BITS = 52  # A net's coordinates have so many binary digits, and still fit a float with half a last one added.
+JUDGED_COORDINATES = 16  # Later coordinates weigh too little in a lattice's criterion to be worth computing.
+SEARCH_POINTS = 1 << 22  # The Korobov lattices that are tried have about so many points in all.
+FEWEST_TRIED = 16  # So many are tried however large they are, since one in a few is poor.
+MOST_TRIED = 400  # More would hardly find a better one.
 
 
 def antithetic(f: Integrand, dimension: int) -> Sampler:
@@ -262,7 +264,7 @@ def shifted_lattice(f: Integrand, dimension: int, points: int, generator: ArrayL
     vector = _korobov(dimension, points) if generator is None else np.asarray(generator)
     if vector.shape != (dimension,) or vector.dtype.kind not in "iu":
         raise ValueError(f"generator must be {dimension} whole numbers")
-    lattice = np.outer(np.arange(points), vector % points) % points / points
+    lattice = _lattice(vector, points)
     return _averaging(f, points, dimension, lambda n, rng: (lattice + rng.random((n, 1, dimension))) % 1)
 
 
@@ -287,8 +289,6 @@ def digital_net(f: Integrand, dimension: int, points: int, *, scramble: bool = T
     References:
         L'Ecuyer and Tuffin (2008), §6.
     """
-    from scipy.stats import qmc
-
     dimension = whole("dimension", dimension)
     points = whole("points", points, 2)
     if points & (points - 1):
@@ -321,7 +321,11 @@ def _averaging(f: Integrand, points: int, dimension: int, randomised: Callable[[
     def sample(n: int, rng: Rng) -> Floats:
         return np.concatenate([means(min(at_once, n - done), rng) for done in range(0, n, at_once)])
 
-    return equip(sample, block_size=max(POINTS_PER_BLOCK // points, SMALLEST_BLOCK))
+    return equip(sample, block_size=draws_per_block(POINTS_PER_BLOCK / points, FEWEST_DRAWS))
+
+
+def _lattice(vector: Ints, points: int) -> Floats:
+    return np.outer(np.arange(points), vector % points) % points / points
 
 
 def _korobov(dimension: int, points: int) -> Any:
@@ -331,7 +335,7 @@ def _korobov(dimension: int, points: int) -> Any:
         return np.array([pow(a, j, points) for j in range(dimension)])
 
     def criterion(a: int) -> float:
-        x = np.outer(np.arange(points), vector(a)[:JUDGED_COORDINATES]) % points / points
+        x = _lattice(vector(a)[:JUDGED_COORDINATES], points)
         bernoulli = x * x - x + 1 / 6  # the second Bernoulli polynomial
         return float(np.prod(1 + 2 * bernoulli / (1 + np.arange(x.shape[1])), axis=1).mean())
 

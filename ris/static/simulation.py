@@ -1,4 +1,8 @@
-"""Limit states and simulations as the engine sees them."""
+"""The probability that a plain simulator's score reaches a threshold.
+
+The engine sees the simulator as a score of standard normals, which a steered generator turns into its variates. So it
+is first checked that the simulator can be steered, and afterwards that the event needs nothing beyond steering's reach.
+"""
 
 import inspect
 import math
@@ -17,11 +21,38 @@ from ris.core.protocols import Floats, Ints, Rng, SamplerError, StaticModel
 from ris.steering.checks import LEAST_ROOM, SAME, Unsteerable, described, new_seeds, steer, stray
 from ris.steering.layout import Layout
 from ris.steering.meter import Overrun
-from ris.steering.runner import FEWEST_ROWS, MOST_VARIATES, NUMBERS, Program, quiet
+from ris.steering.runner import FEWEST_ROWS, LONGEST_ROOM, MOST_VARIATES, NUMBERS, Program, quiet
 
-# The probability that a plain simulator's score reaches a threshold.
+LEAST_BUDGET = 2000  # About half of so many runs go on checking that the simulator can be steered.
+ORDINARY_RUNS = 128  # So many are made first, to check the scores.
+HASTY_LENGTH = 10  # In haste, a run is given up once it has taken so many times the variates that have a coordinate.
+STEPS_A_VARIATE = 30  # A metered run may take so many steps for each variate, beside the usual limit.
+STEP_COST = 0.15  # A step of a run that is made alone takes about so many microseconds.
+CALL_COST = 6.0  # Starting such a run takes about so many.
 
-LEAST_BUDGET = 2000  # runs; about half of these go on checking that the simulator can be steered
+SATURATED = 7.3  # From this z on, a uniform variate is within about 1e-13 of 1.
+NOTICED = 0.01  # No more than this share of the value may need such variates.
+OUTRUNNING = 0.2  # No more than this share may come from runs that take more variates than are steered.
+REPLAYED = 100  # So many runs of the event are made again, with other values of the numbers that are not steered.
+REPEATING = 0.25  # If a smaller share of those are still in the event, it depends on those numbers.
+
+STRAY = f"it takes random numbers that are not from rng, or keeps a state between calls. {Advice.USE_RNG.rstrip('.')}"
+UNIFORMS = (
+    "The best runs have uniform variates within 1e-13 of 1, where floats run out. If the score depends on 1 - u, write "
+    "u in its place, or use the generator's own method for the law."
+)
+TOO_LONG = (
+    f"The runs take more variates than can be steered, which is {LONGEST_ROOM:,} from each call of rng in the code. "
+    "The value is too low if the event needs rare values of the later ones."
+)
+SCRAMBLED = (
+    "The simulator is chaotic, or uses the last digits of its random numbers, so those can only be drawn afresh. The "
+    "value is too low if the event needs one very rare value of that kind."
+)
+UNSTEERED = (
+    "Some of the simulator's random numbers cannot be steered, such as those of a generator that it seeds itself. "
+    "The value is too low if the event needs rare values of them."
+)
 
 
 class Simulation(StaticModel):
@@ -58,17 +89,6 @@ class Simulation(StaticModel):
         self.simulate, self.vectorized = simulate, bool(vectorized)
         self.threshold = between("threshold", threshold)
         self.budget = None if budget is None else whole("budget", budget, LEAST_BUDGET)
-
-
-ORDINARY_RUNS = 128  # So many are made first, to check the scores.
-HASTY_LENGTH = 10  # In haste, a run is given up once it has taken so many times the variates that have a coordinate.
-STEPS_A_VARIATE = 30  # A metered run may take so many steps for each variate, beside the usual limit.
-
-STRAY = f"it takes random numbers that are not from rng, or keeps a state between calls. {Advice.USE_RNG.rstrip('.')}"
-
-# Rough costs, in microseconds.
-STEP_COST = 0.15  # That of a step of a run that is made alone.
-CALL_COST = 6.0  # That of starting such a run.
 
 
 @dataclass(eq=False)
@@ -146,7 +166,7 @@ class Scores(Target):
 
         A climb that has led mostly to undefined runs is refused at once: they are at least as likely as the event.
         """
-        program, best = self.program, points[np.array([points.scores.argmax()])]
+        program, best = self.program, points.best
         if points.shares @ (points.scores == np.inf) > 1 / 2:
             if are_typical or isinstance(self._error_at(best.z[0]), Overrun):
                 raise self.refusal(best.z[0])
@@ -156,6 +176,21 @@ class Scores(Target):
             program.in_blocks = not is_fixed or math.isclose(scores[0], best.scores[0], rel_tol=SAME, abs_tol=1e-12)
         program.make_room(points.counts if are_typical else points.counts[:0])
         return points.on(self.layout, rng)
+
+    def doubts(self, runs: Points, rng: Rng) -> dict[str, bool]:
+        """Warnings about what steering cannot reach on runs like these, each with whether it leaves no interval."""
+        layout, doubts = runs.layout, {}
+        is_saturated = (runs.z > SATURATED) & (layout.ceiling < np.inf) & layout.used(runs.counts)
+        if runs.shares @ is_saturated.any(axis=1) > NOTICED:
+            doubts[UNIFORMS] = True
+        if runs.shares @ (runs.counts > np.maximum(layout.lengths, LONGEST_ROOM)).any(axis=1) > OUTRUNNING:
+            doubts[TOO_LONG] = True
+        if self.program.scrambles:
+            doubts[SCRAMBLED] = False
+        if self.program.bypassed:
+            again = self(runs.resampled(REPLAYED, rng).on(self.layout, rng).z, rng)[0]
+            doubts[UNSTEERED] = bool(np.mean(again >= self.threshold) < REPEATING)
+        return doubts
 
     def keep_details(self, rng: Rng) -> tuple[int, ...] | None:
         """Let later runs carry the simulator's details. Returns the shape of a run's, or None if there are none."""

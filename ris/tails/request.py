@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ris.adaptive.sampling import ROUGH, UNCHECKED, UNSETTLED, Plan, calls_left, chosen, fewest
-from ris.adaptive.search import UNFINISHED, Demand, Outcome, chains_for, searching
+from ris.adaptive.sampling import ROUGH, Plan, calls_left, chosen, fewest, unsettled
+from ris.adaptive.search import SPENT, UNFINISHED, Demand, Outcome, chains_for, searching
 from ris.adaptive.target import LARGEST_SCORE, Spent, Target
 from ris.core.blocks import Run
 from ris.core.checks import between
@@ -18,7 +18,6 @@ from ris.core.job import LEAST_GROWTH, MOST_GROWTH, Job, watched
 from ris.core.logs import exp
 from ris.core.pool import Pool
 from ris.core.protocols import Rng
-from ris.static.defaults import SPENT, doubts_about
 from ris.static.limit_state import LimitState, Margins
 from ris.static.simulation import Scores, Simulation
 from ris.tails.result import LEAST_DOWN_TO, Basis, Tail
@@ -114,7 +113,7 @@ class _Work:
                 hits = target.defined(hits, hits.log_mass)
                 if isinstance(target, Scores):
                     with target.aimed_at(self.end):
-                        self.doubts = doubts_about(target, hits, self.rng)
+                        self.doubts = target.doubts(hits, self.rng)
                 for latest in surveyed(target, climb, self.end, self.demand, self.rng):
                     survey = latest
         except Spent as spent:
@@ -123,9 +122,8 @@ class _Work:
 
     def rough(self, *warnings: str) -> Tail:
         """The tail as the first climb has it, with no intervals."""
-        return self._result(
-            self._pilots_store(), self.target.calls, "one climb", warnings or (UNFINISHED,), has_stalled=True
-        )
+        warnings = warnings or (UNFINISHED,)
+        return self._result(self._pilots_store(), self.target.calls, "one climb", warnings, has_stalled=True)
 
     def sampled(self, survey: Survey, limit: str | None, seconds: float) -> Tail:
         """The tail from fresh draws."""
@@ -142,21 +140,18 @@ class _Work:
         run: Any = Run(Drawing(plan, survey.strata, self.demand.error, job.seed, isinstance(target, Margins)))
         searched, warnings = target.calls, (*self.doubts,)
         if not survey.findings.is_settled:
-            warnings += (UNCHECKED.format(limit) if limit else UNSETTLED,)
+            warnings += (unsettled(limit),)
 
         def so_far() -> Tail:
-            calls, checks = (
-                searched + run.moments.n * plan.calls,
-                survey.checks if plan.proposal and not plan.ladder else (),
-            )
+            calls = searched + run.moments.n * plan.calls
+            checks = survey.checks if plan.proposal and not plan.ladder else ()
             basis = {"has_intervals": not any(self.doubts.values()), "shape": shape, "checks": checks}
             return self._result(run.moments, calls, str(plan), warnings, **basis)
 
         watch = job.watch
         job.pool.watch = watch and (lambda _, done, total: watch(done, total, so_far))
-        return self._to_error(
-            run, plan, so_far, max(int(calls_left(target, job, self.budget, seconds)[0] / plan.calls), 2)
-        )
+        most = max(int(calls_left(target, job, self.budget, seconds)[0] / plan.calls), 2)
+        return self._to_error(run, plan, so_far, most)
 
     def _to_error(self, run: Run, plan: Plan, so_far: Any, most: int) -> Tail:
         pool, asked = self.job.pool, self.demand.error
@@ -182,6 +177,6 @@ class _Work:
         if self.threshold > -math.inf:
             curve = Curve(store.curve, store.sizes)
             reached = min(self.threshold, float(curve.runs.scores[0]))
-            down_to = min(down_to, max(exp(float(curve.log_sf(np.array([reached]))[0][0])), LEAST_DOWN_TO), 1 / 2)
+            down_to = min(down_to, max(exp(curve.log_sf_at(reached)[0]), LEAST_DOWN_TO), 1 / 2)
         basis = Basis(store, self.threshold, model, self.climb.has_stalled, self.climb.is_heavy)._replace(**known)
         return Tail(down_to, calls, self.job.seed, scheme, warnings, basis)

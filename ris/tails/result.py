@@ -1,4 +1,4 @@
-"""The result of `ris.tail`."""
+"""The result of `ris.tail`, and the answers that it gives."""
 
 import base64
 import html
@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ris.adaptive.search import Check
+from ris.adaptive.target import systematic
 from ris.core.checks import between, whole
-from ris.core.logs import effective_size, exp, log_total, show
+from ris.core.logs import effective_size, exp, show
 from ris.core.protocols import Floats
 from ris.core.text import table, wrapped
 from ris.static.limit_state import LimitState
@@ -24,8 +25,19 @@ from ris.tails.survey import LIGHT
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+LEAST_DOWN_TO = 1e-300  # Below this probability, floats run out.
+LEEWAY = 5.0  # A score is in range if its probability is within so many standard errors of the least one.
+MOST_LEEWAY = 1.0  # That leeway is never more than this in the logarithm.
+LAST_STRATA = 3  # So many of the last strata show whether a mean has settled.
+LEAST_PART = 0.05  # It may be infinite if each of them adds this share of what an average stratum does.
 
-# What a tail gives back.
+POINTS_A_NAT = 4  # The curve is checked and drawn at so many points for each unit of -ln p.
+SECANT = 2.0  # The effect of a quantile's error on a mean is measured over so many standard errors to each side.
+MOST_ROWS = 12  # The printed table skips decades rather than have more rows.
+SAFETY = 1.2  # The depth of a score beyond the range is taken as so many times what extrapolation gives.
+
+INFINITE = "The mean may be infinite: the highest runs add as much to it as any others, so there is no interval."
+UNSEEN = "No run scored above {:.6g}. That may be the greatest score, or the search may have missed the way on."
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,26 +136,6 @@ class Cases(np.ndarray):
         return "" if self.distinct is None else f"\nAbout {self.distinct:,} of these cases are effectively distinct."
 
 
-def cases(rows: Floats, distinct: float) -> Cases:
-    """The rows, with that number."""
-    marked = rows.view(Cases)
-    marked.distinct = max(round(distinct), 1)
-    return marked
-
-
-LEEWAY = 5.0  # A score is in range if its probability is within so many standard errors of the least one,
-MOST_LEEWAY = 1.0  # or within this much in the logarithm, whichever is less.
-POINTS_A_NAT = 4  # The curve is checked and drawn at so many points for each unit of -ln p.
-SECANT = 2.0  # The effect of a quantile's error on a mean is measured over so many standard errors to each side.
-LAST_STRATA, LEAST_PART = 3, 0.05  # A mean may be infinite if each of so many last strata has this of an average part.
-MOST_ROWS = 12  # The printed table skips decades rather than have more rows.
-SAFETY = 1.2  # The depth of a score beyond the range is taken as so many times what extrapolation gives.
-LEAST_DOWN_TO = 1e-300
-
-INFINITE = "The mean may be infinite: the highest runs add as much to it as any others, so there is no interval."
-UNSEEN = "No run scored above {:.6g}. That may be the greatest score, or the search may have missed the way on."
-
-
 class Basis(NamedTuple):
     """What a tail's answers rest on."""
 
@@ -203,19 +195,19 @@ class Tail:
     def cases(self, x: float | Quantile, n: int) -> Cases:
         """The details of n runs from the law given score ≥ x. Its ``distinct`` says how many tell something new."""
         runs, rng = self._met(self._cases, self._in_range(x)), np.random.default_rng([self.seed, whole("n", n)])
-        shares = np.exp(runs.log_weights - log_total(runs.log_weights))
-        rows = rng.permutation(shares.cumsum()[:-1].searchsorted((np.arange(n) + rng.random()) / n))
+        rows = rng.permutation(systematic(runs.shares, n, rng))
         # The runs of one climb are alike, and then tell less than their number says.
         errors = self._cases.spread(self._cases.deviations_of_sf(float(x)))[0]
         distinct = min(n * n / float((np.bincount(rows) ** 2.0).sum()), 1 / max(errors, 1 / n) ** 2)
-        return cases(self._details(runs[rows]).reshape(n, *self._basis.shape or ()), distinct)
+        cases = self._details(runs[rows]).reshape(n, *self._basis.shape or ()).view(Cases)
+        cases.distinct = max(round(distinct), 1)
+        return cases
 
     def sensitivities(self) -> list[dict[str, TailAnswer]]:
         """For each input of a limit state: d ln γ / d parameter, by the name that SciPy gives each parameter."""
         if self._basis.model is None:
             raise TypeError("sensitivities are those of a ris.LimitState, whose inputs have laws with parameters")
         runs = self._met(self._cases, self._basis.threshold)
-        shares = np.exp(runs.log_weights - log_total(runs.log_weights))
 
         def answer(statistic: Floats | str) -> TailAnswer:
             if isinstance(statistic, str):
@@ -223,7 +215,7 @@ class Tail:
             return self._answers(self._cases, runs, *self._cases.mean(runs, statistic[:, None]))[0]
 
         with np.errstate(all="ignore"):
-            found = statistics(self._basis.model, runs.details, shares)
+            found = statistics(self._basis.model, runs.details, runs.shares)
             return [{name: answer(statistic) for name, statistic in each} for each in found]
 
     def plot(self) -> "Figure":
@@ -243,9 +235,9 @@ class Tail:
         rows = [["probability", "score", "95% interval", "mean beyond", "95% interval"]]
         for p in [10.0**-decade for decade in range(step, decades + 1, step) if 10.0**-decade > 2 * self.down_to]:
             rows.append(self._row(p))
-        facts = (
-            f"Probabilities within {100 * self.relative_error:.2g}%" if self._basis.has_intervals else "No intervals"
-        )
+        facts = "No intervals"
+        if self._basis.has_intervals:
+            facts = f"Probabilities within {100 * self.relative_error:.2g}%"
         warnings = self.warnings + self._unseen * self._basis.has_stalled + (INFINITE,) * self._basis.is_heavy
         lines = [table([*rows, self._row(self.down_to)]), f"{facts}, from {self.calls:,} runs. Seed {self.seed}."]
         return "\n".join(lines + [wrapped(f"warning: {warning}") for warning in warnings])
@@ -305,12 +297,12 @@ class Tail:
             return log_sf, np.full(len(x), np.inf)
         if self._basis.checks:
             strata = self._basis.store.strata
-            errors = np.maximum(errors, self._floors[strata.bands[strata.of(x)]] * -np.expm1(log_sf))
+            errors = np.maximum(errors, self._least_errors[strata.bands[strata.of(x)]] * -np.expm1(log_sf))
         # A run below all those that were seen may still be as likely as one in so many.
         return log_sf, np.where(x > -math.inf, np.maximum(errors, 1 / len(self._basis.store.curve)), 0.0)
 
     @cached_property
-    def _floors(self) -> Floats:
+    def _least_errors(self) -> Floats:
         return np.array([check.error(self._basis.store.n) for check in self._basis.checks])
 
     def _quantile(self, log_p: float) -> Quantile:
@@ -338,7 +330,7 @@ class Tail:
 
     def _depth_of(self, x: float) -> float:
         """A power of ten below P[score ≥ x]. Beyond the runs, the tail is extrapolated with some safety."""
-        log_sf, error = (float(each[0]) for each in self._curve.log_sf(np.array([x])))
+        log_sf, error = self._curve.log_sf_at(x)
         if error > MOST_LEEWAY:
             depths = -math.log(self.down_to) * np.array([3 / 4, 1])
             (near, far), index = self._curve.quantile(-depths), self._basis.store.strata.index()
@@ -384,9 +376,8 @@ class Tail:
         lowest = runs.scores[-1:]
         own, checked = self._curve.log_sf(lowest)[1][0], self._log_sf(lowest)[1][0]
         factor = math.inf if checked == math.inf else max(checked / own, 1) if own > 1 / len(runs) else 1
-        errors = (
-            np.hypot(curve.spread(deviations), typical) * factor if factor < math.inf else np.full(len(means), np.inf)
-        )
+        with np.errstate(invalid="ignore"):
+            errors = np.hypot(curve.spread(deviations), typical) * factor
         errors = np.where(np.isnan(errors), np.inf, errors)
         return [
             TailAnswer(*each, self.warnings, curve.groups) for each in zip(means.tolist(), errors.tolist(), strict=True)
@@ -397,7 +388,7 @@ class Tail:
         if not self._basis.is_heavy:
             return np.zeros(values.shape[1], bool)
         strata = self._basis.store.strata.of(runs.scores)
-        parts = np.exp(runs.log_weights[:, None] - log_total(runs.log_weights) + np.log(np.abs(values)))
+        parts = np.exp(runs.log_weights[:, None] - runs.log_mass + np.log(np.abs(values)))
         last = parts[strata > strata[0] - LAST_STRATA].sum(axis=0) / LAST_STRATA
         return last > LEAST_PART * parts.sum(axis=0) / (strata[0] - strata[-1] + 1)
 

@@ -15,14 +15,15 @@ from ris.core.protocols import Floats
 from ris.laws import Law, as_law
 from ris.static.limit_state import LimitState
 
-STEP = 1e-5  # A parameter is differenced over this share of its size,
-CLEARANCE = 0.01  # or so that no end of the support moves by more than this share of its distance from the failure.
+STEP = 1e-5  # A parameter is differenced over this share of its size.
+CLEARANCE = 0.01  # No end of the support may then move by more than this share of its distance from the failure.
 PROBES = np.array([1e-6, 1e-4])  # The mass within t of an end goes as t^m. Its m is measured at these two masses.
 FLAT = 0.05  # If m is within this of 1, the density at the end is positive and finite.
 SMOOTH = 2.0  # If m is above this, the density vanishes so fast that the statistic has a variance.
 UNTOUCHED = 0.01  # An end does not matter if no failure lies within this mass of it.
 KERNEL = np.array([30, -36, 9])  # On [0, 1], it gives a density at 0 with no bias where that is a quadratic.
-KERNEL_SHARE, KERNEL_CASES = 0.3, 400  # It spans this share of so many effective failures, and less of more.
+KERNEL_SHARE = 0.3  # It spans at most this share of the failures.
+KERNEL_CASES = 400  # Beyond so many effective failures it narrows, as the fifth root of their number.
 SINGULAR = 1e-8  # A correlation matrix with an eigenvalue below this has no inverse to speak of.
 
 NO_DERIVATIVE = "The law has no derivative in this parameter."
@@ -30,7 +31,7 @@ AT_AN_END = "The parameter moves an end of the support, where the failures canno
 TIED = "The copula leaves this input no density of its own, given the others."
 
 
-class NoDerivative(Exception):
+class _NoDerivative(Exception):
     """The message says why."""
 
 
@@ -52,14 +53,14 @@ def _of_input(law: Law, x: Floats, pull: Floats, shares: Floats) -> Iterator[tup
     for name in law.parameters:
         try:
             yield name, _statistic(law, name, x, pull, shares)
-        except NoDerivative as reason:
+        except _NoDerivative as reason:
             yield name, str(reason)
 
 
 def _statistic(law: Law, name: str, x: Floats, pull: Floats, shares: Floats) -> Floats:
     family, value, is_coupled = getattr(stats, str(law.family)), law.parameters[name], not np.abs(pull).max() < SINGULAR
     if np.ndim(value) or (law.discrete and name == "loc"):
-        raise NoDerivative(NO_DERIVATIVE)
+        raise _NoDerivative(NO_DERIVATIVE)
     step = STEP * (law.parameters["scale"] if name == "loc" else abs(value) or 1)
 
     def moved(by: Any) -> dict[str, Any]:
@@ -68,22 +69,25 @@ def _statistic(law: Law, name: str, x: Floats, pull: Floats, shares: Floats) -> 
     ends = np.array([family.support(**moved(by)) for by in (-step, step)], float)
     speeds = np.where(ends[0] == ends[1], 0, (ends[1] - ends[0]) / (2 * step))
     if not np.isfinite(speeds).all() or (law.discrete and speeds.any()):
-        raise NoDerivative(NO_DERIVATIVE)
+        raise _NoDerivative(NO_DERIVATIVE)
     if is_coupled and (law.discrete or np.isnan(pull).any()):
-        raise NoDerivative(TIED)
+        raise _NoDerivative(TIED)
     steps, statistic = np.full(len(x), step), np.zeros(len(x))
     for side in np.flatnonzero(speeds).tolist():
         distances = np.abs(x - law.support[side])
         steps = np.minimum(steps, CLEARANCE * distances / abs(speeds[side]))
         statistic += (2 * side - 1) * speeds[side] * _at_the_end(law, side, distances, shares, is_coupled)
     density = family.logpmf if law.discrete else family.logpdf
-    statistic += np.nan_to_num(
-        (density(x, **moved(steps)) - density(x, **moved(-steps))) / (2 * steps), posinf=0, neginf=0
-    )
+    statistic += _slope(density(x, **moved(-steps)), density(x, **moved(steps)), steps)
     if is_coupled:
         before, after = (_normal_scores(as_law("an input", family(**moved(by))), x) for by in (-step, step))
-        statistic += pull * np.nan_to_num((after - before) / (2 * step), posinf=0, neginf=0)
+        statistic += pull * _slope(before, after, step)
     return statistic
+
+
+def _slope(before: Floats, after: Floats, step: Floats | float) -> Floats:
+    """A central difference, and 0 where a step has left the support."""
+    return np.nan_to_num((after - before) / (2 * step), posinf=0, neginf=0)
 
 
 def _at_the_end(law: Law, side: int, distances: Floats, shares: Floats, is_coupled: bool) -> Floats:
@@ -96,11 +100,11 @@ def _at_the_end(law: Law, side: int, distances: Floats, shares: Floats, is_coupl
     if power > SMOOTH + FLAT or distances.min() > within(UNTOUCHED):
         return np.zeros(len(distances))
     if is_coupled or not abs(power - 1) < FLAT:
-        raise NoDerivative(AT_AN_END)
+        raise _NoDerivative(AT_AN_END)
     share = KERNEL_SHARE * min(KERNEL_CASES * float(shares @ shares), 1) ** (1 / 5)
     width = min(np.quantile(distances, share, weights=shares, method="inverted_cdf"), float(within(share)))
     if not width > math.ulp(law.support[side]) / STEP:
-        raise NoDerivative(AT_AN_END)
+        raise _NoDerivative(AT_AN_END)
     return np.where(distances < width, np.polyval(KERNEL, distances / width), 0) / width
 
 

@@ -1,7 +1,12 @@
-"""Probabilities, quantiles and conditional means from weighted runs in independent groups."""
+"""The final draws of a tail, kept in bounded memory, and the probabilities, quantiles and means that they give.
+
+Draws are dealt out to independent groups, whose spread gives every error. A store that is full is thinned at random, in
+a way that keeps the mean of every sum, and that moves a sum over the highest scores by no more than one run's weight.
+So the thinning adds no bias, and what noise it adds shows in the errors.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,22 +14,18 @@ from typing import Any
 import numpy as np
 
 from ris.adaptive.sampling import Plan
-from ris.adaptive.target import Points
+from ris.adaptive.target import Points, WeightedRows
 from ris.core.blocks import Tree
 from ris.core.logs import log_sum, log_total
 from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.core.streams import Purpose, stream
 from ris.tails.survey import Strata
 
-# The final draws of a tail, kept in bounded memory.
-#
-# Draws are dealt out to independent groups, whose spread gives every error. A store that is full is thinned at random,
-# in a way that keeps the mean of every sum, and that moves a sum over the highest scores by no more than one run's
-# weight. So the thinning adds no bias, and what noise it adds shows in the errors.
-
 GROUPS = 64  # The spread of so many gives a standard error to within 9%.
-RUNS_A_STRATUM = 25  # So many over the relative error are kept for each stratum, so that thinning adds little to it,
-FEWEST_RUNS, MOST_RUNS = 1 << 16, 1 << 20  # within these bounds.
+FEWEST_GROUPS = 8  # An event that fewer groups have met gets no interval.
+RUNS_A_STRATUM = 25  # So many over the relative error are kept for each stratum, so that thinning adds little to it.
+FEWEST_RUNS = 1 << 16  # So many cost too little to be worth thinning.
+MOST_RUNS = 1 << 20  # No more are kept, which bounds the memory.
 MOST_DETAILS = 1 << 23  # The details that are kept have no more numbers in all.
 
 
@@ -34,24 +35,12 @@ def least_error(strata: Strata) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class KeptRuns:
+class KeptRuns(WeightedRows):
     """Weighted runs. A draw is one run or many, and the weights of each draw's runs stand for the model's law."""
 
     scores: Floats
-    log_weights: Floats
     groups: Ints
     details: Floats
-
-    def __len__(self) -> int:
-        return len(self.scores)
-
-    def __getitem__(self, rows: Ints | Mask | slice) -> "KeptRuns":
-        return KeptRuns(*(column[rows] for column in vars(self).values()))
-
-    @staticmethod
-    def joined(parts: "Sequence[KeptRuns]") -> "KeptRuns":
-        """The runs of all the parts."""
-        return KeptRuns(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def thinned(self, most: int, rng: Rng) -> "KeptRuns":
         """No more than so many, by systematic sampling along the scores of each group.
@@ -68,7 +57,7 @@ class KeptRuns:
         chances = np.minimum((most - 1) * np.exp(worth - log_total(worth)), 1)
         is_kept = np.diff(np.floor(np.append(0, chances.cumsum()) + rng.random())) > 0
         kept = self[order[is_kept]]
-        return replace(kept, log_weights=kept.log_weights - np.log(chances[is_kept]))
+        return kept.weighted(kept.log_weights - np.log(chances[is_kept]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +87,7 @@ class Store:
     @classmethod
     def of(cls, points: Points, groups: Ints, strata: Strata, error: float, seed: int) -> "Store":
         """Points that are no draws by themselves."""
-        width, runs = points.details.shape[1], KeptRuns(points.scores, points.log_weights, groups, points.details)
+        width, runs = points.details.shape[1], KeptRuns(points.log_weights, points.scores, groups, points.details)
         room = int(np.clip(RUNS_A_STRATUM * len(strata.levels) / error, FEWEST_RUNS, MOST_RUNS))
         rooms = room, min(room, MOST_DETAILS // max(width, 1))
         curve = replace(runs, details=np.empty((len(runs), 0)))
@@ -146,9 +135,8 @@ class Drawing:
         plan = self.plan
         assert plan.ladder
         goals = [*(rung.goal for rung in plan.ladder.rungs), math.nan]
-        for (points, owners), goal in zip(
-            plan.ladder.populations(plan.target, n, plan.chains, rng), goals, strict=False
-        ):
+        populations = plan.ladder.populations(plan.target, n, plan.chains, rng)
+        for (points, owners), goal in zip(populations, goals, strict=False):
             is_left = ~(points.scores >= goal)
             if plan.proposal and len(points):
                 is_left &= self._is_heavy(points.weighted(plan.proposal.weigh(points)))
@@ -159,11 +147,7 @@ class Drawing:
             yield points.weighted(points.log_weights - math.log(plan.draws))[is_light], (done + places[is_light]) % n
 
     def _is_heavy(self, points: Points) -> Mask:
-        log_scales = self.strata.log_tails[self.strata.of(points.scores)]
-        return points.log_weights - log_scales > self.plan.log_cap - self.plan.log_scale
-
-
-FEWEST_GROUPS = 8  # An event that fewer groups have met gets no interval.
+        return self.strata.relative(points).log_weights > self.plan.log_cap - self.plan.log_scale
 
 
 class Curve:
@@ -189,6 +173,11 @@ class Curve:
             errors = self.spread(own - np.exp(log_sf + self._log_n - log_whole) * whole)
         return log_sf, np.where((log_sums > -np.inf).sum(axis=0) >= FEWEST_GROUPS, errors, np.inf)
 
+    def log_sf_at(self, x: float) -> tuple[float, float]:
+        """The same for one score."""
+        log_sf, error = self.log_sf(np.array([x]))
+        return float(log_sf[0]), float(error[0])
+
     def quantile(self, log_p: Floats | float) -> Floats:
         """The least score that is exceeded with no more than that probability."""
         return self.runs.scores[np.minimum(self._log_sfs.searchsorted(log_p, "right"), len(self.runs) - 1)]
@@ -200,7 +189,7 @@ class Curve:
 
     def mean(self, runs: KeptRuns, values: Floats) -> tuple[Floats, Floats, Floats]:
         """The mean of each column over some of the runs, each group's part in its error, and one run's typical part."""
-        shares = np.exp(runs.log_weights - log_sum(runs.log_weights))
+        shares = runs.shares
         means = values[-1] + shares @ (values - values[-1])  # exact if they are all alike
         parts = shares[:, None] * (values - means)
         units = np.abs(parts).max(axis=0) + np.finfo(float).tiny  # since their squares may be beyond the floats

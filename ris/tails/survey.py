@@ -1,4 +1,8 @@
-"""Fits one proposal to all the strata, and checks each band of it against a fresh climb."""
+"""The search for a whole tail.
+
+One climb cuts the range of the score into strata at the levels of its ladder, and keeps some runs in each. One proposal
+is then fitted to all the strata, with laws for each band of them, and each band is checked against a fresh climb.
+"""
 
 import math
 from collections.abc import Iterator
@@ -15,8 +19,6 @@ from ris.adaptive.target import MOST_NUMBERS, Points, Target
 from ris.core.logs import effective_size, group_log_sum
 from ris.core.protocols import Floats, Ints, Rng
 
-# The range of the score, cut into strata at the levels of a ladder, and a sample that has some runs in each.
-
 BAND_WIDTH = 2.0  # Strata are grouped into bands of about so many standard deviations, which one normal law can cover.
 FEWEST_DRAWS = 5  # The probability of a level is taken from draws, if so many effective ones lie in its stratum.
 FEWEST_KEPT = 16  # However long the ladder, so many runs of each level are kept.
@@ -24,12 +26,15 @@ MOST_ESCAPES = 32  # A climb may be helped off so many plateaus by probes.
 DOUBT = 3.0  # A climb goes so many of its standard errors beyond the least probability that is wanted.
 
 # The index ξ of a tail says that the gaps between levels grow as p^-ξ. The mean is infinite from ξ = 1 on.
-INDEX_SPAN = 7.0  # It is measured over the last levels, whose probabilities span so much in the logarithm,
-FEWEST_LEVELS = 3  # and of which there are so many at least.
+INDEX_SPAN = 7.0  # It is measured over the last levels, whose probabilities span so much in the logarithm.
+FEWEST_LEVELS = 3  # It is measured over so many levels at least.
 LIGHT = 0.2  # Below this index, the runs of the last stratum serve for the mean beyond it.
-REMAINDER = 0.003  # Otherwise the climb goes on until a rung adds no more than this share to the mean excess,
-MOST_EXTRA = 20.0  # or until the logarithm of the probability has fallen by so much more.
+REMAINDER = 0.003  # Otherwise the climb goes on until a rung adds no more than this share to the mean excess.
+MOST_EXTRA = 20.0  # It gives that up once the logarithm of the probability has fallen by so much more.
 HUGE = 1e200  # A score that stalls above this has run out of floats, and has not met a bound.
+
+MOST_ROUNDS = 4  # After so many rounds, what the proposal still lacks is left to the ladder's care.
+GAIN = 0.5  # The search ends after a round that does not cut the relative second moment to this share.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +71,13 @@ class Strata:
         """The band of each point."""
         return self.bands[self.of(points.scores)]
 
+    def relative(self, points: Points) -> Points:
+        """The points with their weights over the probabilities of their strata's levels."""
+        return points.weighted(points.log_weights - self.log_tails[self.of(points.scores)])
+
     def levelled(self, points: Points) -> Points:
         """The points weighed so that all strata count alike, which is the law that serves every level equally well."""
-        bands, log_weights = self.band_of(points), points.log_weights - self.log_tails[self.of(points.scores)]
+        bands, log_weights = self.band_of(points), self.relative(points).log_weights
         sizes = np.bincount(self.bands)
         return points.weighted(log_weights + (np.log(sizes) - group_log_sum(bands, log_weights, len(sizes)))[bands])
 
@@ -95,10 +104,7 @@ class Climb:
         self.ladder: Ladder | None = None  # since the last plateau
         self.variance = 0.0  # of the logarithm of its last probability
         self.escapes, self.has_stalled, self.is_heavy = 0, False, False
-        self._levels, self._populations = (
-            [-math.inf],
-            [target.ordinary(chains + (chains == target.layout.dimension), rng)],
-        )
+        self._levels, self._populations = [-math.inf], [target.first(chains, rng)]
         self._end: int | None = None  # the first level that is beyond all that is wanted
 
     @property
@@ -141,8 +147,8 @@ class Climb:
             earlier, self.escapes = self.variance, escapes
             for ladder in growing(self.target, points, level, self.chains, self.rng):
                 self.ladder, self.variance = ladder, earlier + ladder.variance / self.chains
-                if self.ladder.rungs or self.escapes:
-                    self._keep(self.ladder.rungs[-1].goal if self.ladder.rungs else level, self.ladder.top)
+                if ladder.rungs or escapes:
+                    self._keep(ladder.rungs[-1].goal if ladder.rungs else level, ladder.top)
                     yield
             assert self.ladder
             level = math.nextafter(float(self.ladder.top.scores.max()), math.inf)
@@ -162,10 +168,6 @@ class Climb:
         with self.target.aimed_at(level):
             fit = refined(self.target, proposal_for(found), self.chains, self.rng)
         return fit.hits if fit else None
-
-
-MOST_ROUNDS = 4  # After so many, what the proposal still lacks is left to the ladder's care.
-GAIN = 0.5  # So it is after a round that does not cut the relative second moment to this share.
 
 
 @dataclass(frozen=True)
@@ -205,7 +207,7 @@ def surveyed(target: Target, climb: Climb, end: float, demand: Demand, rng: Rng)
         parts = [proposal_for(points) for points in _by_band(strata, later.sample, poor)]
         if not (parts := parts + ([_carried_down(strata, strays, end)] if len(strays) else [])):
             break
-        proposal = _joined([part.on(target.layout) for part in parts]).joined(fit.proposal.on(target.layout))
+        proposal = Proposal.mixed(target.layout, [Proposal.mixed(target.layout, parts), fit.proposal])
     yield replace(best, findings=replace(best.findings, is_settled=not len(strays)))
 
 
@@ -218,27 +220,18 @@ def _by_band(strata: Strata, sample: Points, bands: range | list[int]) -> list[P
     return parts
 
 
-def _joined(parts: list[Proposal]) -> Proposal:
-    shares = np.concatenate([part.shares for part in parts]) / len(parts)
-    return Proposal(parts[0].layout, [each for part in parts for each in part.components], shares)
-
-
 def _checked(  # noqa: PLR0917
     target: Target, strata: Strata, proposal: Proposal, climb: Climb, demand: Demand, rng: Rng
 ) -> tuple[Survey, Points]:
     """The checks, and fresh draws. A point's weight is taken over the probability of its stratum's level."""
     proposal, sample, sizes = proposal.on(target.layout), climb.sample, np.bincount(strata.bands)
-    n = target.block_size(
-        min(DRAWS * climb.chains * len(sizes), MOST_NUMBERS // target.layout.dimension + climb.chains)
-    )
+    n = target.affordable(DRAWS * climb.chains * len(sizes), climb.chains)
     with target.aimed_at(-math.inf):
         draws = drawn_hits(target, proposal, n, rng)
     strata = strata.corrected(draws)
-    drawn, climbed = (
-        points.weighted(points.log_weights - strata.log_tails[strata.of(points.scores)]) for points in (draws, sample)
-    )
+    drawn, climbed = strata.relative(draws), strata.relative(sample)
     log_sums = group_log_sum(strata.band_of(draws), drawn.log_weights, len(sizes))
-    log_weights = proposal.weigh(sample) - strata.log_tails[strata.of(sample.scores)]
+    log_weights = strata.relative(sample.weighted(proposal.weigh(sample))).log_weights
     checks, moments = [], []
     for band, size in enumerate(sizes):
         effective = effective_size(drawn.log_weights[strata.band_of(draws) == band])
@@ -276,4 +269,4 @@ def _carried_down(strata: Strata, strays: Points, end: float) -> Proposal:
     """Laws for the strays, with copies nearer to the origin for the bands below them."""
     laws, top = covering(strays), strata.bands[strata.of(np.array(end))] + 1
     copies = [Normals.at(laws.layout, laws.means * band / top) for band in range(1, top)]
-    return _joined([proposal_for(strays), *(Proposal.even(laws.layout, each) for each in copies)])
+    return Proposal.mixed(laws.layout, [proposal_for(strays), *(Proposal.even(laws.layout, each) for each in copies)])

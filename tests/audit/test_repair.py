@@ -11,8 +11,8 @@ from scipy.special import log_ndtr, ndtr
 
 import ris
 from calibration.catalogue import HIDDEN_FAULTS
-from ris.adaptive.proposal import Normals, Proposal
-from ris.audit.repair import PLAIN_SHARE, Fitter, Plain
+from ris.adaptive.proposal import MixturePart, Normals, Proposal
+from ris.audit.repair import PLAIN_SHARE, Fitter
 from ris.audit.repaired import Spike
 from ris.steering.layout import Cells, Layout, Room, Site
 
@@ -169,7 +169,7 @@ def test_weights_on_the_coordinates_read_keep_any_mean(ris_seed):
     rooms = {Site("random", "", 1, 0): Room(2, cells=Cells((0.3, 0.8))), Site("normal", "", 2, 0): Room(3)}
     normal = Normals.at(Layout(rooms), np.array([[1.0, -0.5, 0.7, 1, -1]]), np.array([0.7, 1, 0.5, 1.5, 1]))
     spike = Spike.out_to(6.0, np.array([0.3, 0, -0.4, 0.5, 0.2]), slice(2, 5), 1)
-    proposal = Proposal(normal.layout, [Plain(), normal, spike], np.array([PLAIN_SHARE, 0.3, 0.7 - PLAIN_SHARE]))
+    proposal = Proposal(normal.layout, [MixturePart(), normal, spike], np.array([PLAIN_SHARE, 0.3, 0.7 - PLAIN_SHARE]))
     z = proposal.draw(n := 200_000, np.random.default_rng(ris_seed))
     used = np.column_stack([np.ones((n, 3), bool), z[:, 2] > 0, (z[:, 2:4] > 0).all(axis=1)])
     weights = np.exp(proposal.log_ratio(z, used))

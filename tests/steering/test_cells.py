@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ris.audit.unseen import log_floor
+from ris.audit.unseen import log_lower_bound
 from ris.steering.layout import Cells
 
 
@@ -22,11 +22,11 @@ def test_cells_keep_the_law_and_the_weights_right(ris_seed):
 def test_the_floor_errs_no_more_often_than_it_says(ris_seed, spread):
     """Lognormal weights of mean 1. More than 41 errors in 300, at a rate of 5%, have a chance of 3e-9."""
     log_weights = np.random.default_rng(ris_seed).normal(-(spread**2) / 2, spread, (300, 200))
-    assert sum(log_floor(row, 0.05) > 0 for row in log_weights) <= 41
+    assert sum(log_lower_bound(row, 0.05) > 0 for row in log_weights) <= 41
 
 
 def test_the_floor_is_tight_for_equal_weights_and_markovs_for_one():
-    assert -0.01 < log_floor(np.zeros(10_000), 1e-6) < 0
-    alone = log_floor(np.append(0.0, np.full(999, -np.inf)), 1e-6)
+    assert -0.01 < log_lower_bound(np.zeros(10_000), 1e-6) < 0
+    alone = log_lower_bound(np.append(0.0, np.full(999, -np.inf)), 1e-6)
     assert np.log(1e-6 / 1000) - 4 < alone < np.log(1e-6 / 1000)
-    assert log_floor(np.full(5, -np.inf), 0.1) == -np.inf
+    assert log_lower_bound(np.full(5, -np.inf), 0.1) == -np.inf
