@@ -80,9 +80,9 @@ class TextTable:
         import pandas as pd
 
         mark, places, decimal = self._shape.mark, self._shape.places, self._decimals.mark
-        # pandas would misread a decimal mark not yet seen, a comment, a tiny number or an open quotation.
+        # pandas would misread a decimal mark not yet seen, a comment or a tiny number.
         strangers = {None: ".,", ".": ",", ",": "."}[None if self._decimals.doubt else decimal].replace(mark, "")
-        if any(sign in text for sign in (*strangers, "#", "\0")) or UNDERFLOW.search(text) or text.count('"') % 2:
+        if any(sign in text for sign in (*strangers, "#", "\0")) or UNDERFLOW.search(text):
             return None
         plain = FORTRAN.sub("e", text) if "d" in text or "D" in text else text
         plain = plain.replace(",", ".") if decimal == "," and mark != "," else plain

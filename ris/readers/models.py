@@ -21,7 +21,7 @@ HEAD = 100_000  # A file's format is told from so many characters.
 MOST_COMPONENTS = 100_000  # A type may have so many components, which bounds the memory that a short file can ask for.
 SOURCE_SUFFIXES = (".prism", ".pm", ".sm", ".nm")
 SUFFIXES = (".drn", ".tra", ".pexp", ".mtx", ".toml", ".jani", *SOURCE_SUFFIXES)  # that only models have
-SIGNS = re.compile(r"(?im)^\s*(@type|%%matrixmarket|\[\[component\]\]|[cd]tmc\s*$)|\A\W*from\W+to\W")
+SIGNS = re.compile(r"(?im)^[ \t]*(@type|%%matrixmarket|\[\[component\]\]|[cd]tmc\s*$)|\A\W*from\W+to\W")
 MODULE = re.compile(r"^[ \t]*module[ \t]+\w+[ \t]*(?:$|//|\w+ *:)|(?:;|\])\s*endmodule\b", re.M)  # under any suffix
 STORM = re.compile(r"(?i)(dtmc|ctmc|mdp|ma|pomdp|smg)\b(?!\W*[^\W\d])")  # the word that opens Storm's explicit files
 REQUIRED = ("count", "need", "failure_rate", "repair_rate")
@@ -71,7 +71,7 @@ def _rewards(path: Path, text: str, model: Explicit) -> list[tuple[str, Rewards]
         if file := _beside(path, suffix):
             with naming(file):
                 beside += exports.parse_rewards(read_model_text(file), suffix, model)
-    # A pair of files is one structure, though only one of them may give its name.
+    # Files of one section each are one structure, even if only one of them gives its name.
     if len(beside) == len({title for _, title, _ in beside}):
         known = max((name for name, _, _ in beside), default="")
         beside = [(name or known, title, rewards) for name, title, rewards in beside]

@@ -8,7 +8,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from decimal import (
     Context,
@@ -109,9 +108,11 @@ class Decimals:
 
 def log_of(text: str, parameters: Parameters) -> float:
     """The logarithm of a probability, a rate or a reward: a number in any spelling, or an expression."""
-    with suppress(ValueError):
+    try:
         if abs(math.log10(plain := float(text))) < FLOAT_DECADES and "_" not in text:
             return math.log(plain)
+    except ValueError:  # it is not a plain number above 0
+        pass
     if text.startswith("["):
         raise ValueError("this is an interval model, not an ordinary chain")
     if "," in text and GROUPED.fullmatch(text):
