@@ -187,7 +187,8 @@ def surveyed(target: Target, climb: Climb, end: float, demand: Demand, rng: Rng)
     bands, sample = range(strata.bands[-1] + 1), climb.sample
     laws = [covering(points) for points in _by_band(strata, sample, bands)]
     proposal, strays = Proposal.even(target.layout, Normals.joined(laws)), sample[:0]
-    for round_ in range(MOST_ROUNDS):
+    must_probe = True
+    for _ in range(MOST_ROUNDS):
         with target.aimed_at(-math.inf):
             fit = refined(target, proposal, math.ceil(chains * math.sqrt(len(bands))), rng, aimed=strata.levelled)
         assert fit
@@ -197,7 +198,10 @@ def surveyed(target: Target, climb: Climb, end: float, demand: Demand, rng: Rng)
         moment, before = latest.findings.moment(demand), best.findings.moment(demand)
         if len(strays) or moment < before:
             yield (best := latest)
-        strays = _strays(target, fit.proposal, draws, later, end, demand, rng) if not round_ or len(strays) else strays
+        # Probes are compared with the draws at the end, so they wait for a proposal that reaches it.
+        if must_probe and len(hits := draws[draws.scores >= end]):
+            strays = _strays(target, fit.proposal, hits, later, end, demand, rng)
+            must_probe = len(strays) > 0
         calls = demand.calls(min(moment, latest.findings.ladder_work))
         is_done = moment > GAIN * before or calls < WORTHWHILE * (target.calls - first_call)
         if is_done and not len(strays):
@@ -246,11 +250,10 @@ def _checked(  # noqa: PLR0917
 
 
 def _strays(  # noqa: PLR0917
-    target: Target, proposal: Proposal, draws: Points, climb: Climb, end: float, demand: Demand, rng: Rng
+    target: Target, proposal: Proposal, hits: Points, climb: Climb, end: float, demand: Demand, rng: Rng
 ) -> Points:
     """Runs at the end of the range that probes find and that the proposal would seldom draw, if they weigh enough."""
-    hits = draws[draws.scores >= end]
-    if not (len(hits) and climb.ladder and end > -math.inf):
+    if not (climb.ladder and end > -math.inf):
         return hits[:0]
     log_usual = hits.log_mass + math.log(len(climb.strata.levels))  # of a draw's weight there
     fit = Fit(proposal, hits.weighted(hits.log_weights + log_usual - hits.log_mass), NEAR_IDEAL)

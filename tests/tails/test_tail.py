@@ -123,6 +123,22 @@ def test_awkward_shapes(ris_seed, simulate, sf, scores):
     assert_curve(ris.tail(simulate, 1e-9, seed=ris_seed), sf, scores)
 
 
+def test_probes_wait_for_a_proposal_that_reaches_the_end(ris_seed, monkeypatch):
+    """The first fit is spoilt, as it is by chance on some seeds. The second way is found by probes alone."""
+    refined, fits = survey.refined, []
+
+    def short_at_first(target, *arguments, **named):
+        plain = survey.Normals.at(target.layout, np.zeros((1, target.layout.dimension)))
+        first = survey.Fit(survey.Proposal.even(target.layout, plain), None, 1.0)
+        fits.append(refined(target, *arguments, **named) if fits else first)
+        return fits[-1]
+
+    monkeypatch.setattr(survey, "refined", short_at_first)
+    answer = ris.tail(two_ways, 1e-9, rel_error=0.1, seed=ris_seed).sf(16)
+    assert covers(answer, two_ways_sf(16), SURE)
+    assert answer.relative_error < 0.2
+
+
 def test_climbs_take_what_a_poor_proposal_misses(ris_seed, monkeypatch):
     def one_sided(target, proposal, *arguments, **named):
         laws = survey.Normals.at(target.layout, np.array([[0.0], [2.0], [4.0]]), 0.5)
