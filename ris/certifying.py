@@ -15,7 +15,7 @@ from ris.certification.baseline import stored
 from ris.certification.checks import is_sorted, repeats
 from ris.certification.claims import BASELINE, RAW, Claim, Topic, parse_all
 from ris.certification.findings import Finding, not_audited, reconcile, sentence, undecided
-from ris.certification.gathering import BUDGET, REQUIRED, SchemeUnderTest, CertificationPlan, Evidence, Truth
+from ris.certification.gathering import BUDGET, REQUIRED, CertificationPlan, Evidence, SchemeUnderTest, Truth
 from ris.certification.judge import Judgement, judge, underflow
 from ris.certification.points import ALPHA, Point, listed
 from ris.certification.record import INEFFICIENT, LIMIT, SAMPLED, Record, Row, Verdict, finite
