@@ -94,6 +94,16 @@ def test_a_sampler_with_no_hit_is_given_some(ris_seed):
     assert_right(repaired, log_ndtr(-7), ris_seed)
 
 
+def test_a_region_with_a_jump_at_any_step(ris_seed):
+    """Normal laws alone cover a sixth of the steps. A repair is rough here, so it gets several tries."""
+
+    def sampler(n, rng):
+        return (rng.normal(size=n) > 4.5) & (rng.normal(size=(n, 150)).max(axis=1) > 5.5)
+
+    results = (ris.estimate(ris.repair(sampler, seed=ris_seed + at), n=10_000, seed=ris_seed) for at in range(8))
+    assert any(0.5 < result.value / (ndtr(-4.5) * 150 * ndtr(-5.5)) < 2 for result in results)
+
+
 def test_one_draw_at_a_time(ris_seed):
     def draw(rng):
         z = rng.normal(B)
