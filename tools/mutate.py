@@ -34,7 +34,7 @@ PARTS = {
     "rules": [f"ris/certification/{name}.py" for name in RULES.split()],
     "intervals": ["ris/core/results.py", "ris/core/moments.py", "ris/core/diagnostics.py"],
     "markov": [f"ris/markov/{name}.py" for name in ("schemes", "learning", "control", "lyapunov")],
-    "walks": [f"ris/walks/{name}.py" for name in ("twists", "largest", "ladder", "big_jump", "noisy")],
+    "walks": [f"ris/walks/{name}.py" for name in ("twists", "largest", "heights", "big_jump", "noisy")],
     "static": ["ris/adaptive/*.py"],
 }
 USUAL_PARTS = ["rules", "intervals", "markov", "walks"]

@@ -1,20 +1,21 @@
 """Laws that need no table: the families with fast closed forms, and those given only by their quantiles."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import integrate, special
 
 from ris.core.logs import log_rests
-from ris.core.protocols import Floats
+from ris.core.protocols import Floats, Mask
 from ris.laws import temme
-from ris.laws.tails import LOG_NORMAL, LOG_ROUNDED, Map, Tails, Untrusted, lost
+from ris.laws.tails import LOG_NORMAL, LOG_ROUNDED, Map, Tails, Untrusted, bisect, lost
 
-FAR_TAILS = np.array([1e-18, 1e-25])  # a quantile function that goes through 1 - q cannot tell these apart
-
+FAR_TAILS = np.array([1e-18, 1e-25])  # A quantile function that goes through 1 - q cannot tell these apart.
 NOISY_SIZE = 1e6  # From this shape or mean on, SciPy's density has too few digits to be tabulated.
-PLAIN_TAIL = -3, 30  # deviations
+PLAIN_TAIL = -3, 30  # Between these deviations, a normal tail neither rounds to 1 nor underflows.
+TINY_TAIL = 1e-250  # A tail below this is near underflow, and is computed in logarithms.
 
 
 @dataclass(frozen=True)
@@ -95,13 +96,12 @@ def _large_poisson(mu: float, loc: float) -> _Closed:
         root, log_q = np.sqrt(mu), special.log_ndtr(-np.abs(_checked_depth(u, mu)))
         guess = np.round(mu + u * root + (u * u - 1) / 6 - u * (u * u + 2) / (72 * root))  # Cornish and Fisher's
         doubt = 2 + np.floor(u**4 / mu / 100)
-        low, high = guess - doubt, guess + doubt
-        while (high > np.maximum(low + 1, np.nextafter(low, np.inf))).any():
-            middle = np.floor((low + high) / 2)
-            above, below = temme.log_tails(mu, middle + 1)
-            is_short = np.where(u > 0, above > log_q, below < log_q)
-            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-        return loc + high
+
+        def is_short(k: Floats) -> Mask:
+            above, below = temme.log_tails(mu, k + 1)
+            return np.where(u > 0, above > log_q, below < log_q)
+
+        return loc + bisect(is_short, guess - doubt, guess + doubt, middle_of=lambda a, b: np.floor((a + b) / 2))[1]
 
     return _Closed(lambda x: log_tails(x)[0], lambda x: log_tails(x)[1], from_normal)
 
@@ -129,13 +129,35 @@ def by_quantiles(ppf: Map, isf: Map, support: tuple[float, float], loc: float, s
 def closed_form(family: str | None, parameters: dict[str, float]) -> Tails | None:
     """The tails of a law of one of these families."""
     if family == "chi2":
-        family, parameters = (
-            "gamma",
-            {"a": parameters["df"] / 2, "loc": parameters["loc"], "scale": 2 * parameters["scale"]},
-        )
+        as_gamma = {"a": parameters["df"] / 2, "loc": parameters["loc"], "scale": 2 * parameters["scale"]}
+        return closed_form("gamma", as_gamma)
     if family in ("gamma", "erlang") and parameters["a"] >= NOISY_SIZE:
         return _large_gamma(**parameters)
     if family == "poisson" and parameters["mu"] >= NOISY_SIZE:
         return _large_poisson(**parameters)
     forms: dict[str | None, Any] = {"norm": _norm, "lognorm": _lognorm, "expon": _expon, "uniform": _uniform}
     return forms[family](**parameters) if family in forms else None
+
+
+def log_gamma_tail(shape: float, x: float) -> float:
+    """ln P[G > x] at one point, for which no table is worth building.
+
+    A far tail is the density at x times an integral that is about 1.
+    """
+    if shape >= temme.LARGE_SHAPE:
+        return float(temme.log_tails(np.float64(x), shape)[1])
+    if (tail := special.gammaincc(shape, x)) > TINY_TAIL:
+        return math.log(tail)
+    rate = 1 - (shape - 1) / x
+    integral = integrate.quad(lambda u: math.exp((shape - 1) * math.log1p(u / rate / x) - u / rate), 0, np.inf)[0]
+    return (shape - 1) * math.log(x) - x - math.lgamma(shape) + math.log(integral / rate)
+
+
+def log_count_tail(law: Any, first: float) -> float:
+    """ln P[X ≥ first] at one whole number, for SciPy's Poisson or binomial law. A far tail is summed term by term."""
+    if law.dist.name == "poisson" and first >= temme.LARGE_SHAPE:
+        return float(temme.log_tails(np.float64(law.mean()), first)[0])
+    if (tail := law.sf(first - 1)) > TINY_TAIL:
+        return math.log(tail)
+    terms = 100 + 2 * int(law.std())  # This far out, later ones are lost in rounding.
+    return float(special.logsumexp(law.logpmf(first + np.arange(terms))))

@@ -10,23 +10,25 @@ from scipy import special
 
 from ris.core.logs import log_rest, log_rests
 from ris.core.protocols import Floats
-from ris.laws.inverses import Inverse, tabulated
 from ris.laws.sides import Axis, Side, along, believed, first_edges, integrated
 from ris.laws.sources import RawLaw
-from ris.laws.tails import LOG_ROUNDED, Map, Untrusted, check_total
+from ris.laws.tables import Inverse, tabulated
+from ris.laws.tails import LOG_ROUNDED, Map, Untrusted, bisect, check_total
 
-CLEARANCE, LEAST_CLEARANCE = 1e-7, 1e-100  # of the centre from a finite end: relative to its size, and absolute
-LOG_LEAST_SIDE = math.log(1e-4)  # a side's mass; with less, the other side's complement would lose digits
+CLEARANCE = 1e-7  # The centre keeps this far from a finite end, relative to the end's size.
+LEAST_CLEARANCE = 1e-100  # The centre keeps this far from an end at 0.
+LOG_LEAST_SIDE = math.log(1e-4)  # With less mass on one side, the complement of the other would lose digits.
 
-QUARTERS = np.array([0.25, 0.5, 0.75])
-DISTANCES = np.geomspace(1e-12, 1e12, 4000)  # at which the density is scanned for them, if SciPy finds none
-LOG_LEVELS, BISECTIONS = -np.arange(1.0, 100, 2), 40  # of a law's own tail, at which its density is looked at
+DISTANCES = np.geomspace(1e-12, 1e12, 4000)  # If SciPy finds no quartiles, the density is scanned at these distances.
+LOG_LEVELS = -np.arange(1.0, 100, 2)  # The density is looked at where a law's own log tail passes these levels.
+BISECTIONS = 40  # So many find each of those places.
 
 # Finding an end of the support that the law does not declare.
-SECTIONS, ROUNDS = 33, 12
-JUST_BEFORE = 0.1  # in s, or as a share of it if that is less
-CLOSE_TO_END = math.log(1e4)  # in s: a tiny density that vanishes this near a declared end has cancelled
-LOG_ABRUPT = math.log(1e-30)  # a density that was above this just before it vanished did not underflow
+SECTIONS = 33  # Each round cuts the stretch in which the density vanishes at so many points.
+ROUNDS = 12  # So many rounds find the end to the last digit.
+JUST_BEFORE = 0.1  # The density's last value is taken within this of the end in s, or this share of s if less.
+CLOSE_TO_END = math.log(1e4)  # A tiny density that vanishes beyond this s, near a declared end, has cancelled.
+LOG_ABRUPT = math.log(1e-30)  # A density that was above this just before it vanished did not underflow.
 
 
 class Halves:
@@ -101,8 +103,9 @@ class Continuous:
 
 def _quartiles(source: RawLaw) -> Floats:
     """SciPy's or, where its search fails, rough ones from the density around zero and the ends."""
+    quarters = np.arange(1, 4) / 4
     with contextlib.suppress(RuntimeError, ValueError):
-        found = source.quantiles(QUARTERS)
+        found = source.quantiles(quarters)
         if np.isfinite(found).all() and found[0] < found[-1]:
             return found
         if found[0] == found[-1] == source.support[0] == 0:  # They underflow.
@@ -111,7 +114,7 @@ def _quartiles(source: RawLaw) -> Floats:
     x = np.unique(x[(x > source.support[0]) & (x < source.support[1])])
     with source.metered_density() as log_density:
         masses = np.cumsum(np.nan_to_num(np.exp(log_density((x[:-1] + x[1:]) / 2)), posinf=0) * np.diff(x))
-    return np.interp(QUARTERS * masses[-1], masses, x[1:])
+    return np.interp(quarters * masses[-1], masses, x[1:])
 
 
 def _axes(source: RawLaw) -> list[Axis]:
@@ -130,11 +133,7 @@ def _axes(source: RawLaw) -> list[Axis]:
 def _crossings(log_tail: Map, axis: Axis) -> Floats:
     """Where a law's own tail passes each level. Right or wrong, these points show mass that a grid would miss."""
     low, high = np.zeros(len(LOG_LEVELS)), np.full(len(LOG_LEVELS), axis.limit)
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        short = log_tail(axis.x(middle)) > LOG_LEVELS
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
-    return axis.x(low)
+    return axis.x(bisect(lambda s: log_tail(axis.x(s)) > LOG_LEVELS, low, high, BISECTIONS)[0])
 
 
 def _is_an_end(log_g: Map, axis: Axis, s: float) -> bool:

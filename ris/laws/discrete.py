@@ -8,10 +8,10 @@ from scipy import special
 
 from ris.core.logs import log_rests
 from ris.core.protocols import Floats
-from ris.laws.inverses import Inverse
 from ris.laws.quadrature import Integral, resolve
 from ris.laws.sides import Axis, Side, along, first_edges, integrated
 from ris.laws.sources import RawLaw
+from ris.laws.tables import Inverse
 from ris.laws.tails import (
     LOG_DEEPEST,
     LOG_DOUBT,
@@ -19,16 +19,18 @@ from ris.laws.tails import (
     LOG_UNDERFLOW,
     Map,
     Untrusted,
+    bisect,
     check_total,
     from_outside,
     lost,
 )
 
-TIE = 1e-11  # in standard deviations: a probability this close to a step of the cdf is on it
-FIRST_TERMS, MOST_TERMS = 64, 1 << 16  # summed from the centre, or from a far end; between them the sum is an integral
-LEAST_TERMS = 4096  # looked at before a run of zeros is taken for the end, since more mass may follow a gap
-FAR_TERMS = 32  # summed for a tail beyond the table, before the rest is taken as geometric
-LOG_CENTRAL = math.log(1e-4)  # a first value with this much mass serves as the centre
+TIE = 1e-11  # A probability within so many standard deviations of a step of the cdf is on it.
+FIRST_TERMS = 64  # So many masses are read at first, and then twice as many each time.
+MOST_TERMS = 1 << 16  # So many are summed from the centre, or from a far end. Between them the sum is an integral.
+LEAST_TERMS = 4096  # So many are read before a run of zeros is taken for the end, since mass may follow a gap.
+FAR_TERMS = 32  # So many are summed for a tail beyond the table, before the rest is taken as geometric.
+LOG_CENTRAL = math.log(1e-4)  # A first value with this much mass serves as the centre.
 
 
 class Atoms:
@@ -105,14 +107,14 @@ class _IntegerSide:
             return integrated(density, axis, np.empty(0))
         self.foot = from_outside(self.log_mass(self.count - np.arange(MOST_TERMS, 0, -1.0)))
         limit = float(axis.s(np.array([sign * (self.count - MOST_TERMS - 0.5)]))[0])
-        cells = resolve(along(density, axis), first_edges(limit))
-        if cells.edges[-1] < limit and not cells.log_values[-1, -1] < LOG_UNDERFLOW:
+        panels = resolve(along(density, axis), first_edges(limit))
+        if panels.edges[-1] < limit and not panels.log_values[-1, -1] < LOG_UNDERFLOW:
             raise Untrusted("its mass function is too noisy to sum")
-        integral = Integral(cells, float(self.foot[0]) if cells.edges[-1] == limit else -math.inf)
-        knots = cells.edges[integral.beyond > LOG_DEEPEST]
+        integral = Integral(panels, float(self.foot[0]) if panels.edges[-1] == limit else -math.inf)
+        knots = panels.edges[integral.beyond > LOG_DEEPEST]
 
         def tail(s: Floats) -> Floats:
-            return np.where(s > cells.edges[-1], -np.inf, integral(np.minimum(s, cells.edges[-1])))
+            return np.where(s > panels.edges[-1], -np.inf, integral(np.minimum(s, panels.edges[-1])))
 
         return Side(axis, tail, knots)
 
@@ -163,11 +165,11 @@ class _IntegerSide:
 
     def _bisect(self, log_q: Floats) -> Floats:
         low, high = np.full(len(log_q), self.length - 1.0), np.full(len(log_q), min(self.count, 2.0**52))
-        while (high - low > 1).any():
-            middle = np.floor(np.minimum((low + high) / 2, 2 * low))
-            short = self.log_tail(middle + 1) > log_q
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return high
+
+        def middle_of(low: Floats, high: Floats) -> Floats:
+            return np.floor(np.minimum((low + high) / 2, 2 * low))
+
+        return bisect(lambda j: self.log_tail(j + 1) > log_q, low, high, middle_of=middle_of)[1]
 
 
 class IntegerSides:

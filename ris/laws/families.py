@@ -44,10 +44,8 @@ def quantiles(family: Family, z: Floats, parameters: list[Any]) -> Floats:
             raise LostTail(f"{family.name} has no far tail of its own, and too many parameters to tabulate one")
         return x
     for number, member in enumerate(members[:, 1:].tolist()):
-        law, places = (
-            _remembered(as_law("a law of the simulator", family.member(*member))),
-            todo[which.ravel() == number],
-        )
+        law = _remembered(as_law("a law of the simulator", family.member(*member)))
+        places = todo[which.ravel() == number]
         try:
             x[places] = law.from_normal(z[places])
         except LostTail:

@@ -16,9 +16,9 @@ from ris.laws.closed import by_quantiles, closed_form
 from ris.laws.continuous import Continuous, Halves
 from ris.laws.discrete import Atoms, IntegerSides, Lattice
 from ris.laws.sources import RawLaw, read
-from ris.laws.tails import LostTail, Tails, Untrusted
+from ris.laws.tails import LARGEST, LostTail, Tails, Untrusted
 
-MOST_TABLES = 256  # that are remembered, each for one shape at any location and scale
+MOST_TABLES = 256  # So many tables are remembered, each for one shape at any location and scale.
 
 _tables: dict[Hashable, Halves | IntegerSides | str] = {}  # a string is the reason for a refusal
 
@@ -71,6 +71,23 @@ class Law:
         """The least x with P[X ≤ x] ≥ 1/2."""
         return float(self.from_normal(0.0))
 
+    @cached_property
+    def spread(self) -> float:
+        """The distance from the first decile to the last, which is a scale even where there is no variance."""
+        return float(np.diff(self.ppf([0.1, 0.9]))[0])
+
+    def masses(self, most: int) -> tuple[Floats, Floats]:
+        """The possible values and their log probabilities; none if the law is continuous, or has more than ``most``."""
+        low, high = self.support
+        if self.atoms is not None and len(self.atoms) <= most:
+            values = np.asarray(self.atoms, float)
+        elif self.atoms is None and self.discrete and high - low < most:
+            values = low + np.arange(round(high - low) + 1.0)
+        else:
+            return np.empty(0), np.empty(0)
+        log_p = self.log_density(values)
+        return values[log_p > -np.inf], log_p[log_p > -np.inf]
+
     def log_density(self, x: ArrayLike) -> Floats:
         """ln of the density, or of the mass if the law is discrete."""
         source = self._source
@@ -110,6 +127,10 @@ class Law:
     def upper_quantile(self, log_q: ArrayLike) -> Floats:
         """``isf`` from the logarithm of q."""
         return self._quantile(-special.ndtri_exp(log_q))
+
+    def at_hazard(self, hazard: Floats) -> Floats:
+        """The monotone map that takes a standard exponential variable to this law. Its values are finite."""
+        return np.clip(self.from_normal(-special.ndtri_exp(-np.maximum(hazard, 1 / LARGEST))), -LARGEST, LARGEST)
 
     def from_normal(self, u: ArrayLike) -> Floats:
         """The monotone map that takes a standard normal variable to this law."""

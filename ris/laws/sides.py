@@ -1,4 +1,9 @@
-"""One tail of a law as a function of the coordinate s, rebuilt from the density, with how far it can be trusted."""
+"""One tail of a law, rebuilt from its density, with how far it can be trusted.
+
+The tail is a function of a coordinate s ≥ 0 that runs from the law's centre to one end, and in which a power of the
+distance is a straight line. The density is integrated from the outside in, as far out as it can be evaluated. Beyond
+that it is continued if it has settled to a power, and else the tail is refused wherever the remainder could matter.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,12 +13,28 @@ from scipy import special
 
 from ris.core.protocols import Floats
 from ris.laws.quadrature import Integral, Panels, resolve
-from ris.laws.tails import LOG_DEEPEST, LOG_DOUBT, LOG_ROUNDED, LOG_UNDERFLOW, Map, Untrusted, lost
+from ris.laws.tails import LARGEST, LOG_DEEPEST, LOG_DOUBT, LOG_ROUNDED, LOG_UNDERFLOW, Map, Untrusted, lost
 
-# The coordinate s ≥ 0 from a law's centre to one end, in which a power of the distance is a straight line.
+NEAREST = 1e-9  # Nearer than this to a finite end, relative to its size, rounding x spoils the density.
+# Integration starts from panels with these edges in s.
+FIRST_EDGES = np.concatenate([np.arange(0, 6, 0.25), np.arange(6, 24, 1.0), np.geomspace(24, 1500, 30)])
 
-LARGEST = 1e300  # distances lie between this and its reciprocal
-NEAREST = 1e-9  # to a finite end, relative to its size: nearer, rounding x spoils the density
+# How a log density goes on beyond the last s at which it can be integrated.
+FIT_SPAN = 3.0  # A power is fitted over this much of s, before the last usable point.
+FIT_POINTS = 25  # It is fitted to so many points.
+# The last points may be noisy, so the fit is also tried this much earlier in s.
+FIT_BACK = np.array([0, 1, 2, 4, 8, 16])
+FIT_ERROR = 1e-6  # The log density may miss the power by this much, for each unit of the exponent.
+FIT_NOISE = 1e-2  # The noisy points after the fit may miss it by this much.
+FLOATS_LOOKED_AT = 200  # The density is read at so many floats between an axis's limit and its end.
+SEQUEL_SPAN = 50.0  # This much further out in s, a continued density is a pure power.
+OVERFLOW_S = 100.0  # A law whose density of s exceeds 1 beyond this would have its mass e^100 quartiles away.
+SLOPE_STEP = 1e-6  # A log density is differenced over this step in s.
+LAGUERRE = np.polynomial.laguerre.laggauss(8)  # These nodes and weights integrate a tail that is nearly exponential.
+
+# Believing the tail function of a law that has no density.
+OWN_SPACING = 0.01  # It is looked at in steps of this much in s.
+ROUNDING = 2.0**-53  # A tail that is computed as 1 - cdf is a multiple of this.
 
 
 @dataclass(frozen=True)
@@ -55,65 +76,6 @@ class Axis:
         return math.log(abs(self.unit)) + s if math.isinf(self.end) else math.log(abs(self.end - self.centre)) - s
 
 
-# How a log density goes on beyond the last s at which it can be integrated.
-
-FIT_SPAN, FIT_POINTS = 3.0, 25  # in s, before the last usable point
-FIT_BACK = np.array([0, 1, 2, 4, 8, 16])  # in s: the last points may be noisy, so the fit is also tried this early
-FIT_ERROR = 1e-6  # the most by which the log density may miss the power, for each unit of the exponent
-FIT_NOISE = 1e-2  # by which the noisy points after the fit may miss it
-FLOATS_LOOKED_AT = 200  # between an axis's limit and its end
-
-
-def as_power(log_g: Map, last: float) -> Map | None:
-    """A power of the distance with two corrections, if the density has settled to one."""
-
-    def terms(t: Floats) -> Floats:
-        return np.column_stack([np.ones(len(t)), t, np.exp(-t), np.exp(-2 * t)])
-
-    fits = []
-    for back in FIT_BACK[last >= FIT_BACK + FIT_SPAN]:
-        t, later = np.linspace(-FIT_SPAN, 0, FIT_POINTS), np.linspace(0, back, FIT_POINTS)
-        if not np.isfinite(values := log_g(last - back + t)).all():
-            break
-        fit = np.linalg.lstsq(terms(t), values)[0]
-        error, drift = np.abs(terms(t) @ fit - values).max(), terms(later) @ fit - log_g(last - back + later)
-        if fit[1] < 0 and error < FIT_ERROR * (1 - fit[1]) and np.abs(drift).max() < FIT_NOISE:
-            fits.append((error, last - back, fit))
-    if not fits:
-        return None
-    _, origin, best = min(fits, key=lambda found: found[0])
-    return lambda s: terms(s - origin) @ best
-
-
-def through_floats(log_density: Map, axis: Axis) -> Map | None:
-    """A curve through the density at single floats next to a finite end, and a power within the last spacing."""
-    from scipy.interpolate import CubicSpline
-
-    if math.isinf(axis.end):
-        return None
-    x = axis.x(np.linspace(axis.limit - 1, axis.s(np.nextafter([axis.end], axis.centre))[0], FLOATS_LOOKED_AT))
-    s, first = np.unique(axis.s(x), return_index=True)
-    values = log_density(x[first]) + axis.log_stretch(s)
-    sound = np.logical_and.accumulate(np.isfinite(values))
-    s, values = s[sound], values[sound]
-    if not (s > axis.limit).any() or not (slope := (values[-1] - values[-2]) / (s[-1] - s[-2])) < 0:
-        return None
-    curve = CubicSpline(s, values)
-    return lambda at: curve(np.minimum(at, s[-1])) + slope * np.maximum(at - s[-1], 0)
-
-
-FIRST_EDGES = np.concatenate([np.arange(0, 6, 0.25), np.arange(6, 24, 1.0), np.geomspace(24, 1500, 30)])
-
-SEQUEL_SPAN = 50.0  # in s: further out, a continued density is a pure power
-OVERFLOW_S = 100.0  # a law whose density of s exceeds 1 beyond this would have its mass e^100 quartiles away
-SLOPE_STEP = 1e-6  # in s, for the slope of a log density
-LAGUERRE = np.polynomial.laguerre.laggauss(8)
-
-# Believing the tail function of a law that has no density.
-OWN_SPACING = 0.01  # in s, between the points that are looked at
-ROUNDING = 2.0**-53  # 1 - cdf is a multiple of this
-
-
 @dataclass(frozen=True)
 class Side:
     """``log_tail(s)`` is ln of the mass beyond s. It is known up to ``reach``, and smooth between the ``knots``."""
@@ -148,7 +110,7 @@ def along(log_density: Map, axis: Axis) -> Map:
 
 
 def first_edges(limit: float, marks: Floats | None = None) -> Floats:
-    """The cells that integration starts from, with an edge at each mark."""
+    """The panels that integration starts from, with an edge at each mark."""
     edges = FIRST_EDGES if marks is None else np.union1d(FIRST_EDGES, marks[marks > 0])
     return np.append(edges[edges < limit], limit)
 
@@ -156,21 +118,21 @@ def first_edges(limit: float, marks: Floats | None = None) -> Floats:
 def integrated(log_density: Map, axis: Axis, landmarks: Floats) -> Side:
     """The tail of a density. Where that gives out, it is continued if its course is clear, and else refused."""
     log_g = along(log_density, axis)
-    cells = _without_zeros(resolve(log_g, _before_overflow(log_g, first_edges(axis.limit, axis.s(landmarks)))))
-    last = float(cells.edges[-1])
-    log_guess = _guess(cells)
-    if cells.log_values[-1, -1] > LOG_DEEPEST:
+    panels = _without_zeros(resolve(log_g, _before_overflow(log_g, first_edges(axis.limit, axis.s(landmarks)))))
+    last = float(panels.edges[-1])
+    log_guess = _guess(panels)
+    if panels.log_values[-1, -1] > LOG_DEEPEST:
         is_at_end = last == axis.limit and log_guess > LOG_UNDERFLOW
-        if sequel := as_power(log_g, last) or (through_floats(log_density, axis) if is_at_end else None):
-            return _continued(axis, cells, sequel)
-    integral = Integral(cells, log_guess)
+        if sequel := _as_power(log_g, last) or (_through_floats(log_density, axis) if is_at_end else None):
+            return _continued(axis, panels, sequel)
+    integral = Integral(panels, log_guess)
     if log_guess > LOG_UNDERFLOW:
-        trusted = cells.edges[integral.beyond > log_guess + LOG_DOUBT]
+        trusted = panels.edges[integral.beyond > log_guess + LOG_DOUBT]
         if len(trusted) <= 1:
             raise Untrusted("its density gives out before its tail begins")
         return Side(axis, integral, trusted, float(trusted[-1]))
-    knots = cells.edges[integral.beyond > max(log_guess, LOG_DEEPEST) + LOG_DOUBT]
-    knots = cells.edges[: len(knots) + 1]
+    knots = panels.edges[integral.beyond > max(log_guess, LOG_DEEPEST) + LOG_DOUBT]
+    knots = panels.edges[: len(knots) + 1]
     return Side(axis, _joined(integral, knots[-1], lambda s: _steep(log_g, s)), knots)
 
 
@@ -188,21 +150,21 @@ def believed(log_tail: Map, axis: Axis) -> Side:
     return Side(axis, lambda at: log_tail(axis.x(at)), knots, math.inf if is_whole else float(knots[-1]))
 
 
-def _without_zeros(cells: Panels) -> Panels:
-    """The cells up to the last one that is positive throughout."""
-    positive = np.flatnonzero(np.isfinite(cells.log_values).all(axis=1))
+def _without_zeros(panels: Panels) -> Panels:
+    """The panels up to the last one that is positive throughout."""
+    positive = np.flatnonzero(np.isfinite(panels.log_values).all(axis=1))
     if not len(positive):
         raise Untrusted("its density is zero on one side of its median")
-    return Panels(cells.edges[: positive[-1] + 2], cells.log_values[: positive[-1] + 1])
+    return Panels(panels.edges[: positive[-1] + 2], panels.log_values[: positive[-1] + 1])
 
 
-def _guess(cells: Panels) -> float:
-    """ln of the mass beyond the cells, if the density goes on falling as it did across the last factor of e."""
-    outermost = cells.log_values[-1, -1]
-    higher = np.flatnonzero(cells.log_values[:, 0] > outermost + 1)
+def _guess(panels: Panels) -> float:
+    """ln of the mass beyond the panels, if the density goes on falling as it did across the last factor of e."""
+    outermost = panels.log_values[-1, -1]
+    higher = np.flatnonzero(panels.log_values[:, 0] > outermost + 1)
     if not len(higher):
         return math.inf
-    slope = (cells.log_values[higher[-1], 0] - outermost) / (cells.edges[-1] - cells.edges[higher[-1]])
+    slope = (panels.log_values[higher[-1], 0] - outermost) / (panels.edges[-1] - panels.edges[higher[-1]])
     return float(outermost - np.log(slope))
 
 
@@ -212,9 +174,47 @@ def _before_overflow(log_g: Map, edges: Floats) -> Floats:
     return edges[: np.argmax(absurd)] if absurd.any() else edges
 
 
-def _continued(axis: Axis, cells: Panels, sequel: Map) -> Side:
-    more = resolve(sequel, cells.edges[-1] + np.arange(SEQUEL_SPAN + 1))
-    whole = Panels(np.append(cells.edges, more.edges[1:]), np.vstack([cells.log_values, more.log_values]))
+def _as_power(log_g: Map, last: float) -> Map | None:
+    """A power of the distance with two corrections, if the density has settled to one."""
+
+    def terms(t: Floats) -> Floats:
+        return np.column_stack([np.ones(len(t)), t, np.exp(-t), np.exp(-2 * t)])
+
+    fits = []
+    for back in FIT_BACK[last >= FIT_BACK + FIT_SPAN]:
+        t, later = np.linspace(-FIT_SPAN, 0, FIT_POINTS), np.linspace(0, back, FIT_POINTS)
+        if not np.isfinite(values := log_g(last - back + t)).all():
+            break
+        fit = np.linalg.lstsq(terms(t), values)[0]
+        error, drift = np.abs(terms(t) @ fit - values).max(), terms(later) @ fit - log_g(last - back + later)
+        if fit[1] < 0 and error < FIT_ERROR * (1 - fit[1]) and np.abs(drift).max() < FIT_NOISE:
+            fits.append((error, last - back, fit))
+    if not fits:
+        return None
+    _, origin, best = min(fits, key=lambda found: found[0])
+    return lambda s: terms(s - origin) @ best
+
+
+def _through_floats(log_density: Map, axis: Axis) -> Map | None:
+    """A curve through the density at single floats next to a finite end, and a power within the last spacing."""
+    from scipy.interpolate import CubicSpline
+
+    if math.isinf(axis.end):
+        return None
+    x = axis.x(np.linspace(axis.limit - 1, axis.s(np.nextafter([axis.end], axis.centre))[0], FLOATS_LOOKED_AT))
+    s, first = np.unique(axis.s(x), return_index=True)
+    values = log_density(x[first]) + axis.log_stretch(s)
+    sound = np.logical_and.accumulate(np.isfinite(values))
+    s, values = s[sound], values[sound]
+    if not (s > axis.limit).any() or not (slope := (values[-1] - values[-2]) / (s[-1] - s[-2])) < 0:
+        return None
+    curve = CubicSpline(s, values)
+    return lambda at: curve(np.minimum(at, s[-1])) + slope * np.maximum(at - s[-1], 0)
+
+
+def _continued(axis: Axis, panels: Panels, sequel: Map) -> Side:
+    more = resolve(sequel, panels.edges[-1] + np.arange(SEQUEL_SPAN + 1))
+    whole = Panels(np.append(panels.edges, more.edges[1:]), np.vstack([panels.log_values, more.log_values]))
     last = whole.edges[-1]
     before, outermost = sequel(np.array([last - 1, last]))
 

@@ -19,11 +19,12 @@ from ris.core.pickling import dumps
 from ris.core.protocols import Floats, Rng
 from ris.laws.tails import LOG_NORMAL, Map, Untrusted
 
-SECONDS = 4.0  # of CPU time that a law's density may take while its tables are built
-FIRST_CHUNK, CHUNK_GROWTH = 8, 4  # points in a call of the density, while its cost is still unknown
-CHUNK_SECONDS = 0.2  # that one call is meant to take
-LONGEST_NAME = 100
-COMPONENT_MARKS = special.ndtr(np.arange(-8.0, 1))  # the tails at which a mixture's components are pointed out
+SECONDS = 4.0  # A law's density may take so much CPU time while its tables are built.
+FIRST_CHUNK = 8  # The density is first called on so many points, since its cost is still unknown.
+CHUNK_GROWTH = 4  # A later call has at most so many times the points of all before it.
+CHUNK_SECONDS = 0.2  # One call is meant to take so long.
+LONGEST_NAME = 100  # A law's name is cut to so many characters in messages.
+COMPONENT_MARKS = special.ndtr(np.arange(-8.0, 1))  # A mixture's components are pointed out at these tails.
 
 NEW = ("logpdf", "icdf", "iccdf", "sample", "support")  # the methods that mark one of the new distribution objects
 

@@ -15,7 +15,7 @@ from scipy.special import betainc, betaincc, ndtri, pdtr, pdtrc
 
 from ris.core.protocols import Floats, Ints
 from ris.laws import temme
-from ris.laws.inverses import tabulated
+from ris.laws.tables import tabulated
 from ris.steering.singles import FARTHEST, GALLOP, GREATEST_COUNT, GREATEST_UNIFORM, LAST_COUNT, LEAST_UNIFORM
 
 __all__ = ["betainc", "betaincc", "copysign", "exp", "expm1", "log", "log1p", "ndtri", "pdtr", "pdtrc", "sqrt", "tan"]

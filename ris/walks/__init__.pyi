@@ -1,10 +1,10 @@
 from .big_jump import blanchet_glynn as blanchet_glynn
-from .families import Twistable as Twistable
-from .ladder import asmussen_kroese as asmussen_kroese
+from .largest import asmussen_kroese as asmussen_kroese
 from .models import HalfSpaces as HalfSpaces
 from .models import NoisyTail as NoisyTail
 from .noisy import mixed_twist as mixed_twist
 from .noisy import two_stage as two_stage
+from .steps import Twistable as Twistable
 from .twists import fixed_twist as fixed_twist
 from .twists import retwist as retwist
 from .twists import siegmund as siegmund

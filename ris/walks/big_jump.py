@@ -2,7 +2,8 @@
 
 With D = claim - premium and y the distance left, v(y) = ∫_y P[D > t] dt/|E D| approximates the ruin probability.
 Steps are drawn in proportion to v(y - D), by rejection, and each multiplies Y by w(y)/v(y - D), w(y) = E v(y - D).
-`big_jump_tables` computes v and w, and `big_jump_kernel` walks the paths.
+Any v would do. What has to be accurate is w - v, so `JumpTables` integrates it as a difference. A compiled kernel then
+walks the paths.
 """
 
 import math
@@ -13,29 +14,90 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from ris.core.checks import between
+from ris.core.blocks import draws_per_block
+from ris.core.checks import between, not_negative
 from ris.core.jit import inline, kernel
 from ris.core.protocols import Draws, Floats, Rng, Sampler, equip
 from ris.core.streams import unsteered
 from ris.laws import Law
-from ris.walks.families import atoms
-from ris.walks.heights import EVEN_FROM, integrated_tail, panels
+from ris.walks.heights import excess_table, gauss_nodes
 from ris.walks.models import Ruin, check_unsettled
 
-# The functions v and w of the Blanchet-Glynn sampler, by quadrature.
-#
-# Any v would do; what has to be accurate is w - v, which is therefore integrated as a difference.
+PATHS_PER_STEP = 15  # A path of probability 1/steps carries the variance, and a run should see so many of them.
+STEPS_PER_BLOCK = 1e6  # A block is meant to take so many steps.
+STEP_CAP = 2_000_000_000  # The paths of one call take at most so many. Those that are left are reported as capped.
 
-LOGIT = 36.0  # beyond this logit, a probability is lost in rounding beside 1
-LOGIT_SPACING = 0.25  # of the nodes for a continuous premium
-MOST_PREMIUM_ATOMS = 4096  # a discrete premium has a node for each value, up to this many
+# Means over the premium.
+LOGIT = 36.0  # Beyond this logit, a probability is lost in rounding beside 1.
+LOGIT_SPACING = 0.25  # The nodes for a continuous premium are this far apart in the logit.
+MOST_PREMIUM_ATOMS = 4096  # A discrete premium has a node for each value, up to so many.
 
-OVERREACH = 24  # v is tabulated this far in u beyond the reserve
-DEPTH = 60  # w is tabulated until ln v is this far below its value at the reserve,
-END_ROOM = 0.5  # and ends this far in u before v does, to leave room for a premium
-HALVINGS = 60  # of the panels, towards each end of a claim's range
-SMALL_MOVE = 1e-4  # of the distance; across less, the difference of two values of ln v would be all rounding
-TRUSTED_BELOW = 16  # in u, or 1e7 units: further out, rounding hides a difference w - v that is known to vanish
+# The tables of v and w, against u = ln(1 + y/unit).
+FIRST_KNOT = (
+    0.1  # The spline of v has no knot between 0 and this u, so it is smooth even if the claim's density is not.
+)
+OVERREACH = 24  # It goes this far in u beyond the reserve.
+END_ROOM = 0.5  # The table of w ends this much sooner, to leave room for a premium.
+DEPTH = 60  # It also ends where ln v is this far below its value at the reserve.
+HALVINGS = 60  # The panels for a claim are halved so often towards each end of its range.
+SMALL_MOVE = 1e-4  # Across a smaller share of the distance, a difference in ln v would be all rounding.
+TRUSTED_BELOW = 16  # Beyond this u, or 1e7 units, rounding hides a difference w - v that is known to vanish.
+
+# The kernel's arrays. It takes its constants from this file alone, since numba's cache does not see edits in others.
+FINE = 1e-3  # They are linear between points this far apart, in u or in the logit.
+LAST_LOGIT = 700  # Higher quantiles have a tail that underflows.
+BANDS = 48  # Claims are proposed from so many bands, within each of which v(y - claim) stays below one level.
+POINTS_PER_ROW = 10  # So many points in u share a row of bands.
+MARGIN = 0.02  # A band's level is raised by this in ln v, for the spline's overshoot.
+LOG_V, LOG_RATIO = range(2)  # the columns of ``by_distance``
+CHANCE, BEYOND, MASS, ENVELOPE = range(4)  # the columns of ``bands``
+
+
+def blanchet_glynn(model: Ruin, k: float = 2, delta: float = 0.9, shift: float | None = None) -> Sampler:
+    """Sample ruin by steps that favour one big claim. The scheme is BRM-k if the distance is shifted by a*_k.
+
+    a*_k is the least a with (w^k - v^k)/(P[D > y]·w^(k-1)) ≤ δ for all y ≥ a. Here D is claim - premium, v(y) is the
+    integrated tail of D over its drift, and w(y) = E v(y - D).
+
+    Args:
+        model: A walk with regularly varying, lognormal or Weibull claims, and premiums that are not negative.
+        k: The moment to bound, above 1.
+        delta: δ, between 0 and 1.
+        shift: A shift to use in place of a*_k.
+
+    Returns:
+        A sampler, with the shift that was used in its ``shift``. The variance comes from paths of probability about
+        1/reserve, so `ris.estimate` gives no interval from fewer paths than its ``min_draws``.
+
+    Example:
+        >>> import ris
+        >>> from scipy import stats
+        >>> sampler = ris.walks.blanchet_glynn(ris.Ruin(stats.lomax(2.5), 2, reserve=100), shift=0)
+        >>> sampler.shift, 1100 < sampler.min_draws < 1150
+        (0.0, True)
+
+    References:
+        Blanchet and Glynn (2008); L'Ecuyer, Blanchet, Tuffin and Glynn (2010), §4.5.
+    """
+    check_unsettled(model)
+    if shift is None:
+        k, delta = between("k", k, 1), between("delta", delta, 0, 1)
+    else:
+        shift = not_negative("shift", shift)
+    tables = JumpTables.of(model)
+    if shift is None:
+        shift = tables.least_shift(k, delta)
+    arrays = _kernel_arrays(tables, model)
+
+    def sample(n: int, rng: Rng) -> Draws:
+        log_y = np.full(n, -np.inf)
+        work = np.zeros(n)
+        ended = _walk_paths(*arrays, tables.unit, shift, model.reserve, unsteered(rng), log_y, work)
+        return Draws(log_y, work=work, capped=n - ended)
+
+    steps = (shift + model.reserve) / -model.step.drift  # the order of a path's length
+    block = draws_per_block(STEPS_PER_BLOCK / (1 + steps))
+    return equip(sample, shift=shift, min_draws=math.ceil(PATHS_PER_STEP * steps), block_size=block, releases_gil=True)
 
 
 @dataclass(frozen=True)
@@ -79,13 +141,13 @@ class _Approximation:
     """v, as a spline of ln v against u, and the relative gains in v that a step brings."""
 
     def __init__(self, model: Ruin, premiums: Floats, shares: Floats) -> None:
-        tail = integrated_tail(model.step.claim, model.reserve + model.step.claim.mean)
+        tail = excess_table(model.step.claim, model.reserve + model.step.claim.mean)
         self.unit = tail.unit
         self.u = tail.u[tail.u < math.log1p(model.reserve / self.unit) + OVERREACH]
         self.distances = self.unit * np.expm1(self.u)
         log_integral = special.logsumexp(tail(self.distances[:, None] + premiums), b=shares, axis=1)
         log_v = np.minimum(log_integral - math.log(-model.step.drift), 0)
-        knots = np.append(0, np.flatnonzero(self.u >= EVEN_FROM))  # without the graded ones, the spline is smooth
+        knots = np.append(0, np.flatnonzero(self.u >= FIRST_KNOT))
         self.spline = CubicSpline(self.u[knots], log_v[knots])
 
     def log_at(self, y: Floats) -> Floats:
@@ -105,7 +167,7 @@ class _Approximation:
     def _claim_gains(self, claim: Law) -> Floats:
         """E[v(z - claim)]/v(z) - 1 at each distance z, on panels that shrink towards both ends of the claim's range."""
         edges = np.append(0, 0.5 ** np.arange(HALVINGS, 0, -1.0))
-        nodes, weights = (column.ravel() for column in panels(edges))
+        nodes, weights = (column.ravel() for column in gauss_nodes(edges))
         z = self.distances[:, None]
         here = self.log_at(self.distances)
         low = float(claim.support[0])
@@ -126,17 +188,15 @@ class _Approximation:
 
 
 def at_logit(law: Law, logit: Floats) -> Floats:
-    """Quantiles at ascending logits of the distribution function, accurately in both tails."""
-    lower = law.ppf(special.expit(logit[logit < 0]))
-    upper = law.isf(special.expit(-logit[logit >= 0]))
-    return np.concatenate([lower, upper])
+    """Quantiles at logits of the distribution function, accurately in both tails."""
+    return law.at_hazard(-special.log_expit(-logit))
 
 
 def _premium_nodes(premium: Law) -> tuple[Floats, Floats]:
     """Values and weights for taking means over the premium."""
     if premium.support[0] < 0:
         raise ValueError("the Blanchet-Glynn sampler needs premiums that are not negative")
-    values, log_p = atoms(premium, MOST_PREMIUM_ATOMS)
+    values, log_p = premium.masses(MOST_PREMIUM_ATOMS)
     if len(values):
         return values, np.exp(log_p)
     if premium.discrete:
@@ -145,41 +205,16 @@ def _premium_nodes(premium: Law) -> tuple[Floats, Floats]:
     return at_logit(premium, logit), LOGIT_SPACING * special.expit(logit) * special.expit(-logit)
 
 
-# The compiled paths of the Blanchet-Glynn sampler, and the arrays that they read.
-#
-# The kernel takes its constants from this file alone, since numba's cache does not see edits in others.
-
-FINE = 1e-3  # the kernel's tables are linear between points this far apart
-STEP_CAP = 2_000_000_000  # for all the paths of one call; those that are left are reported as capped
-
-# The columns of ``by_distance``.
-LOG_V, LOG_RATIO = range(2)
-
-# Claims are proposed by bands. Within a band, v(y - claim) stays below one level.
-BANDS = 48
-POINTS_PER_ROW = 10  # of the fine table, that share a row of bands
-MARGIN = 0.02  # of the envelope, for the spline's overshoot
-CHANCE, BEYOND, MASS, ENVELOPE = range(4)  # the columns of ``bands``
-
-# Tables of quantiles, against the logit of the distribution function.
-FIRST_LOGIT = -36.0  # lower quantiles have a probability that is lost in rounding beside 1
-LAST_LOGIT = 700  # higher ones have a tail that underflows
-COARSE = 0.02  # SciPy computes quantiles this far apart, and a spline fills in the rest
-COARSE_OVERREACH = 0.1  # so that the spline never extrapolates
-LARGEST_QUANTILE = 1e300  # stands in for one that overflows
-END_GAP = 1.001  # a place stays this far below a table's length, so that there is always a next point
-
-
-def kernel_arrays(tables: JumpTables, model: Ruin) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """The first five arguments of `walk_paths`."""
+def _kernel_arrays(tables: JumpTables, model: Ruin) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """The first five arguments of `_walk_paths`."""
     fine = np.arange(0, tables.u[-1], FINE)
     log_v = tables.log_v(fine)
     by_distance = np.column_stack([log_v, CubicSpline(tables.u, tables.log_ratio)(fine)])
     bands = _bands(model.step.claim, tables.unit, fine, log_v)
     log_farthest = min(float(model.step.claim.logsf(tables.unit * math.expm1(fine[-1]))), 0)
-    claims = _quantiles(model.step.claim, min(LOGIT - log_farthest, LAST_LOGIT))
-    values, log_p = atoms(model.step.premium, MOST_PREMIUM_ATOMS)
-    premiums = values if len(values) else _quantiles(model.step.premium, LOGIT)
+    claims = at_logit(model.step.claim, np.arange(-LOGIT, min(LOGIT - log_farthest, LAST_LOGIT), FINE))
+    values, log_p = model.step.premium.masses(MOST_PREMIUM_ATOMS)
+    premiums = values if len(values) else at_logit(model.step.premium, np.arange(-LOGIT, LOGIT, FINE))
     return by_distance, bands, claims, premiums, np.exp(log_p).cumsum()
 
 
@@ -198,18 +233,12 @@ def _bands(claim: Law, unit: float, fine: Floats, log_v: Floats) -> Floats:
     return np.stack([weight / weight.sum(axis=1, keepdims=True), beyond[:, 1:], mass, envelope], axis=2)
 
 
-def _quantiles(law: Law, top: float) -> Floats:
-    coarse = np.arange(FIRST_LOGIT, top + COARSE_OVERREACH, COARSE)
-    spline = CubicSpline(coarse, np.minimum(at_logit(law, coarse), LARGEST_QUANTILE))
-    return spline(np.arange(FIRST_LOGIT, top, FINE))
-
-
 @inline
 def _quantile(table: Floats, beyond: float) -> float:
     """The value that is exceeded with this probability."""
     logit = np.log((1 - beyond) / beyond)
-    place = min(max((logit - FIRST_LOGIT) / FINE, 0.0), len(table) - END_GAP)
-    at = int(place)
+    place = min(max((logit + LOGIT) / FINE, 0.0), len(table) - 1.0)
+    at = min(int(place), len(table) - 2)
     return table[at] + (place - at) * (table[at + 1] - table[at])
 
 
@@ -220,7 +249,7 @@ def _read(table: Floats, place: float, column: int) -> float:
 
 
 @kernel
-def walk_paths(  # noqa: PLR0917 (a kernel takes its arrays one by one)
+def _walk_paths(  # noqa: PLR0917 (a kernel takes its arrays one by one)
     by_distance: Floats,
     bands: Floats,
     claims: Floats,
@@ -239,7 +268,7 @@ def walk_paths(  # noqa: PLR0917 (a kernel takes its arrays one by one)
         by_distance: ln v and ln(w/v), with a row for each multiple of FINE in u = ln(1 + y/unit).
         bands: For each POINTS_PER_ROW of those rows and each band of claims: the chance of proposing it, the
             claim's probability beyond it and within it, and a bound on ln v after a claim in it.
-        claims: The claim's quantiles, at logits that start from FIRST_LOGIT and are FINE apart.
+        claims: The claim's quantiles, at logits that start from -LOGIT and are FINE apart.
         premiums: The premium's values if it is discrete, and else its quantiles in the same way.
         cumulative: The distribution function at those values; empty for a continuous premium.
         unit: The scale of u.
@@ -286,72 +315,3 @@ def walk_paths(  # noqa: PLR0917 (a kernel takes its arrays one by one)
         log_y[path] = log_l
         work[path] = steps - steps_before
     return len(log_y)
-
-
-JUST_BELOW_ZERO = -1e-300  # an open lower bound that admits a shift of 0
-PATHS_PER_STEP = 15  # a path of probability 1/steps carries the variance, and a run should see so many of them
-STEPS_PER_BLOCK = 1e6  # sets the paths in a block, within the next two bounds
-SMALLEST_BLOCK, LARGEST_BLOCK = 64, 8192
-UNSEEN_PATHS = 20  # with no shift, the error allows for so many typical draws' worth of paths that were not seen
-DRAWS_PER_PRECISION = 100  # times 1/rel_error draws keep that allowance to a fifth of the error
-
-
-def blanchet_glynn(model: Ruin, k: float = 2, delta: float = 0.9, shift: float | None = None) -> Sampler:
-    """Sample ruin by steps that favour one big claim. The scheme is BRM-k if the distance is shifted by a*_k.
-
-    a*_k is the least a with (w^k - v^k)/(P[D > y]·w^(k-1)) ≤ δ for all y ≥ a. Here D is claim - premium, v(y) is the
-    integrated tail of D over its drift, and w(y) = E v(y - D).
-
-    Args:
-        model: A walk with regularly varying, lognormal or Weibull claims, and premiums that are not negative.
-        k: The moment to bound, above 1.
-        delta: δ, between 0 and 1.
-        shift: A shift to use in place of a*_k.
-
-    Returns:
-        A sampler, with the shift that was used in its ``shift``. The variance comes from paths of probability about
-        1/reserve, so `ris.estimate` gives no interval from fewer paths than its ``min_draws``.
-
-    Example:
-        >>> import ris
-        >>> from scipy import stats
-        >>> sampler = ris.walks.blanchet_glynn(ris.Ruin(stats.lomax(2.5), 2, reserve=100), shift=0)
-        >>> sampler.shift, 1100 < sampler.min_draws < 1150
-        (0.0, True)
-
-    References:
-        Blanchet and Glynn (2008); L'Ecuyer, Blanchet, Tuffin and Glynn (2010), §4.5.
-    """
-    check_unsettled(model)
-    if shift is None:
-        k, delta = between("k", k, 1), between("delta", delta, 0, 1)
-    else:
-        shift = between("shift", shift, JUST_BELOW_ZERO)
-    tables = JumpTables.of(model)
-    if shift is None:
-        shift = tables.least_shift(k, delta)
-    arrays = kernel_arrays(tables, model)
-
-    def sample(n: int, rng: Rng) -> Draws:
-        log_y = np.full(n, -np.inf)
-        work = np.zeros(n)
-        ended = walk_paths(*arrays, tables.unit, shift, model.reserve, unsteered(rng), log_y, work)
-        return Draws(log_y, work=work, capped=n - ended)
-
-    steps = (shift + model.reserve) / -model.step.drift  # the order of a path's length
-    block = int(np.clip(STEPS_PER_BLOCK / (1 + steps), SMALLEST_BLOCK, LARGEST_BLOCK))
-    return equip(sample, shift=shift, min_draws=math.ceil(PATHS_PER_STEP * steps), block_size=block, releases_gil=True)
-
-
-def unshifted(model: Ruin, n: int | None, rel_error: float | None) -> tuple[Sampler, float]:
-    """The sampler with no shift, and the relative error to allow for paths that a run of this size may not see.
-
-    No shift gives the least variance, but much of it lies in such paths.
-    """
-    sampler = blanchet_glynn(model, shift=0)
-    if n and not rel_error:
-        return sampler, UNSEEN_PATHS / n
-    draws = max(vars(sampler)["min_draws"], DRAWS_PER_PRECISION / (rel_error or 1))
-    if n is None:
-        equip(sampler, min_draws=math.ceil(draws))
-    return sampler, UNSEEN_PATHS / draws

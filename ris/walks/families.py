@@ -1,4 +1,8 @@
-"""Exponential twists of increments, and the laws whose twists are known in closed form."""
+"""The laws whose exponential twists are known in closed form. Their sums are drawn in one go, however long.
+
+The twist θ multiplies a density by exp(θx - ψ(θ)), where ψ(θ) = ln E[exp(θX)] is the cumulant function. It keeps a
+normal, gamma, Poisson, binomial or finite law within its family.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,207 +10,39 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import integrate, optimize, special, stats
+from scipy import special, stats
 
 from ris.core.logs import LOG_SAFE
 from ris.core.protocols import Floats, Rng
-from ris.laws import Law, temme
-
-# Increments that can be twisted: their density is multiplied by exp(θx - ψ(θ)).
+from ris.laws import Law
+from ris.laws.closed import log_count_tail, log_gamma_tail
 
 # (steps, n, rng) -> n sums of that many twisted increments, and their ln(p/q)
 SumDraw = Callable[[int, int, Rng], tuple[Floats, Floats]]
 # (the mean wanted on each path, rng) -> one increment for each, and its ln(p/q)
 StepDraw = Callable[[Floats, Rng], tuple[Floats, Floats]]
 
-SLACK = 1e-11  # relative; sums of lattice values must not miss a threshold by rounding
-LOG_NEAR_UNDERFLOW = -600  # SciPy's log densities and log tails may soon turn to -inf below this
-CONCAVE_SLACK = 1e-6  # relative; what a log density may sag by rounding
-MOST_DOUBLINGS = 60  # or halvings, in the search for the scale of a minimiser
-EDGE_BISECTIONS = 40  # to find where a function stops being finite
-MINIMISER_TOLERANCE = 1e-10  # relative to the interval searched
+SLACK = 1e-11  # A threshold is lowered by this share, so that no sum of lattice values misses it by rounding.
+MOST_SLACK = 1e-3  # It is lowered by at most this share of the gap between two values.
+CONCAVE_SLACK = 1e-6  # A concave log density may sag by this share through rounding.
 
+# Parameters that are too large for NumPy's own draws.
+NORMAL_VARIANCE = 1e12  # Beyond this variance the skewness is under 2e-6, and a normal law stands in.
+MOST_TRIALS = 1e18  # NumPy counts trials in 64 bits. With more and a lesser variance, a Poisson law stands in.
+POISSON_CHANCE = 1e-12  # Below this chance, the tail of so many trials is a Poisson tail.
+MANY_STEPS = 1e9  # In a longer sum, NumPy's multinomial loses the rarest values in rounding.
 
-@dataclass(frozen=True)
-class Twistable:
-    """An increment that is given by its cumulant function and a sampler of its twists, for `ris.SumTail`.
-
-    Args:
-        cumulant: ``cumulant(θ)`` is ψ(θ) = ln E[exp(θX)], and inf or NaN outside its domain.
-        sample: ``sample(θ, n, rng)`` returns n draws of the law whose density is multiplied by exp(θx - ψ(θ)).
-
-    Example:
-        >>> import ris
-        >>> normal = ris.walks.Twistable(lambda theta: theta**2 / 2, lambda theta, n, rng: rng.normal(theta, 1, n))
-        >>> 2.5e-7 < ris.estimate(ris.SumTail(normal, 25, 25), n=10_000, seed=1).value < 3.3e-7
-        True
-
-    References:
-        L'Ecuyer, Blanchet, Tuffin and Glynn (2010), §4.2.
-    """
-
-    cumulant: Callable[[float], float]
-    sample: Callable[[float, int, Rng], Any]
-
-    @property
-    def cost(self) -> tuple[float, float]:
-        """Rough nanoseconds to draw a whole sum whatever its length, and for each increment in it."""
-        return 0.0, 15.0
-
-    def twisted(self, theta: float) -> SumDraw:
-        """Make a sampler of sums of twisted increments.
-
-        Args:
-            theta: The twist θ.
-
-        Returns:
-            A function of ``(steps, n, rng)`` that returns n sums and the logarithms of their likelihood ratios.
-
-        Example:
-            >>> import numpy as np
-            >>> from ris.walks import Twistable
-            >>> always_one = Twistable(lambda theta: theta, lambda theta, n, rng: np.ones(n))
-            >>> always_one.twisted(0.5)(3, 2, np.random.default_rng(1))
-            (array([3., 3.]), array([0., 0.]))
-        """
-
-        def draw(steps: int, n: int, rng: Rng) -> tuple[Floats, Floats]:
-            total = np.zeros(n)
-            for _ in range(steps):
-                total += self.sample(theta, n, rng)
-            return total, steps * self.cumulant(theta) - theta * total
-
-        return draw
-
-
-def central_range(law: Law) -> float:
-    """The distance from a law's first decile to its last, which is a scale even where it has no variance."""
-    return float(np.diff(law.ppf(np.array([0.1, 0.9])))[0])
-
-
-def is_concave(x: Floats, y: Floats) -> bool:
-    """Whether no point lies below the chord of its neighbours, from the first finite y to the last."""
-    finite = np.flatnonzero(np.isfinite(y))
-    if not len(finite) or np.ptp(finite) >= len(finite):
-        return False
-    x, y = x[finite], y[finite]
-    chord = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
-    return bool(np.all(y[1:-1] >= chord - CONCAVE_SLACK * (1 + np.abs(chord))))
-
-
-def lowest_point(convex: Callable[[float], float], unit: float) -> float:
-    """The minimiser over s ≥ 0 of a convex function that is 0 at 0 and may be infinite further on."""
-
-    def value(s: float) -> float:
-        try:
-            with np.errstate(all="ignore"):
-                result = float(convex(s))
-        except (ValueError, ArithmeticError):
-            return math.inf
-        return result if math.isfinite(result) else math.inf
-
-    s = unit
-    for _ in range(MOST_DOUBLINGS):
-        here = value(s)
-        if here < 0:
-            break
-        s = s / 2
-    else:
-        return 0.0
-    for _ in range(MOST_DOUBLINGS):
-        further = value(2 * s)
-        if further >= here:
-            break
-        s = 2 * s
-        here = further
-    top = _past_the_minimum(value, s, 2 * s)
-    return float(optimize.minimize_scalar(value, bounds=(0, top), options={"xatol": MINIMISER_TOLERANCE * top}).x)
-
-
-def _past_the_minimum(value: Callable[[float], float], inside: float, top: float) -> float:
-    """A point up to ``top`` at which a convex function is finite, and has begun to rise if it ever does."""
-    if value(top) < math.inf:
-        return top
-    least = value(inside)
-    for _ in range(EDGE_BISECTIONS):
-        middle = (inside + top) / 2
-        here = value(middle)
-        if here == math.inf:
-            top = middle
-        elif here > least:
-            return middle
-        else:
-            inside, least = middle, here
-    return inside
-
-
-# Poisson, binomial and gamma draws whose parameters may be too large for NumPy's own.
-
-NORMAL_VARIANCE = 1e12  # beyond this variance the skewness is under 2e-6, and a normal law stands in
-MOST_TRIALS = 1e18  # NumPy counts trials in 64 bits. With more and a lesser variance, a Poisson law stands in
-
-
-def poisson(mean: Any, n: int, rng: Rng) -> Floats:
-    """n Poisson draws, with one mean or a mean for each."""
-    return _or_normal(lambda is_huge: rng.poisson(np.where(is_huge, 0, mean), n), mean, mean, rng)
-
-
-def gamma(shape: float, n: int, rng: Rng) -> Floats:
-    """n standard gamma draws."""
-    return _or_normal(lambda _: rng.standard_gamma(shape, n), shape, shape, rng)
-
-
-def binomial(trials: Any, p: Any, n: int, rng: Rng) -> Floats:
-    """n binomial draws. With more than MOST_TRIALS trials, p must not be near 1."""
-    mean = trials * p
-
-    def own(is_huge: Any) -> Any:
-        if np.max(trials) > MOST_TRIALS:
-            return rng.poisson(np.where(is_huge, 0, mean), n)
-        return rng.binomial(np.asarray(trials, np.int64), p, n)
-
-    return _or_normal(own, mean, mean * (1 - p), rng)
-
-
-def sum_of_atoms(steps: int, p: Floats, columns: Floats, n: int, rng: Rng) -> Floats:
-    """n sums of ``steps`` rows of ``columns``, each drawn with its probability. The rarest rows are counted first."""
-    order = np.argsort(p)
-    order = order[p[order] > 0]
-    chances = p[order] / p[order][::-1].cumsum()[::-1]
-    left, total = np.full(n, float(steps)), np.zeros((n, columns.shape[1]))
-    for row, chance in zip(order[:-1], chances, strict=False):
-        taken = binomial(left, chance, n, rng)
-        left -= taken
-        total += np.outer(taken, columns[row])
-    return total + np.outer(left, columns[order[-1]])
-
-
-def _or_normal(own: Callable[[Any], Any], mean: Any, variance: Any, rng: Rng) -> Floats:
-    is_huge = variance > NORMAL_VARIANCE
-    draws = np.asarray(own(is_huge), float)
-    if not np.any(is_huge):
-        return draws
-    return np.where(is_huge, np.round(rng.normal(mean, np.sqrt(variance), len(draws))), draws)
-
-
-# Laws whose twists are known in closed form. Their sums are drawn in one go.
-
-FEW_ATOMS = 64  # up to this many values, a sum is drawn as one multinomial
-TINY_TAIL = 1e-250  # a tail below this is near underflow, and is computed in logarithms
-MANY_STEPS = 1e9  # beyond this, NumPy's multinomial loses the rarest values in rounding
-MOST_SLACK = 1e-3  # of the gap between two values, that a threshold is lowered by
-POISSON_CHANCE = 1e-12  # below this, the tail of very many trials is a Poisson tail
-ATOM_COST = 30.0  # nanoseconds for each value in a multinomial draw
-
-# A finite law's twist is found from its mean by interpolation in a table.
-TABLE_TWISTS = 4000
-WEAKEST_TWIST = 1e-6  # over the range of the values
-DOMINANCE = 30  # under the table's strongest twist, the top value outweighs any other by e to this power
+# Finite laws.
+FEW_ATOMS = 64  # Up to so many values, a sum is drawn as one multinomial.
+ATOM_COST = 30.0  # Such a draw takes so many nanoseconds for each value.
+TABLE_TWISTS = 4000  # The twist for a mean is interpolated among so many.
+WEAKEST_TWIST = 1e-6  # The weakest of them is this over the range of the values.
+DOMINANCE = 30  # Under the strongest, the top value outweighs any other by e to this power.
 
 
 @dataclass(frozen=True)
 class ClosedTwists:
-    """X = loc + scale·U. The functions are those of U, and take arrays of θ."""
+    """The twists of X = loc + scale·U. The functions are those of U, and take arrays of θ."""
 
     psi: Callable[[Any], Any]
     theta: Callable[[Any], Any]  # for a given mean
@@ -264,22 +100,18 @@ def closed_form(law: Law) -> ClosedTwists | None:
         return replace(_poisson(float(law.parameters["mu"])), loc=low)
     if law.family in ("bernoulli", "binom") and high > low and 0 < law.parameters["p"] < 1:
         return replace(_binomial(round(high - low), float(law.parameters["p"])), loc=low)
-    values, log_p = atoms(law, FEW_ATOMS)
+    values, log_p = law.masses(FEW_ATOMS)
     return _finite(values, log_p) if len(values) else None
 
 
-def atoms(law: Law, most: int) -> tuple[Floats, Floats]:
-    """The values and log probabilities of a discrete law, or none if they are too many."""
-    low, high = law.support
-    if law.atoms is not None and len(law.atoms) <= most:
-        values = np.asarray(law.atoms, float)
-    elif law.atoms is None and law.discrete and high - low < most:
-        values = low + np.arange(round(high - low) + 1.0)
-    else:
-        return np.empty(0), np.empty(0)
-    log_p = law.log_density(values)
-    possible = log_p > -np.inf
-    return values[possible], log_p[possible]
+def is_concave(x: Floats, y: Floats) -> bool:
+    """Whether no point lies below the chord of its neighbours, from the first finite y to the last."""
+    finite = np.flatnonzero(np.isfinite(y))
+    if not len(finite) or np.ptp(finite) >= len(finite):
+        return False
+    x, y = x[finite], y[finite]
+    chord = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+    return bool(np.all(y[1:-1] >= chord - CONCAVE_SLACK * (1 + np.abs(chord))))
 
 
 NORMAL = ClosedTwists(
@@ -294,29 +126,17 @@ def _gamma(shape: float) -> ClosedTwists:
     return ClosedTwists(
         psi=lambda t: -shape * special.log1p(-np.minimum(t, 1)),
         theta=lambda mean: 1 - shape / mean,
-        draw=lambda t, steps, n, rng: gamma(steps * shape, n, rng) / (1 - t),
-        log_tail=lambda t, steps, level: _gamma_tail(steps * shape, max(level, 0) * (1 - t)),
+        draw=lambda t, steps, n, rng: _draw_gamma(steps * shape, n, rng) / (1 - t),
+        log_tail=lambda t, steps, level: log_gamma_tail(steps * shape, max(level, 0) * (1 - t)),
         is_log_concave=shape >= 1,
     )
-
-
-def _gamma_tail(shape: float, x: float) -> float:
-    """ln P[G > x]. A far tail is the density at x times an integral that is about 1."""
-    if shape >= temme.LARGE_SHAPE:
-        return float(temme.log_tails(np.float64(x), shape)[1])
-    tail = special.gammaincc(shape, x)
-    if tail > TINY_TAIL:
-        return math.log(tail)
-    rate = 1 - (shape - 1) / x
-    integral = integrate.quad(lambda u: math.exp((shape - 1) * math.log1p(u / rate / x) - u / rate), 0, np.inf)[0]
-    return (shape - 1) * math.log(x) - x - math.lgamma(shape) + math.log(integral / rate)
 
 
 def _poisson(rate: float) -> ClosedTwists:
     return ClosedTwists(
         psi=lambda t: rate * np.expm1(t),
         theta=lambda mean: np.log(mean / rate),
-        draw=lambda t, steps, n, rng: poisson(steps * rate * np.exp(t), n, rng),
+        draw=lambda t, steps, n, rng: _draw_poisson(steps * rate * np.exp(t), n, rng),
         log_tail=lambda t, steps, level: _lattice_tail(stats.poisson(steps * rate * math.exp(t)), level),
     )
 
@@ -332,7 +152,7 @@ def _binomial(trials: int, p: float) -> ClosedTwists:
 
     def draw(t: Any, steps: int, n: int, rng: Rng) -> Floats:
         count = float(steps * trials)
-        rarer = binomial(count, special.expit(-np.abs(odds + t)), n, rng)
+        rarer = _draw_binomial(count, special.expit(-np.abs(odds + t)), n, rng)
         return np.where(odds + t > 0, count - rarer, rarer)
 
     def psi(t: Any) -> Any:
@@ -350,17 +170,9 @@ def _refined(psi: Any, t: Any, values: Floats, p: Floats) -> Any:
 
 
 def _lattice_tail(law: Any, level: float) -> float | None:
-    """ln P[X ≥ level] for a Poisson or binomial sum, unless it is too wide. A far tail is summed term by term."""
-    if law.var() > NORMAL_VARIANCE:
-        return None
+    """ln P[X ≥ level] for a Poisson or binomial sum, unless it is too wide."""
     first = float(math.ceil(level - min(SLACK * abs(level), MOST_SLACK)))
-    if law.dist.name == "poisson" and first >= temme.LARGE_SHAPE:
-        return float(temme.log_tails(np.float64(law.mean()), first)[0])
-    tail = law.sf(first - 1)
-    if tail > TINY_TAIL:
-        return math.log(tail)
-    terms = 100 + 2 * int(law.std())  # this far out, later ones are lost in rounding
-    return float(special.logsumexp(law.logpmf(first + np.arange(terms))))
+    return None if law.var() > NORMAL_VARIANCE else log_count_tail(law, first)
 
 
 def _finite(values: Floats, log_p: Floats) -> ClosedTwists:
@@ -385,3 +197,46 @@ def _finite(values: Floats, log_p: Floats) -> ClosedTwists:
         cost=(ATOM_COST * len(values), 0.0),
         is_log_concave=is_concave(values, log_p),
     )
+
+
+def _draw_poisson(mean: Any, n: int, rng: Rng) -> Floats:
+    """n Poisson draws, with one mean or a mean for each."""
+    return _or_normal(lambda is_huge: rng.poisson(np.where(is_huge, 0, mean), n), mean, mean, rng)
+
+
+def _draw_gamma(shape: float, n: int, rng: Rng) -> Floats:
+    """n standard gamma draws."""
+    return _or_normal(lambda _: rng.standard_gamma(shape, n), shape, shape, rng)
+
+
+def _draw_binomial(trials: Any, p: Any, n: int, rng: Rng) -> Floats:
+    """n binomial draws. With more than MOST_TRIALS trials, p must not be near 1."""
+    mean = trials * p
+
+    def own(is_huge: Any) -> Any:
+        if np.max(trials) > MOST_TRIALS:
+            return rng.poisson(np.where(is_huge, 0, mean), n)
+        return rng.binomial(np.asarray(trials, np.int64), p, n)
+
+    return _or_normal(own, mean, mean * (1 - p), rng)
+
+
+def sum_of_atoms(steps: int, p: Floats, columns: Floats, n: int, rng: Rng) -> Floats:
+    """n sums of ``steps`` rows of ``columns``, each drawn with its probability. The rarest rows are counted first."""
+    order = np.argsort(p)
+    order = order[p[order] > 0]
+    chances = p[order] / p[order][::-1].cumsum()[::-1]
+    left, total = np.full(n, float(steps)), np.zeros((n, columns.shape[1]))
+    for row, chance in zip(order[:-1], chances, strict=False):
+        taken = _draw_binomial(left, chance, n, rng)
+        left -= taken
+        total += np.outer(taken, columns[row])
+    return total + np.outer(left, columns[order[-1]])
+
+
+def _or_normal(own: Callable[[Any], Any], mean: Any, variance: Any, rng: Rng) -> Floats:
+    is_huge = variance > NORMAL_VARIANCE
+    draws = np.asarray(own(is_huge), float)
+    if not np.any(is_huge):
+        return draws
+    return np.where(is_huge, np.round(rng.normal(mean, np.sqrt(variance), len(draws))), draws)

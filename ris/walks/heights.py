@@ -2,93 +2,39 @@
 
 With exponential premiums their tail is the claim's integrated tail. With others it is a mean of the claim's tail over
 the walk's record lows, whose law comes from the Wiener-Hopf factors of the walk on a lattice.
+
+The walk's maximum is a geometric sum of ladder heights, so the ruin probability solves a renewal equation.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
-from scipy.interpolate import CubicSpline
 
+from ris.core.logs import show
 from ris.core.protocols import Floats
+from ris.core.results import Estimate, warned
 from ris.laws import Law
-from ris.walks.families import central_range
+from ris.laws.tables import TailTable, integrated_tail
+from ris.walks.models import Ruin
 
-# The integrated tail of a heavy-tailed claim, tabulated against u = ln(1 + x/unit).
+TABLE_ERROR = 2e-5  # An estimate that rests on a table of a claim's tail allows this relative error for it.
+LOG_LEAST_TAIL = -700  # Below this log tail at the reserve, a claim's own has all but underflowed.
+LEAST_UNIT = 1e-9  # That table's scale is at least this share of the mean claim, since a median may underflow.
+SMALLEST = 1e-320  # It stands in for a sum that underflows.
+GAUSS = np.polynomial.legendre.leggauss(12)  # These nodes and weights integrate over one cell.
 
-TABLE_ERROR = 2e-5  # relative; what an estimate that rests on such tables allows for them
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
+# The lattice, for premiums that are not exponential.
+LATTICES = (256, 2), (512, 3), (1024, 4), (2048, 5)  # These cells and stretches are tried in turn.
+RAREST_PREMIUM = 1e-9  # It covers the premiums but for this probability.
+LEAST_SPAN = 8  # It covers at least so many mean premiums.
+MOST_ROUNDS = 200  # Each factor is computed from the other at most so often.
+SETTLED = 1e-9  # That ends once the law of record lows changes by less than this.
 
-SPACING = 0.01  # of the table, in u
-GRADED_CELLS = 10  # the first cells give way to a geometric grid, since a density may be infinite at 0
-EVEN_FROM = GRADED_CELLS * SPACING
-GRADED_GRID = np.geomspace(1e-7, EVEN_FROM, 150)[:-1]
-NARROW = 0.5  # a claim whose outer deciles are closer than this share of its median gets a geometric grid there too,
-NEAR_MEDIAN = 0.2  # from this far in u,
-FINEST = 0.01  # down to this part of that share
-OVERREACH = 40  # the table goes this far in u beyond what is asked for,
-DEPTH = 200  # or until the log tail has fallen this much further
-DEEPEST = -900  # a table that must go below this log tail starts from one that has all but underflowed
-DECAY_CELLS = 100  # the last cells, whose rate of decay is continued beyond the table
-SLOWEST_DECAY = -1e-6  # keeps that series finite
-
-
-def panels(edges: Floats) -> tuple[Floats, Floats]:
-    """Gauss-Legendre nodes and weights, a row for each interval."""
-    half = np.diff(edges)[:, None] / 2
-    return edges[:-1, None] + half * (1 + NODES), half * WEIGHTS
-
-
-class TailTable:
-    """The logarithm of a tail. ``log_values`` holds it at the points ``u``."""
-
-    def __init__(self, unit: float, u: Floats, log_values: Floats) -> None:
-        self.unit = unit
-        self.u = u
-        self.log_values = log_values
-        self._spline = CubicSpline(u, log_values)
-
-    def __call__(self, x: Any) -> Floats:
-        """Its value at x, held constant beyond the table."""
-        return self._spline(np.minimum(np.log1p(x / self.unit), self.u[-1]))
-
-
-def integrated_tail(claim: Law, reach: float) -> TailTable:
-    """ln E[(claim - x)+], from 0 to well beyond ``reach``."""
-    if claim.discrete or claim.support[0] < 0:
-        raise ValueError(f"heavy-tailed claims must be continuous and not negative, and {claim.name} is not")
-    unit = claim.median / 4
-    with np.errstate(all="ignore"):
-        u = _grid(claim, reach, unit)
-        nodes, weights = panels(u)
-        parts = special.logsumexp(claim.logsf(unit * np.expm1(nodes)) + nodes, b=weights * unit, axis=1)
-    # What lies beyond the table is summed as a geometric series.
-    decay = min((parts[-1] - parts[-1 - DECAY_CELLS]) / DECAY_CELLS, SLOWEST_DECAY)
-    beyond = parts[-1] + decay - math.log(-math.expm1(decay))
-    return TailTable(unit, u, np.logaddexp.accumulate(np.append(parts, beyond)[::-1])[::-1])
-
-
-def _grid(claim: Law, reach: float, unit: float) -> Floats:
-    even = np.arange(0, math.log1p(reach / unit) + OVERREACH, SPACING)
-    u = np.concatenate([[0], GRADED_GRID, even[GRADED_CELLS:]])
-    if (spread := central_range(claim) / claim.median) < NARROW:
-        offsets = np.exp(np.arange(math.log(NEAR_MEDIAN), math.log(FINEST * spread), -SPACING / NEAR_MEDIAN))
-        centre = math.log1p(claim.median / unit)
-        u = np.union1d(u[np.abs(u - centre) > NEAR_MEDIAN + SPACING / 2], centre + np.append(-offsets, offsets))
-    floor = float(claim.logsf(reach)) - DEPTH
-    if not floor > DEEPEST:
-        raise ValueError(f"the tail of {claim.name} at the reserve is below 1e-300, too small to tabulate")
-    above_floor = claim.logsf(unit * np.expm1(u)) > floor
-    return u[: np.argmin(np.append(above_floor, False))]
-
-
-RAREST_PREMIUM = 1e-9  # the lattice covers the premiums but for this probability,
-LEAST_SPAN = 8  # and at least so many mean premiums
-MOST_ROUNDS = 200  # of computing each factor from the other
-SETTLED = 1e-9  # the change in the law of record lows at which that ends
-TINY = 1e-300  # stands in for a sum that underflows
-RESERVE_MULTIPLE = 2  # the table ends at this multiple of the reserve and a premium; a greater height ruins alike
+# The renewal equation, which checks a lattice and an estimate.
+CELLS = 4096  # Its grid has so many cells up to the reserve.
+CHECK_LEVEL = 0.9999  # An estimate's interval of this level must meet the equation's bounds.
+CHECK_SLACK = 1e-4  # It may miss them by this much in ln γ, for the error of the tables.
 
 
 class Heights(NamedTuple):
@@ -98,9 +44,37 @@ class Heights(NamedTuple):
     load: float
 
 
-def classical_heights(claim: Law, premium: Law, reserve: float) -> Heights:
-    """The ladder heights for exponential premiums."""
-    return Heights(integrated_tail(claim, reserve), claim.mean / premium.mean)
+def ladder_heights(model: Ruin, wanted: float) -> tuple[Heights, float]:
+    """The law of the ladder heights, and the relative error that it leaves in γ, if possible within ``wanted``.
+
+    Each lattice's error is judged by the one before it.
+    """
+    claim, premium = model.step.claim, model.step.premium
+    if model.step.is_classical:
+        return Heights(excess_table(claim, model.reserve), claim.mean / premium.mean), TABLE_ERROR
+    log_ruin = math.inf
+    for cells, stretch in LATTICES:
+        heights = lattice_heights(claim, premium, model.reserve, cells, stretch)
+        before, log_ruin = log_ruin, _log_ruin(heights, model.reserve, 0.5)
+        if abs(log_ruin - before) < wanted:
+            break
+    return heights, TABLE_ERROR + abs(log_ruin - before)
+
+
+def excess_table(claim: Law, reach: float) -> TailTable:
+    """ln E[(claim - x)+], from 0 to well beyond ``reach``."""
+    if claim.discrete or claim.support[0] < 0:
+        raise ValueError(f"heavy-tailed claims must be continuous and not negative, and {claim.name} is not")
+    if not claim.logsf(reach) > LOG_LEAST_TAIL:
+        raise ValueError(f"the tail of {claim.name} at the reserve is below 1e-300, too small to tabulate")
+    return integrated_tail(claim.logsf, max(claim.median, LEAST_UNIT * claim.mean) / 4, reach)
+
+
+def gauss_nodes(edges: Floats) -> tuple[Floats, Floats]:
+    """Gauss-Legendre nodes and weights, a row for each interval."""
+    nodes, weights = GAUSS
+    half = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (1 + nodes), half * weights
 
 
 def lattice_heights(claim: Law, premium: Law, reserve: float, cells: int, stretch: int) -> Heights:
@@ -115,16 +89,17 @@ def lattice_heights(claim: Law, premium: Law, reserve: float, cells: int, stretc
     if not width < math.inf:
         raise ValueError(f"{premium.name} premiums have no mean, so no lattice covers them")
     length = stretch * cells
-    integrated = integrated_tail(claim, reserve + premium.mean)
+    integrated = excess_table(claim, reserve + premium.mean)
     premiums = _on_lattice(premium, width, math.ceil(greatest / width) + 1)
     visits, rate = _visits(_on_lattice(claim, width, length + len(premiums) + 1), premiums, length)
 
-    u = integrated.u[integrated.u <= math.log1p(RESERVE_MULTIPLE * (reserve + premium.mean) / integrated.unit)]
+    # Any height well beyond the reserve ruins alike, so the table ends there.
+    u = integrated.u[integrated.u <= math.log1p(2 * (reserve + premium.mean) / integrated.unit)]
     x = integrated.unit * np.expm1(u)
     claims = TailTable(integrated.unit, integrated.u, claim.logsf(integrated.unit * np.expm1(integrated.u)))
     depths = width * np.arange(length)
     own = claims(x)
-    near = own + np.log([np.exp(claims(at + depths) - top) @ visits + TINY for at, top in zip(x, own, strict=True)])
+    near = own + np.log([np.exp(claims(at + depths) - top) @ visits + SMALLEST for at, top in zip(x, own, strict=True)])
     log_values = np.logaddexp(near, integrated(x + (length - 0.5) * width) + math.log(rate / width))
     # The chance of no further height is the drift over the mean fall between record lows.
     more, none = math.exp(log_values[0]), (premium.mean - claim.mean) * rate / width
@@ -135,7 +110,7 @@ def _on_lattice(law: Law, width: float, size: int) -> Floats:
     """Masses at multiples of the width that keep the mean within each cell. The last takes all that lies beyond."""
     edges: Floats = np.arange(size, dtype=np.float64) * width
     if not law.discrete:
-        nodes, weights = panels(edges)
+        nodes, weights = gauss_nodes(edges)
         beyond = (law.sf(nodes) * weights).sum(axis=1) / width
     else:
         values = np.arange(law.support[0], edges[-1] + 1) if law.atoms is None else law.atoms
@@ -169,3 +144,25 @@ def _renewed(start: Floats, steps: Floats, length: int) -> Floats:
     from scipy import signal  # it is slow to load
 
     return signal.lfilter([1], np.append(1 - steps[0], -steps[1:]), np.pad(start, (0, length - len(start))))
+
+
+def cross_checked(model: Ruin, estimate: Estimate, heights: Heights | None = None) -> Estimate:
+    """Warn if an estimate is outside the bounds that come from rounding every ladder height down and up to a grid."""
+    heights = heights or ladder_heights(model, estimate.relative_error)[0]
+    low, high = (_log_ruin(heights, model.reserve, rounding) for rounding in (1, 0))
+    least, most = estimate.log_interval(CHECK_LEVEL)
+    if (most < low - CHECK_SLACK and low > math.log(SMALLEST)) or least > high + CHECK_SLACK:
+        warning = f"Do not trust the interval: the probability lies between {show(low)} and {show(high)}."
+        return warned(estimate, warning)
+    return estimate
+
+
+def _log_ruin(heights: Heights, reserve: float, rounding: float) -> float:
+    """ln γ on a grid. A height is rounded up once it is the share ``rounding`` of the way through its cell."""
+    tail, load = heights
+    beyond = np.exp(tail(reserve / CELLS * (np.arange(CELLS + 1) + rounding)) - tail.log_values[0])
+    mass = -np.diff(beyond, prepend=1)
+    ruin = np.zeros(CELLS + 1)  # from each reserve on the grid, by the renewal equation
+    for at in range(CELLS + 1):
+        ruin[at] = load * (beyond[at] + mass[at:0:-1] @ ruin[:at]) / (1 - load * mass[0])
+    return math.log(max(ruin[-1], SMALLEST))

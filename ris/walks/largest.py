@@ -6,6 +6,8 @@ Up to the width of the cells, no draw then exceeds the sum of those bounds, howe
 
 A term is a function of its hazard, which is a standard exponential. The largest term is the one of the greatest
 hazard, so a discrete law has no ties.
+
+For ruin, the terms are the walk's ladder heights, and their number is geometric.
 """
 
 import math
@@ -16,47 +18,135 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ris.core.protocols import Draws, Floats, Ints, Rng, Sampler, equip
+from ris.core.blocks import draws_per_block
+from ris.core.logs import log_sum
+from ris.core.protocols import Draws, Floats, Ints, Mask, Rng, Sampler, equip
+from ris.laws.tails import Map, bisect
+from ris.walks.heights import Heights, ladder_heights
+from ris.walks.models import Ruin, SumTail, check_unsettled, hit_level, settled
+from ris.walks.numerical import CHUNK, TwistTable
+from ris.walks.steps import Twistable
+
+MOST_STEPS = 1e7  # Each term is drawn, so a longer sum would not end.
+TERMS_PER_BLOCK = 1e6  # A block is meant to draw so many terms.
+LARGEST_BLOCK = 4096  # It has at most so many draws, since each is weighed against every band.
 
 # The cells, within which the twist is constant and a term follows its own law.
-BULK = -special.log_ndtr(-np.arange(-6, 8, 0.04))  # edges in hazard, which are even in normal scores
-TAIL_CELLS = 150  # beyond those, geometric in hazard
-EVEN_CELLS = 400  # and even in value, from the median on,
-OVERREACH = 1.5  # to this multiple of the distance that one term alone must cover
-END_HAZARD = 700  # the cells end here if no term can go so far
-LARGEST = 1e150  # values and twists are held within this, so that their products are finite
-INSIDE = 1 - 1e-9  # of a hazard, to stay on the near side of a discrete law's jump
+BULK = -special.log_ndtr(-np.arange(-6, 8, 0.04))  # These edges in hazard are even in normal scores.
+TAIL_CELLS = 150  # So many more lie beyond those, and are geometric in hazard.
+EVEN_CELLS = 400  # So many more are even in value, from the median on.
+OVERREACH = 1.5  # They go to this multiple of the distance that one term alone must cover.
+END_HAZARD = 700  # The cells end at this hazard if no term can go so far.
+MOST_EDGES = 2048  # A law of up to so many values has a cell for each.
+LARGEST = 1e150  # Values and twists are held within this, so that their products are finite.
+INSIDE = 1 - 1e-9  # This multiple of a hazard stays on the near side of a discrete law's jump.
 
 # The bands of the largest term.
-CELLS_PER_BAND = 10
-MOST_REFINEMENTS = 4  # rounds in which a band that matters is split, if its twist varies by more than a factor of e
-MATTERS = 0.01  # of the bound
-PARTS = 8  # into which it is split
-NEGLIGIBLE = 1e-40  # a band with less of the bound gets no twist of its own
-EVEN_SHARE = 0.1  # of the draws go to the other bands alike, so that many draws carry the variance, not a rare few
-UNTWISTED_SHARE = 0.1  # of the draws are those of plain Asmussen-Kroese, so that every path stays possible
+CELLS_PER_BAND = 10  # A band has so many cells at first.
+MATTERS = 0.01  # One with this share of the bound is split, if its twist varies by more than a factor of e across it.
+PARTS = 8  # It is split into so many.
+MOST_REFINEMENTS = 4  # Bands are split in at most so many rounds.
+NEGLIGIBLE = 1e-40  # A band with a smaller share of the bound gets no twist of its own.
+EVEN_SHARE = 0.1  # This share of the draws goes to all bands alike, so that many draws carry the variance.
+UNTWISTED_SHARE = 0.1  # This share is drawn with no twist, so that every path stays possible.
+TWIST_RANGE = 1e3  # A twist is sought from 1/(this·the sum's range) to this over the least gap between two cells.
+BISECTIONS = 20  # So many find it, in ln θ.
 
-# The search for a band's twist, in ln θ.
-WEAKEST = 1e-3  # over the range of the sum
-STRONGEST = 1e3  # over the least gap between two cells' values
-BISECTIONS = 20
+# The ladder heights of the plain estimator that are drawn evenly in hazard.
+EVEN_ONE_IN = 5  # Their share is (1 - load) over this, which is few on any path.
+EVEN_OVERREACH = 2  # They go this far in hazard beyond the reserve.
 
-CHUNK = 1 << 16  # terms that are drawn at once
-TERMS_PER_BLOCK = 1e6  # sets the draws in a block, within the next two bounds
-SMALLEST_BLOCK, LARGEST_BLOCK = 64, 4096
+
+def asmussen_kroese(model: Ruin | SumTail) -> Sampler:
+    """Draw all terms but the largest, and take that one's tail exactly.
+
+    For a sum of any law, the other terms are twisted below the largest, so that the draws stay bounded where the
+    event takes several large terms, as with Weibull laws.
+
+    For ruin the terms are ladder heights, and the scheme is BRE. Their number is drawn size-biased, which takes its
+    variance out, and a few are drawn evenly in hazard up to the reserve. With lognormal or Weibull claims its
+    interval can be too narrow, so `ris.estimate` twists the heights as it does the terms of a sum.
+
+    Args:
+        model: A sum, or a walk with continuous, heavy-tailed claims that are not negative, and exponential premiums.
+
+    Returns:
+        A sampler whose ``Draws.work`` counts terms.
+
+    Example:
+        >>> import ris
+        >>> from scipy import stats
+        >>> sampler = ris.walks.asmussen_kroese(ris.Ruin(stats.lomax(2.5), stats.expon(scale=4 / 3), 1000))
+        >>> 3e-5 < ris.estimate(sampler, n=10_000, seed=1).value < 3.4e-5
+        True
+
+    References:
+        Asmussen and Kroese (2006).
+    """
+    if isinstance(model, SumTail):
+        return _for_sum(model)
+    check_unsettled(model)
+    if not model.step.is_classical:
+        raise ValueError("the Asmussen-Kroese estimator needs exponential premiums from 0, and claims not below 0")
+    return _plain_ladder(ladder_heights(model, 0)[0], model.reserve)
+
+
+def twisted_ladder(heights: Heights, reserve: float) -> Sampler:
+    """Condition on the largest ladder height, and twist the others and their number."""
+    terms = _Terms(heights.tail.at_hazard, heights.tail.logsf, np.empty(0))
+    return _largest_term(terms, _TermCount.geometric(heights.load), reserve)
+
+
+def _for_sum(model: SumTail) -> Sampler:
+    law = model.step.increment
+    if isinstance(law, Twistable):
+        raise ValueError("the Asmussen-Kroese estimator needs the increment's tail, so it takes no Twistable")
+    if known := settled(model):
+        return lambda n, rng: Draws(np.full(n, known[0]))
+    if model.steps > MOST_STEPS:
+        raise ValueError(f"{model.steps:.3g} terms of {law.name} are too many to draw one by one")
+    terms = _Terms(law.at_hazard, law.log_at_least, law.masses(MOST_EDGES)[0])
+    return _largest_term(terms, _TermCount.fixed(model.steps), hit_level(model))
+
+
+def _plain_ladder(heights: Heights, reserve: float) -> Sampler:
+    tail, load = heights
+    span = EVEN_OVERREACH - float(tail.logsf(reserve))
+    share = (1 - load) / EVEN_ONE_IN
+
+    def draw_heights(size: int, rng: Rng) -> tuple[Floats, Floats]:
+        """Ladder heights, and their ln(q/p). Under p their hazard is a standard exponential."""
+        hazard = np.where(rng.random(size) < share, rng.uniform(0, span, size), rng.standard_exponential(size))
+        log_even = np.where(hazard < span, hazard + math.log(share / span), -np.inf)
+        return tail.at_hazard(hazard), np.logaddexp(math.log1p(-share), log_even)
+
+    def sample(n: int, rng: Rng) -> Draws:
+        counts = rng.negative_binomial(2, 1 - load, n)
+        total, largest, log_l = np.zeros(n), np.zeros(n), np.zeros(n)
+        paths = np.arange(n)
+        for done in range(counts.max()):
+            paths = paths[counts[paths] > done]
+            drawn, log_bias = draw_heights(len(paths), rng)
+            log_l[paths] -= log_bias
+            total[paths] += drawn
+            largest[paths] = np.maximum(largest[paths], drawn)
+        log_y = log_l + tail.logsf(np.maximum(largest, reserve - total))
+        return Draws(log_y + math.log(load / (1 - load)), log_l, counts + 1)
+
+    return sample
 
 
 @dataclass(frozen=True)
-class Terms:
+class _Terms:
     """The law of each term."""
 
-    at_hazard: Callable[[Floats], Floats]  # the value that is exceeded with probability exp(-hazard)
-    log_at_least: Callable[[Floats], Floats]
+    at_hazard: Map  # the value that is exceeded with probability exp(-hazard)
+    log_at_least: Map
     atoms: Floats  # values at which a cell should end
 
 
 @dataclass(frozen=True)
-class TermCount:
+class _TermCount:
     """How many terms there are. The functions describe the others beside the largest.
 
     Each takes ln m, where m = E[exp(θX); X is below the band's top].
@@ -68,13 +158,13 @@ class TermCount:
     draw: Callable[[Floats, Rng], Ints]
 
     @classmethod
-    def fixed(cls, steps: int) -> "TermCount":
+    def fixed(cls, steps: int) -> "_TermCount":
         """Always so many terms."""
         rest = steps - 1
         return cls(steps, lambda log_m: rest * log_m, lambda _: rest, lambda log_m, _: np.full(len(log_m), rest))
 
     @classmethod
-    def geometric(cls, load: float) -> "TermCount":
+    def geometric(cls, load: float) -> "_TermCount":
         """One more term with probability ``load``. Seen from one term, the others are two such runs."""
 
         def stop(log_m: Floats) -> Floats:
@@ -105,7 +195,7 @@ class _Bands(NamedTuple):
     log_bound: Floats  # on the chance that a given term is the largest, lies in the band, and the sum is enough
 
 
-def largest_term(terms: Terms, count: TermCount, level: float) -> Sampler:
+def _largest_term(terms: _Terms, count: _TermCount, level: float) -> Sampler:
     """Sample the chance that the sum is at least ``level``. The sampler's ``log_bound`` bounds that, and its draws."""
     with np.errstate(all="ignore"):
         cells, bands = _refined(terms, count, level)
@@ -117,14 +207,7 @@ def largest_term(terms: Terms, count: TermCount, level: float) -> Sampler:
         shares[-1] += UNTWISTED_SHARE
         shares /= shares.sum()
         offset = np.log(shares) - count.cumulant(log_m)
-        below = np.exp(_log_twisted(cells, last, theta) - log_m[:, None]).cumsum(axis=1)
-    # Row r's distribution function runs from r to r + 1, so that one search serves all rows.
-    cumulative = (below / below[:, -1:] + np.arange(len(last))[:, None]).ravel()
-
-    def draw_terms(band: Ints, rng: Rng) -> tuple[Ints, Floats]:
-        place = np.searchsorted(cumulative, band + rng.random(len(band)), side="right")
-        cell = np.minimum(place - band * len(cells.start), last[band])
-        return cell, cells.start[cell] - np.log1p(-cells.share[cell] * rng.random(len(band)))
+        table = TwistTable(cells.value, cells.log_mass, theta, last)
 
     def sample(n: int, rng: Rng) -> Draws:
         band = rng.choice(len(shares), n, p=shares)
@@ -134,21 +217,22 @@ def largest_term(terms: Terms, count: TermCount, level: float) -> Sampler:
         while len(paths := np.flatnonzero(left)):
             taken = np.minimum(left[paths], max(CHUNK // len(paths), 1))
             first = taken.cumsum() - taken
-            cell, hazard = draw_terms(np.repeat(band[paths], taken), rng)
+            cell = table.draw(np.repeat(band[paths], taken), taken.sum(), rng)
+            hazard = cells.start[cell] - np.log1p(-cells.share[cell] * rng.random(len(cell)))
             total[paths] += np.add.reduceat(terms.at_hazard(hazard), first)
             rounded[paths] += np.add.reduceat(cells.value[cell], first)
             highest[paths] = np.maximum(highest[paths], np.maximum.reduceat(hazard, first))
             left[paths] -= taken
         is_possible = highest[:, None] <= np.append(cells.start[1:], np.inf)[last]
-        log_l = -special.logsumexp(np.where(is_possible, offset + np.outer(rounded, theta), -np.inf), axis=1)
+        log_l = -log_sum(np.where(is_possible, offset + np.outer(rounded, theta), -np.inf), axis=1)
         log_largest = np.minimum(-highest, terms.log_at_least(level - total))
         return Draws(math.log(count.mean) + log_largest + log_l, work=counts + 1)
 
-    block = int(np.clip(TERMS_PER_BLOCK / count.mean, SMALLEST_BLOCK, LARGEST_BLOCK))
+    block = draws_per_block(TERMS_PER_BLOCK / count.mean, most=LARGEST_BLOCK)
     return equip(sample, log_bound=log_bound + math.log(count.mean), block_size=block)
 
 
-def _refined(terms: Terms, count: TermCount, level: float) -> tuple[_HazardCells, _Bands]:
+def _refined(terms: _Terms, count: _TermCount, level: float) -> tuple[_HazardCells, _Bands]:
     """Cells and bands, with narrow bands where the largest term is likely to lie."""
     edges = _edges(terms, count, level)
     ends = edges[CELLS_PER_BAND::CELLS_PER_BAND]
@@ -167,7 +251,7 @@ def _refined(terms: Terms, count: TermCount, level: float) -> tuple[_HazardCells
     return cells, bands
 
 
-def _edges(terms: Terms, count: TermCount, level: float) -> Floats:
+def _edges(terms: _Terms, count: _TermCount, level: float) -> Floats:
     """Hazards from 0 up, between which neither the hazard nor the value changes much."""
     others = float(count.others(np.zeros(())))
     usual = terms.at_hazard(-np.log((np.arange(EVEN_CELLS) + 0.5) / EVEN_CELLS))
@@ -181,40 +265,30 @@ def _edges(terms: Terms, count: TermCount, level: float) -> Floats:
     return np.unique(edges[(edges >= 0) & (edges < np.inf)])
 
 
-def _cells(terms: Terms, start: Floats) -> _HazardCells:
+def _cells(terms: _Terms, start: Floats) -> _HazardCells:
     share = -np.expm1(-np.diff(start, append=np.inf))
     value = np.clip(terms.at_hazard(start - np.log1p(-share / 2)), -LARGEST, LARGEST)
     top = np.append(np.maximum(terms.at_hazard(start[1:] * INSIDE), value[:-1]), LARGEST)
     return _HazardCells(start, share, np.log(share) - start, value, np.minimum(top, LARGEST))
 
 
-def _bands(cells: _HazardCells, last: Ints, count: TermCount, level: float) -> _Bands:
+def _bands(cells: _HazardCells, last: Ints, count: _TermCount, level: float) -> _Bands:
     """Give each band the twist under which the others make up, on average, what its top falls short by."""
     needed = level - cells.top[last]
+
+    def twisted(theta: Floats) -> TwistTable:
+        return TwistTable(cells.value, cells.log_mass, theta, last)
+
+    def is_short(log_theta: Floats) -> Mask:
+        table = twisted(np.exp(log_theta))
+        return count.others(table.log_m) * table.means < needed
+
     gaps = np.diff(cells.value)
-    low = np.full(len(last), np.log(WEAKEST / max(count.mean, 1) / max(np.ptp(cells.value), 1 / LARGEST)))
-    high = strongest = np.full(len(last), np.log(min(STRONGEST / gaps[gaps > 0].min(initial=LARGEST), LARGEST)))
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        log_m, mean = _transform(cells, last, np.exp(middle))
-        is_short = count.others(log_m) * mean < needed
-        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    weakest = -np.log(TWIST_RANGE * max(count.mean, 1) * max(np.ptp(cells.value), 1 / LARGEST))
+    strongest = np.log(min(TWIST_RANGE / gaps[gaps > 0].min(initial=LARGEST), LARGEST))
+    low, high = bisect(is_short, np.full(len(last), weakest), np.full(len(last), strongest), BISECTIONS)
     theta = np.append(np.exp(low[:-1]), 0)
-    log_m, _ = _transform(cells, last, theta)
+    log_m = twisted(theta).log_m
     log_mass = np.logaddexp.reduceat(cells.log_mass, np.append(0, last[:-1] + 1))
     log_bound = log_mass + count.cumulant(log_m) - theta * needed
     return _Bands(last, theta, log_m, np.where(high < strongest, log_bound, -np.inf))  # or no twist is enough
-
-
-def _transform(cells: _HazardCells, last: Ints, theta: Floats) -> tuple[Floats, Floats]:
-    """Each band's ln m, and the mean of a term under its twist."""
-    log_weights = _log_twisted(cells, last, theta)
-    peak = log_weights.max(axis=1)
-    weights = np.exp(log_weights - peak[:, None])
-    total = weights.sum(axis=1)
-    return peak + np.log(total), weights @ cells.value / total
-
-
-def _log_twisted(cells: _HazardCells, last: Ints, theta: Floats) -> Floats:
-    is_below = np.arange(len(cells.value)) <= last[:, None]
-    return np.where(is_below, cells.log_mass + np.outer(theta, cells.value), -np.inf)

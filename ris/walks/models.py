@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from ris.core.checks import between, whole
 from ris.core.protocols import Floats, Rng, WalkModel
 from ris.laws import as_law
-from ris.walks.families import MOST_SLACK, NORMAL, SLACK, ClosedTwists, Twistable, atoms, closed_form
+from ris.walks.families import MOST_SLACK, NORMAL, SLACK, ClosedTwists, closed_form
 from ris.walks.numerical import MOST_ATOMS
-from ris.walks.steps import RuinStep, SumStep, VectorStep
+from ris.walks.steps import RuinStep, SumStep, Twistable, VectorStep
 
-# The tail of a sum of independent increments, and what is known of it without sampling.
+DRIFT_ROUNDING = 1e-14  # A mean claim within this share of the mean premium leaves the walk no drift.
 
 
 class SumTail(WalkModel):
@@ -83,7 +83,7 @@ def settled(model: SumTail) -> tuple[float, str] | None:
     if isinstance(law, Twistable):
         return None
     level = hit_level(model)
-    values, log_p = atoms(law, MOST_ATOMS)
+    values, log_p = law.masses(MOST_ATOMS)
     has_atoms = len(values) > 0
     low, high = (float(values[0]), float(values[-1])) if has_atoms else law.support
     if level <= model.steps * low:
@@ -107,12 +107,6 @@ def log_probability(model: SumTail) -> float:
             "variance is at most 1e12; use ris.estimate"
         )
     return value
-
-
-# The chance that a walk of claims less premiums ever exceeds a reserve.
-
-DRIFT_ROUNDING = 1e-14  # relative to the mean claim; a drift within this of 0 is taken to be 0
-LARGEST_MEAN = 1e300  # stands in for an infinite mean claim in that comparison
 
 
 class Ruin(WalkModel):
@@ -152,7 +146,7 @@ def settled_ruin(model: Ruin) -> tuple[float, str] | None:
         return 0.0, "the walk starts above the reserve"
     if model.step.claim.support[1] <= model.step.premium.support[0]:
         return -math.inf, "no claim can exceed a premium"
-    if model.step.drift >= -DRIFT_ROUNDING * min(abs(model.step.claim.mean), LARGEST_MEAN):
+    if model.step.drift >= 0 or math.isclose(model.step.claim.mean, model.step.premium.mean, rel_tol=DRIFT_ROUNDING):
         return 0.0, "the walk has no negative drift, so ruin is certain"
     return None
 
@@ -161,9 +155,6 @@ def check_unsettled(model: Ruin) -> None:
     """Refuse a model in which there is nothing to sample."""
     if known := settled_ruin(model):
         raise ValueError(f"there is nothing to sample: {known[1]}")
-
-
-# The chance that a walk in several dimensions ends in a union of half-spaces.
 
 
 @dataclass(frozen=True)
@@ -237,9 +228,6 @@ def _family(given: Any) -> ClosedTwists:
     if family is None:
         raise ValueError(f"{law.name} has no twist in closed form; write the event as a ris.LimitState instead")
     return family
-
-
-# A tail probability whose level is known only through a noisy black box.
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""The samplers and the estimate of a `NoisyTail` (Lam, 2012)."""
+"""The two samplers of a `NoisyTail` that Lam (2012) compares, and its default estimate.
+
+That finds the root, and then samples the tail beyond it (§3.2). With t calls of the black box and m paths, the
+relative mean square error is variance/m + spread/t, and the work is divided so as to make that least.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,15 +16,28 @@ from ris.core.checks import between, whole
 from ris.core.job import Job
 from ris.core.protocols import Draws, Floats, Rng, Sampler, equip
 from ris.core.results import Estimate
-from ris.walks.families import ClosedTwists, Twistable
 from ris.walks.models import NoisyTail, SumTail, central_twist, misses, settled, tail_beyond
-from ris.walks.steps import SumStep, Twists, searched_twist
+from ris.walks.steps import SumStep, Twistable
 from ris.walks.twists import fixed_twist
 
-# The two samplers of a `NoisyTail` that Lam (2012) compares.
+TWO_STAGE_BLOCK = 512  # A block has so many replications of `two_stage`, each of which is a whole run.
 
-TWO_STAGE_BLOCK = 512  # replications; each is a whole run
-TOP_ROOM = 8  # a mean that is out of reach stays below the top of the support by 1/(this·steps) of the room there is
+# The search for the root.
+CHAINS = 64  # So many independent chains search, and their spread gives the root's error.
+FEWEST_ITERATIONS = 100  # Each chain takes at least so many steps.
+MOST_CALLS = 10**8  # The black box is called at most so often, whatever error is asked for.
+END_CALLS = 4 * CHAINS  # So many calls at each end of the bracket check it, and measure the slope.
+END_DEVIATIONS = 0.25  # An end's mean may be this share of the noise on the wrong side, which is four standard errors.
+STEP_DECAY = 0.75  # Steps shrink as this power of their number, which averaging needs between 1/2 and 1.
+BURN_IN = 20  # So many first steps are left out of the averages.
+STUDENT_WIDENING = 1 + 1.3 / CHAINS  # The root's error is widened by this, as Student's quantile would widen it.
+
+# The division of the work.
+PILOT = 4000  # So many paths measure the variance, and the sensitivity to the root.
+LEAST_VARIANCE = 1e-3  # This is added to the pilot's relative variance, so that some paths are always allotted.
+LEAST_SPREAD = 1e-30  # The spread is at least this, so that a black box with no noise is allotted some calls.
+ROOT_SHARES = 0.1, 0.6  # The root takes a share between these of the squared error that is asked for.
+WINDOW_CORRECTION = 1.04  # A normal density's peak is so many times its mean within half a deviation.
 
 
 def two_stage(model: NoisyTail, iterations: int, paths: int, gain: float = 1.0) -> Sampler:
@@ -119,46 +136,11 @@ def mixed_twist(model: NoisyTail, mean_function: Callable[[Floats], Any], count:
 
 def _twists(model: NoisyTail, step: SumStep) -> Callable[[float], float]:
     """The twist for each mean. None has a mean outside the support, but any twist leaves the draws unbiased."""
-    law, increment = step.law, step.increment
-    if isinstance(increment, Twistable):
-        return lambda mean: searched_twist(law, mean)
-    own, top = increment.mean, increment.support[1]
-    room = top - own if math.isfinite(own) else 1.0
-
-    def twist_for(mean: float) -> float:
-        if mean >= top:
-            mean = top - room / (TOP_ROOM * model.steps)
-        return 0.0 if math.isfinite(own) and mean <= own else _twist(law, mean)
-
-    return twist_for
-
-
-def _twist(law: Twists, mean: float) -> float:
-    if isinstance(law, ClosedTwists):
-        return max(float(law.theta_for(mean)), 0.0)
-    return searched_twist(law, mean)
-
-
-# The estimate of a `NoisyTail`: find the root, then sample the tail beyond it (Lam, 2012, §3.2).
-#
-# With t calls of the black box and m paths, the relative mean square error is variance/m + spread/t.
-
-# The search for the root.
-CHAINS = 64  # independent, so that their spread gives the root's error
-FEWEST_ITERATIONS = 100  # of each chain
-MOST_CALLS = 10**8  # of the black box, whatever error is asked for
-END_CALLS = 4 * CHAINS  # at each end of the bracket, to check it and to measure the slope
-END_DEVIATIONS = 0.25  # of the noise: an end's mean may be so far on the wrong side, which is four standard errors
-STEP_DECAY = 0.75  # steps shrink as this power of the turn; averaging needs it between 1/2 and 1
-BURN_IN = 20  # turns that are left out of the averages
-STUDENT_WIDENING = 1 + 1.3 / CHAINS  # of the root's error, as Student's quantile would widen it
-
-# The division of the work.
-PILOT = 4000  # paths that measure the variance and the sensitivity to the root
-LEAST_VARIANCE = 1e-3  # added to the pilot's, so that some paths are always allotted
-LEAST_SPREAD = 1e-30  # likewise for the calls, when the black box has no noise
-LEAST_SHARE, MOST_SHARE = 0.1, 0.6  # of the squared error asked for, that the root may take
-WINDOW_CORRECTION = 1.04  # a normal density's peak, over its mean within half a deviation
+    if isinstance(law := step.increment, Twistable):
+        return step.twist_towards
+    top = law.support[1]
+    highest = step.highest_mean(law.mean if math.isfinite(law.mean) else top - 1, model.steps)
+    return lambda mean: step.twist_towards(mean if mean < top else highest)
 
 
 def search_then_twist(model: NoisyTail, job: Job) -> Estimate:
@@ -175,7 +157,7 @@ def search_then_twist(model: NoisyTail, job: Job) -> Estimate:
         job = replace(job, n=max(affordable, 2), rel_error=None)
     elif job.rel_error:
         best_share = spread / calls / (spread / calls + variance / paths)
-        share = min(max(best_share, LEAST_SHARE), MOST_SHARE)
+        share = float(np.clip(best_share, *ROOT_SHARES))
         search.extend(spread / (share * job.rel_error**2))
     else:
         search.extend(calls / paths * (job.n or 0))

@@ -1,14 +1,20 @@
-"""The schemes that twist a walk: for a sum, for ruin, and in several dimensions."""
+"""The schemes that twist a walk: for a sum, for ruin, and in several dimensions.
+
+A light-tailed walk reaches a rare set by many small steps that all lean the same way. Given the event, each step has
+nearly the twisted law whose mean leads straight there. The schemes draw from that law, and differ in how they aim.
+"""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
+from ris.core.blocks import BLOCK_SIZE
 from ris.core.checks import between
 from ris.core.protocols import Draws, Floats, Rng, Sampler, equip
-from ris.laws import Law
-from ris.walks.families import SLACK, ClosedTwists, Twistable, lowest_point
+from ris.laws.tails import Map
+from ris.walks.families import SLACK, ClosedTwists
 from ris.walks.models import (
     HalfSpaces,
     Ruin,
@@ -20,20 +26,18 @@ from ris.walks.models import (
     log_probability,
     settled,
 )
+from ris.walks.numerical import CHUNK
+from ris.walks.steps import Twistable, lowest_point
 
-# Exponential twists of a sum: one for all steps, or a new one at each.
+BLOCK = 2048  # So many paths are advanced together, where each takes its steps one by one.
+STEP_CAP = 2_000_000  # A path to ruin that is still running after so many steps is reported as capped.
+FIRST_STRIDE = 8  # Such paths first take so many steps at once, and then ever more, so that short ones waste few.
 
-RETWIST_BLOCK = 2048  # paths that are advanced together
-CEILING_ROOM = 8  # a step's mean stays below the top of its support by 1/(this·steps) of the room that there is
-
-# Rough figures for choosing the quicker scheme.
-RETWIST_VARIANCE = 1.3  # relative
-NEAR_THE_TOP = 0.1  # of the way down to the mean; closer to an end, re-twisting has far more than that
-RETWIST_SLOWDOWN = 1.5  # of an increment, beside one under a fixed twist
-UNKNOWN_VARIANCE = 100  # the fixed twist's, where ψ is not finite around θ
-DIFFERENCE = 0.005  # the relative step in θ for the second derivative of ψ
-TYPICAL_DRAWS = 1e6  # for each unit of relative variance, if no error is asked for
-FEWEST_FIXED_DRAWS = 16384  # a pilot's block and the main run's
+# Rough figures for choosing the quicker of two twists of a sum.
+RETWIST_VARIANCE = 1.3  # Re-twisting has about this relative variance.
+RETWIST_SLOWDOWN = 1.5  # Its increments take so many times as long as those of a fixed twist.
+DIFFERENCE = 0.005  # The second derivative of ψ is taken over this share of θ.
+TYPICAL_ERROR = 1e-3  # The choice is made for this relative error, if none is asked for.
 
 
 def fixed_twist(model: SumTail, theta: float | None = None) -> Sampler:
@@ -109,36 +113,32 @@ def retwist(model: SumTail, *, two_piece: bool = False) -> Sampler:
     if settled(model) or not central_twist(model):
         return fixed_twist(model)
     if two_piece:
-        return _two_piece(model, increment)
-    step = law.stepper(central_twist(model))
-    floor, ceiling = _range_of_means(model, increment)
-    level = hit_level(model)
+        level = float((model.threshold - model.steps * increment.mean) / increment.std)
+        return _stepwise(_two_piece_step, lambda distance: special.log_ndtr(-distance), level, model.steps)
+    draw, level = law.stepper(central_twist(model)), hit_level(model)
+    highest = model.step.highest_mean(level / model.steps, model.steps)
+    lowest = increment.mean if math.isfinite(increment.mean) else -math.inf  # No step is twisted downwards.
+
+    def step(distance: Floats, steps_left: int, rng: Rng) -> tuple[Floats, Floats]:
+        return draw(np.clip(distance / steps_left, lowest, highest), rng)
+
+    return _stepwise(step, increment.log_at_least, level, model.steps)
+
+
+def _stepwise(
+    step: Callable[[Floats, int, Rng], tuple[Floats, Floats]], log_tail: Map, level: float, steps: int
+) -> Sampler:
+    """Draw each step but the last, with its ln(p/q), from the distance and the steps that are left."""
 
     def sample(n: int, rng: Rng) -> Draws:
-        distance = np.full(n, level)
-        log_l = np.zeros(n)
-        for steps_left in range(model.steps, 1, -1):
-            x, log_ratio = step(np.clip(distance / steps_left, floor, ceiling), rng)
+        distance, log_l = np.full(n, level), np.zeros(n)
+        for steps_left in range(steps, 1, -1):
+            x, log_ratio = step(distance, steps_left, rng)
             distance -= x
             log_l += log_ratio
-        return Draws(log_l + increment.log_at_least(distance), log_l, model.steps)
+        return Draws(log_l + log_tail(distance), log_l, steps)
 
-    return equip(sample, block_size=RETWIST_BLOCK)
-
-
-def _two_piece(model: SumTail, increment: Law) -> Sampler:
-    level = float((model.threshold - model.steps * increment.mean) / increment.std)
-
-    def sample(n: int, rng: Rng) -> Draws:
-        distance = np.full(n, level)
-        log_l = np.zeros(n)
-        for steps_left in range(model.steps, 1, -1):
-            x, log_ratio = _two_piece_step(distance, steps_left, rng)
-            distance -= x
-            log_l += log_ratio
-        return Draws(log_l + special.log_ndtr(-distance), log_l, model.steps)
-
-    return equip(sample, block_size=RETWIST_BLOCK)
+    return equip(sample, block_size=BLOCK)
 
 
 def _two_piece_step(distance: Floats, steps_left: int, rng: Rng) -> tuple[Floats, Floats]:
@@ -157,17 +157,13 @@ def _two_piece_step(distance: Floats, steps_left: int, rng: Rng) -> tuple[Floats
 
 def retwisting_is_quicker(model: SumTail, rel_error: float | None) -> bool:
     """Whether `retwist` is possible, and should reach the error sooner than `fixed_twist`."""
-    increment = model.step.increment
-    if isinstance(increment, Twistable):
-        return False
-    top = increment.support[1]
-    if top - model.threshold / model.steps < NEAR_THE_TOP * (top - increment.mean):
+    if isinstance(model.step.increment, Twistable):
         return False
     per_sum, per_increment = model.step.law.cost
-    draws = rel_error**-2 if rel_error else TYPICAL_DRAWS
-    fixed_draws = max(_fixed_twist_variance(model) * draws, FEWEST_FIXED_DRAWS)
+    draws = (rel_error or TYPICAL_ERROR) ** -2
+    fixed_draws = max(_fixed_twist_variance(model) * draws, 2 * BLOCK_SIZE)  # The pilot and the run take a block each.
     fixed_time = fixed_draws * (per_sum + per_increment * model.steps)
-    retwist_draws = max(RETWIST_VARIANCE * draws, 2 * RETWIST_BLOCK)
+    retwist_draws = max(RETWIST_VARIANCE * draws, 2 * BLOCK)
     retwist_time = retwist_draws * model.steps * (per_sum + RETWIST_SLOWDOWN * per_increment)
     return retwist_time < fixed_time
 
@@ -175,30 +171,10 @@ def retwisting_is_quicker(model: SumTail, rel_error: float | None) -> bool:
 def _fixed_twist_variance(model: SumTail) -> float:
     """The relative variance is about θσ√(2πn)/2, σ² = ψ''(θ) being the twisted law's variance."""
     theta = central_twist(model)
-    above, at, below = (model.step.law.cumulant(theta * factor) for factor in (1 + DIFFERENCE, 1, 1 - DIFFERENCE))
-    curvature = (above - 2 * at + below) / DIFFERENCE**2  # θ²σ²
-    if not math.isfinite(curvature):
-        return UNKNOWN_VARIANCE
+    # The differences are taken below θ, since ψ may end just above it.
+    at, below, lowest = (model.step.law.cumulant(theta * (1 - DIFFERENCE * back)) for back in range(3))
+    curvature = (at - 2 * below + lowest) / DIFFERENCE**2  # θ²σ²
     return 1 + math.sqrt(math.pi / 2 * model.steps * abs(curvature))
-
-
-def _range_of_means(model: SumTail, increment: Law) -> tuple[float, float]:
-    """No step is twisted downwards, nor to the top of its support, which would take an infinite twist."""
-    mean = increment.mean
-    floor = mean if math.isfinite(mean) else -math.inf
-    top = increment.support[1]
-    if top == math.inf:
-        return floor, top
-    room = top - max(floor, hit_level(model) / model.steps - 1)
-    return floor, top - room / (CEILING_ROOM * model.steps)
-
-
-# Ruin under light-tailed claims, twisted by Lundberg's root.
-
-STEP_CAP = 2_000_000  # a path that is still running after so many steps is reported as capped
-BLOCK = 2048  # paths that are advanced together
-CHUNK = 1 << 15  # increments that are drawn at once
-FIRST_STRIDE = 8  # steps; strides then double, so that short paths waste few draws
 
 
 def siegmund(model: Ruin) -> Sampler:
@@ -238,7 +214,7 @@ def siegmund(model: Ruin) -> Sampler:
         done = 0
         while len(running) and done < STEP_CAP:
             size = len(running)
-            stride = min(max(CHUNK // size, 1), FIRST_STRIDE + done)
+            stride = min(max(CHUNK // (2 * size), 1), FIRST_STRIDE + done)
             up, up_ratio = draw_claims(1, stride * size, rng)
             down, down_ratio = draw_premiums(1, stride * size, rng)
             heights = height + (up - down).reshape(stride, size).cumsum(axis=0)
@@ -256,9 +232,6 @@ def siegmund(model: Ruin) -> Sampler:
         return Draws(log_y, log_y, work, capped=len(running))
 
     return equip(sample, block_size=BLOCK)
-
-
-# Walks in several dimensions, steered by mollified subsolutions.
 
 
 def subsolution(model: HalfSpaces, delta: float | None = None, *, gradient: bool = False) -> Sampler:

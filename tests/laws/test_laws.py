@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from benchmarks.laws import outcomes
 from ris.laws import as_law, sources
+from ris.laws.tables import integrated_tail
 
 Z = stats.Normal()
 LEVELS = np.array([0.3, 1e-6, 1e-12, 1e-30, 1e-200])
@@ -142,6 +143,20 @@ def test_next_to_a_finite_end():
     assert law(stats.arcsine()).sf(x) == exactly(2 / np.pi * np.arcsin(np.sqrt(1 - x)), 1e-5)
     assert law(stats.johnsonsb(0, 0.5)).sf(x) == exactly(special.ndtr(np.log((1 - x) / x) / 2), 1e-4)
     assert law(Tent()()).isf(1e-12) == exactly(1 - math.sqrt(2e-12), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("given", "reach", "excess"),
+    [
+        (stats.lomax(1.01), 1e6, lambda x: 100 * (1 + x) ** -0.01),
+        (stats.expon(), 300, lambda x: np.exp(-x)),
+        (stats.uniform(0, 2), 1.9, lambda x: (2 - x) ** 2 / 4),
+    ],
+)
+def test_an_integrated_tail_and_its_inverse(given, reach, excess):
+    table, x = integrated_tail(law(given).logsf, given.median(), reach), np.linspace(0, reach, 7)
+    assert np.exp(table(x)) == exactly(excess(x), 1e-5)
+    assert table.at_hazard(-table.logsf(x[1:])) == exactly(x[1:], 1e-4)
 
 
 def test_a_histogram_with_an_empty_bin():

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import ris
+from benchmarks.honesty.walks import pollaczek_khinchine
 from ris.laws import as_law
 from ris.walks import Twistable, asmussen_kroese
 from ris.walks.heights import lattice_heights
@@ -48,6 +49,13 @@ SUMS = {
         20,
         math.log(1e-8 + special.ndtr(-20 / math.sqrt(10))),
     ),
+    "a-twist-that-misses-half": (
+        stats.Mixture([stats.Normal(), stats.Normal(mu=100, sigma=1)], weights=[1 - 1e-11, 1e-11]),
+        10,
+        20,
+        math.log(1e-10 + special.ndtr(-20 / math.sqrt(10))),
+    ),
+    "a-twist-at-its-limit": (stats.expon(), 200, 1e5, stats.gamma(200).logpdf(1e5) - math.log1p(-199 / 1e5)),
     "new-style": (stats.make_distribution(stats.gamma)(a=2), 10, 80, stats.gamma(20).logsf(80)),
     "constant": (2.0, 5, 10, 0),
 }
@@ -63,6 +71,31 @@ def agrees(model, log_truth, seed):
 def test_sums(ris_seed, name):
     *arguments, log_truth = SUMS[name]
     agrees(ris.SumTail(*arguments), log_truth, ris_seed)
+
+
+@pytest.mark.parametrize(
+    ("law", "steps", "threshold"), [(stats.norm(1e9), 1e12, 1e21 + 5e6), (stats.geom(0.5), 1e15, 2e15 + 5 * 2e15**0.5)]
+)
+def test_the_error_includes_what_rounding_does_to_a_weight(ris_seed, law, steps, threshold):
+    """Each threshold is five deviations out, and the draws alone would put the value 25% or more too far off."""
+    result = ris.estimate(ris.SumTail(law, steps, threshold), n=8192, seed=ris_seed)
+    assert result.log_value == pytest.approx(special.log_ndtr(-5), abs=5.5 * result.relative_error)
+
+
+@pytest.mark.parametrize("shape", [1e-5, 0.05])
+def test_ruin_by_rare_claims_that_a_twist_does_not_suit(ris_seed, shape):
+    """Lundberg's root is all but 1, where ψ ends."""
+    log_truth = pollaczek_khinchine(
+        lambda x: special.gammaincc(shape + 1, x) - x / shape * special.gammaincc(shape, x), shape, 30
+    )
+    agrees(ris.Ruin(stats.gamma(shape), stats.expon(), 30), log_truth, ris_seed)
+
+
+def test_premiums_too_spread_for_a_lattice_get_the_big_jump_sampler(ris_seed):
+    """So far out, γ is within a few percent of the integrated tail over the drift."""
+    result = ris.estimate(ris.Ruin(stats.lomax(2.5), stats.lomax(2, scale=1.5), 300), n=6000, seed=ris_seed)
+    assert (result.scheme, result.relative_error > 20 / 6000) == ("Blanchet-Glynn", True)
+    assert result.value == pytest.approx(301**-1.5 / 1.5 / (1.5 - 2 / 3), rel=0.1 + 5.5 * result.relative_error)
 
 
 @pytest.mark.parametrize("premium", [stats.expon(scale=LOGNORMAL.mean() / 0.8), stats.gamma(1, 0, math.e**0.5 / 0.8)])

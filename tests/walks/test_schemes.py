@@ -10,8 +10,8 @@ from scipy import integrate, special, stats
 import ris
 from ris import walks
 from ris.laws import as_law
-from ris.walks.big_jump import JumpTables, at_logit, unshifted
-from ris.walks.ladder import cross_checked
+from ris.walks.big_jump import JumpTables, at_logit
+from ris.walks.heights import cross_checked
 from ris.walks.noisy import allocate, roots
 from ris.walks.twists import retwisting_is_quicker
 
@@ -185,23 +185,19 @@ def test_the_big_jump_sampler_is_unbiased(rng):
     assert (draws.capped, draws.work.min()) == (0, 1)
 
 
-def test_with_no_shift_the_error_is_small_and_allows_for_unseen_paths(rng):
-    sampler, allowance = unshifted(ruin(10), 60_000, None)
-    draws = sampler(60_000, rng)
+def test_with_no_shift_the_error_is_small(rng):
+    draws = walks.blanchet_glynn(ruin(10), shift=0)(60_000, rng)
     y = np.exp(draws.log_y) / GAMMA[10]
     has_mean(y, 1, 0.53)
     assert np.minimum(y, 5).std() < 0.53
     assert 15 < np.minimum(draws.work, 3000).mean() < 23  # the mean is 21.1, with an infinite variance
-    assert allowance == 20 / 60_000
 
 
 def test_the_big_jump_sampler_with_a_discrete_premium(rng):
     """With the premium 0 or 4, the first step alone ruins with a known chance."""
     model = ruin(0, stats.rv_discrete(values=([0, 4], [0.25, 0.75]))())
-    sampler, allowance = unshifted(model, None, 0.01)
-    draws = sampler(40_000, rng)
+    draws = walks.blanchet_glynn(model, shift=0)(40_000, rng)
     has_mean(np.where(draws.work == 1, np.exp(draws.log_y), 0), 0.25 + 0.75 * 5**-2.5)
-    assert (sampler.min_draws, allowance) == (10_000, 0.002)
 
 
 def test_a_mixture_of_twists_has_the_weight_of_its_density(rng):
