@@ -124,11 +124,7 @@ class Law:
         """The least x in the support with P[X > x] ≤ q."""
         return self._quantile(-special.ndtri(q))
 
-    def upper_quantile(self, log_q: ArrayLike) -> Floats:
-        """``isf`` from the logarithm of q."""
-        return self._quantile(-special.ndtri_exp(log_q))
-
-    def at_hazard(self, hazard: Floats) -> Floats:
+    def at_hazard(self, hazard: ArrayLike) -> Floats:
         """The monotone map that takes a standard exponential variable to this law. Its values are finite."""
         return np.clip(self.from_normal(-special.ndtri_exp(-np.maximum(hazard, 1 / LARGEST))), -LARGEST, LARGEST)
 

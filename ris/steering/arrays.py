@@ -24,9 +24,10 @@ WIDEST_TABLE = 2000  # A counting law whose deviation is below this is tabulated
 FEWEST_COMPILED = 20_000  # So many uniform variates at once are worth loading a compiled loop for.
 FEWEST_TABULATED = 2048  # So many variates of one continuous law are worth a table of its quantiles.
 LONGEST_SKEW = 200  # No count lies further than this beyond `FARTHEST` deviations from its mean.
-ANGLE_NODES = np.polynomial.legendre.leggauss(32)  # They integrate the tail of an angle,
-ANGLE_REACH = 40.0  # up to where the logarithm of its density has fallen by so much.
-MOST_NEWTON_STEPS, NEWTON_ERROR = 60, 1e-11  # The error is that of the logarithm of the tail.
+ANGLE_NODES = np.polynomial.legendre.leggauss(32)  # These nodes and weights integrate the tail of an angle.
+ANGLE_REACH = 40.0  # The integral ends where the logarithm of the density has fallen by so much.
+MOST_NEWTON_STEPS = 60  # An angle is sought in at most so many steps.
+NEWTON_ERROR = 1e-11  # It is found once the logarithm of its tail errs by less than this.
 
 Edge = Callable[..., Floats]  # of this module, counts and the law's parameters
 

@@ -1,4 +1,9 @@
-"""Finds out whether a sampler can be steered, and how. A search is only as good as these checks."""
+"""Finds out whether a sampler can be steered, and how. A search is only as good as these checks.
+
+`steer` watches some ordinary draws to lay out z. It then checks that a draw moves smoothly with z, that the draws of a
+block are independent, and that steered draws have the ordinary law. A refusal names the user's line where it can: the
+one that raised, or one that takes its random numbers from elsewhere.
+"""
 
 import dis
 import inspect
@@ -26,9 +31,42 @@ from ris.steering.layout import Layout, Room, Shape, Site
 from ris.steering.meter import Meter, Overrun, caller, is_users
 from ris.steering.runner import NUMBERS_AT_ONCE, Program
 
-# Finds the user's line for a refusal: the one that raised, or one that takes random numbers from elsewhere.
+# Watching the sampler.
+FEW = 18  # So many draws are watched, and each check that compares draws one by one takes so many.
+FEWEST_DRAWS = (1, 7)  # It is asked for so many in turn, since SciPy's multivariate laws drop a single draw's axis.
+MOST_PROBED = 100_000  # A draw that takes more variates is refused.
+SPARE_ROOM = 4  # Where paths vary in length, a site gets so many times the most that it was seen to take.
+LEAST_ROOM = 128  # Such a site gets at least so many coordinates.
+PATIENCE = 20  # A later draw may take so many times the most steps that were seen.
+LEAST_LIMIT = 5000  # It may take so many steps more.
+STRAY_STEPS = 1_000_000  # The search for another source of random numbers watches so many steps.
 
-MOST_STEPS = 1_000_000  # The sampler is watched for so long.
+# The check that a draw moves smoothly with z.
+SAME = 1e-5  # A block and a single draw may differ by this in ln Y, since they may round in single precision.
+NUDGE = 1e-5  # This move of z changes a smooth Y by next to nothing, but changes any seed that is made from z.
+FAR_MOVE = 0.1  # A draw has jumped if the nudge moves it by this share of the draws' standard deviation.
+LEAST_MOVE = 100 * SAME  # A smaller move in ln Y is no jump, since a smooth sampler can make that much of a nudge.
+MOST_MOVED = 3  # So many draws may jump.
+SEED_LENGTH = 8  # A seed is made from no more than so many variates of one site.
+
+# The checks that a block's draws are independent.
+LEVEL_TRIALS = 3  # Each is repeated so often.
+FAR_OUT = 3  # Blocks are also compared with single draws at so many times an ordinary z.
+LEAST_TIES = 3  # So many ties at the top of a block may be a sign of clipping.
+COUNTING_METHODS = ("binomial", "multinomial", "poisson")
+
+# The comparison of the laws of ordinary and steered draws.
+MANY = 1021  # It takes so many ordinary draws.
+MOST_STEERED = MANY // 4  # It takes at most so many steered ones.
+CHECK_STEPS = 20_000  # It spends so many steps on those, if they are made one at a time.
+FALSE_ALARM = 1e-8  # It refuses a sound sampler with at most this probability.
+
+SCRAMBLED = "it is chaotic, or uses the last digits of its random numbers"
+OWN_GENERATOR = "it seeds a generator of its own, or keeps a state between calls"
+UNUSED = "it takes no random numbers from rng"
+BITS = "it takes its random numbers in compiled code that is not steered, or from rng.bit_generator"
+DEPENDENT = "its draws are not independent within a block"
+
 STYLE = re.compile(r"\x1b\[\d+m")  # numba marks up its messages for a terminal.
 MAKERS = (np.random.default_rng, np.random.Generator, np.random.RandomState, random.Random, random.SystemRandom)
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -56,133 +94,6 @@ FROM_NUMPY = {
     "randn": "rng.standard_normal(shape)",
     "random_sample": "rng.random(...)",
 }
-
-
-def described(error: BaseException) -> str:
-    """The error, and the last line of the user's that it passed through."""
-    frames = [(frame, line) for frame, line in walk_tb(error.__traceback__) if _is_the_users(frame)]
-    where = f", at {_place(frames[-1][0].f_code, frames[-1][1])}" if frames else ""
-    return printable(f"{type(error).__name__}: {_gist(error)}{where}")
-
-
-def stray(sampler: Callable[[int, Rng], Any], n: int) -> str | None:
-    """A clause about the first line that uses another source than rng, with the change to make."""
-    rng = np.random.default_rng(0)
-    scopes = _scopes(lambda: sampler(n, rng))
-    ours = {id(rng)} | {id(value) for scope in scopes.values() for value in scope.values() if _descends(value, rng)}
-    for code, scope in scopes.items():
-        for line, text, owner, value in _names(code, scope):
-            if id(owner) not in ours and (change := _change(code, text, owner, value)):
-                return printable(f"at {_place(code, line)}, {change}")
-    return None
-
-
-def _gist(error: BaseException) -> str:
-    """numba's messages run to many lines, of which the first names only the stage that failed."""
-    lines = [line.strip() for line in STYLE.sub("", str(error)).splitlines() if not line.startswith("Failed in ")]
-    return " ".join([*filter(None, lines)][: 1 if type(error).__module__.startswith("numba") else None])
-
-
-def _is_the_users(frame: FrameType) -> bool:
-    return is_users(frame) and not str(frame.f_globals.get("__name__")).startswith("ris.")
-
-
-def _place(code: CodeType, line: int) -> str:
-    source = linecache.getline(code.co_filename, line).strip()
-    return f"line {line} of {os.path.basename(code.co_filename)}" + (f" (`{source}`)" if source else "")
-
-
-def _descends(value: Any, rng: Rng) -> bool:
-    """Whether it is a generator that was spawned from rng."""
-    seeds = (getattr(each.bit_generator.seed_seq, "entropy", None) for each in (value, rng))
-    return isinstance(value, np.random.Generator) and len(set(map(str, seeds))) == 1 and bool(_spawn_key(value))
-
-
-def _spawn_key(rng: Rng) -> tuple[int, ...]:
-    return getattr(rng.bit_generator.seed_seq, "spawn_key", ())
-
-
-def _scopes(run: Callable[[], Any]) -> dict[CodeType, dict[str, Any]]:
-    """The user's functions that a run calls, and the compiled ones that those name, each with its variables."""
-    scopes: dict[CodeType, dict[str, Any]] = {}
-
-    def note(frame: FrameType, event: str, argument: Any) -> None:
-        if event == "return" and frame.f_code not in scopes and is_users(frame):
-            scopes[frame.f_code] = frame.f_globals | dict(frame.f_locals)
-
-    before = sys.getprofile()
-    sys.setprofile(note)
-    try:
-        Meter().run(MOST_STEPS, run)
-    except (Exception, Overrun):  # what has been seen by then may do
-        pass
-    finally:
-        sys.setprofile(before)
-    todo = [*scopes]
-    for code in todo:
-        for *_, value in _names(code, scopes[code]):
-            source = inspect.getattr_static(value, "py_func", None)
-            if inspect.isfunction(source) and source.__code__ not in scopes:
-                scopes[source.__code__] = source.__globals__ | dict(inspect.getclosurevars(source).nonlocals)
-                todo.append(source.__code__)
-    return {code: scope for code, scope in scopes.items() if not str(scope.get("__name__")).startswith("ris.")}
-
-
-def _names(code: CodeType, scope: dict[str, Any]) -> Iterator[tuple[int, str, Any, Any]]:
-    """Each dotted name in the code: its line, its text, what its last part belongs to, and its value."""
-    text, value = "", None
-    for step in dis.get_instructions(code):
-        name, owner = step.argval[-1] if isinstance(step.argval, tuple) and step.argval else step.argval, None
-        if step.opname in ("LOAD_ATTR", "LOAD_METHOD") and value is not None:
-            text, owner, value = f"{text}.{name}", value, inspect.getattr_static(value, name, None)
-        elif step.opname.startswith(("LOAD_GLOBAL", "LOAD_FAST", "LOAD_DEREF", "LOAD_NAME")):
-            text, value = name, scope.get(name)
-        else:
-            value = None
-        if value is not None:
-            yield (step.positions and step.positions.lineno) or code.co_firstlineno, text, owner, value
-
-
-def _change(code: CodeType, text: str, owner: Any, value: Any) -> str | None:
-    if any(value is maker for maker in MAKERS):
-        return f"{text} makes a generator of its own. Use rng in its place, or rng.spawn(1)[0]"
-    name, is_bound = text.rpartition(".")[2], inspect.isroutine(value) and hasattr(value, "__self__")
-    source, name = (value.__self__, value.__name__) if is_bound else (owner, name)
-    if name == "rvs" and "random_state" not in str(code.co_consts):
-        return f"{text} draws from NumPy's global generator. Give it random_state=rng"
-    if not isinstance(source, GENERATORS) or name in ("seed", "spawn", "bit_generator"):
-        return None
-    if isinstance(source, random.Random):
-        return f"{text} draws from Python's random. Write {FROM_PYTHON.get(name, f'rng.{name}(...)')} in its place"
-    which = "NumPy's global generator" if source is np.random.random.__self__ else "a generator of its own"  # type: ignore[attr-defined]
-    return f"{text} draws from {which}. Write {FROM_NUMPY.get(name, f'rng.{name}(...)')} in its place"
-
-
-FEW = 18  # draws, for each check that compares them one by one
-MANY = 1021  # draws, for the comparison of laws
-CHECK_STEPS = 20_000  # spent on single draws for that comparison
-FALSE_ALARM = 1e-8  # of that comparison
-SAME = 1e-5  # in ln Y: a block and a single draw may round differently, perhaps in single precision
-NUDGE = 1e-5  # in z: it moves a smooth Y by next to nothing, but changes any seed that is made from z
-MOST_VARIATES = 100_000  # of one draw
-LEAST_NS = (1, 7)  # SciPy's multivariate laws drop the axis of a single draw, which breaks many samplers
-SPARE_ROOM, LEAST_ROOM = 4, 128  # where paths vary in length: times the longest seen, and at least
-PATIENCE, LEAST_LIMIT = 20, 5000  # steps that a draw may take: times the most seen, and at least
-LEVEL_TRIALS = 3  # of the check that the rows of a block are independent
-FAR_OUT = 3  # times an ordinary z, where blocks are compared with single draws again
-MOST_STEERED = MANY // 4  # draws, in the comparison of laws
-FAR_MOVE, MOST_MOVED = 0.1, 3  # a nudge may move so many draws by that share of their standard deviation
-LEAST_MOVE = 100 * SAME  # in ln Y: a smooth sampler can make that much of a nudge
-
-LEAST_TIES = 3  # at the top of a block, that may be a sign of clipping
-SEED_LENGTH = 8  # a seed is made from no more variates of one site
-COUNTING_METHODS = ("binomial", "multinomial", "poisson")
-
-SCRAMBLED = "it is chaotic, or uses the last digits of its random numbers"
-OWN_GENERATOR = "it seeds a generator of its own, or keeps a state between calls"
-UNUSED = "it takes no random numbers from rng"
-BITS = "it takes its random numbers in compiled code that is not steered, or from rng.bit_generator"
-DEPENDENT = "its draws are not independent within a block"
 
 
 class Unsteerable(Exception):
@@ -233,11 +144,11 @@ def new_seeds(n: int, rng: Rng) -> Ints:
 def _probed(sampler: Sampler, rng: Rng, is_lenient: bool) -> Program:
     """Watch some ordinary draws, to learn where they call the generator and what they cost."""
     errors = []
-    for least_n in LEAST_NS:
+    for least_n in FEWEST_DRAWS:
         program, watched, steps = Program(sampler, least_n=least_n, is_lenient=is_lenient), [], []
         for seed in new_seeds(FEW, rng).tolist():
             before, program.unplaced = program.meter.steps, {}
-            if np.isnan((run := program.single(np.empty(0), seed, MOST_VARIATES)[0]).scores[0]):
+            if np.isnan((run := program.single(np.empty(0), seed, MOST_PROBED)[0]).scores[0]):
                 errors.append(run.errors.get(0))
                 break
             watched.append(program.unplaced)
@@ -249,8 +160,8 @@ def _probed(sampler: Sampler, rng: Rng, is_lenient: bool) -> Program:
     program.layout, program.unplaced = _layout(watched), {}
     if not program.layout.rooms:
         raise Unsteerable(BITS if program.bypassed else UNUSED)
-    if max(sum(room.length for room in rooms.values()) for rooms in watched) > MOST_VARIATES:
-        raise Unsteerable(f"one draw takes more than {MOST_VARIATES:,} random numbers")
+    if max(sum(room.length for room in rooms.values()) for rooms in watched) > MOST_PROBED:
+        raise Unsteerable(f"one draw takes more than {MOST_PROBED:,} random numbers")
     program.usual_steps = int(np.mean(steps[1:]))  # the first draw may fill the sampler's caches
     program.limit = PATIENCE * max(steps[1:]) + LEAST_LIMIT
     return program
@@ -258,7 +169,7 @@ def _probed(sampler: Sampler, rng: Rng, is_lenient: bool) -> Program:
 
 def _failure(error: BaseException | None) -> str:
     if isinstance(error, Overrun):
-        return f"a draw did not end, or takes more than {MOST_VARIATES:,} random numbers"
+        return f"a draw did not end, or takes more than {MOST_PROBED:,} random numbers"
     if isinstance(error, TypeError) and "steered rng" in str(error).partition("No matching definition")[2]:
         return "a compiled function that takes rng has a fixed signature. Leave that out, and numba will find it"
     return f"when it is asked for one draw, it {f'raises {described(error)}' if error else 'gives no finite number'}"
@@ -379,3 +290,106 @@ def _laws_differ(program: Program, rng: Rng) -> bool:
         ]
         surprise = max(surprise, float(np.where(own > theirs, sum(parts), 0.0).max()))
     return surprise > math.log((n + size) / FALSE_ALARM)
+
+
+# The user's line, for a refusal.
+
+
+def described(error: BaseException) -> str:
+    """The error, and the last line of the user's that it passed through."""
+    frames = [(frame, line) for frame, line in walk_tb(error.__traceback__) if _is_the_users(frame)]
+    where = f", at {_place(frames[-1][0].f_code, frames[-1][1])}" if frames else ""
+    return printable(f"{type(error).__name__}: {_gist(error)}{where}")
+
+
+def stray(sampler: Callable[[int, Rng], Any], n: int) -> str | None:
+    """A clause about the first line that uses another source than rng, with the change to make."""
+    rng = np.random.default_rng(0)
+    scopes = _scopes(lambda: sampler(n, rng))
+    ours = {id(rng)} | {id(value) for scope in scopes.values() for value in scope.values() if _descends(value, rng)}
+    for code, scope in scopes.items():
+        for line, text, owner, value in _names(code, scope):
+            if id(owner) not in ours and (change := _change(code, text, owner, value)):
+                return printable(f"at {_place(code, line)}, {change}")
+    return None
+
+
+def _gist(error: BaseException) -> str:
+    """numba's messages run to many lines, of which the first names only the stage that failed."""
+    lines = [line.strip() for line in STYLE.sub("", str(error)).splitlines() if not line.startswith("Failed in ")]
+    return " ".join([*filter(None, lines)][: 1 if type(error).__module__.startswith("numba") else None])
+
+
+def _is_the_users(frame: FrameType) -> bool:
+    return is_users(frame) and not str(frame.f_globals.get("__name__")).startswith("ris.")
+
+
+def _place(code: CodeType, line: int) -> str:
+    source = linecache.getline(code.co_filename, line).strip()
+    return f"line {line} of {os.path.basename(code.co_filename)}" + (f" (`{source}`)" if source else "")
+
+
+def _descends(value: Any, rng: Rng) -> bool:
+    """Whether it is a generator that was spawned from rng."""
+    seeds = (getattr(each.bit_generator.seed_seq, "entropy", None) for each in (value, rng))
+    return isinstance(value, np.random.Generator) and len(set(map(str, seeds))) == 1 and bool(_spawn_key(value))
+
+
+def _spawn_key(rng: Rng) -> tuple[int, ...]:
+    return getattr(rng.bit_generator.seed_seq, "spawn_key", ())
+
+
+def _scopes(run: Callable[[], Any]) -> dict[CodeType, dict[str, Any]]:
+    """The user's functions that a run calls, and the compiled ones that those name, each with its variables."""
+    scopes: dict[CodeType, dict[str, Any]] = {}
+
+    def note(frame: FrameType, event: str, argument: Any) -> None:
+        if event == "return" and frame.f_code not in scopes and is_users(frame):
+            scopes[frame.f_code] = frame.f_globals | dict(frame.f_locals)
+
+    before = sys.getprofile()
+    sys.setprofile(note)
+    try:
+        Meter().run(STRAY_STEPS, run)
+    except (Exception, Overrun):  # what has been seen by then may do
+        pass
+    finally:
+        sys.setprofile(before)
+    todo = [*scopes]
+    for code in todo:
+        for *_, value in _names(code, scopes[code]):
+            source = inspect.getattr_static(value, "py_func", None)
+            if inspect.isfunction(source) and source.__code__ not in scopes:
+                scopes[source.__code__] = source.__globals__ | dict(inspect.getclosurevars(source).nonlocals)
+                todo.append(source.__code__)
+    return {code: scope for code, scope in scopes.items() if not str(scope.get("__name__")).startswith("ris.")}
+
+
+def _names(code: CodeType, scope: dict[str, Any]) -> Iterator[tuple[int, str, Any, Any]]:
+    """Each dotted name in the code: its line, its text, what its last part belongs to, and its value."""
+    text, value = "", None
+    for step in dis.get_instructions(code):
+        name, owner = step.argval[-1] if isinstance(step.argval, tuple) and step.argval else step.argval, None
+        if step.opname in ("LOAD_ATTR", "LOAD_METHOD") and value is not None:
+            text, owner, value = f"{text}.{name}", value, inspect.getattr_static(value, name, None)
+        elif step.opname.startswith(("LOAD_GLOBAL", "LOAD_FAST", "LOAD_DEREF", "LOAD_NAME")):
+            text, value = name, scope.get(name)
+        else:
+            value = None
+        if value is not None:
+            yield (step.positions and step.positions.lineno) or code.co_firstlineno, text, owner, value
+
+
+def _change(code: CodeType, text: str, owner: Any, value: Any) -> str | None:
+    if any(value is maker for maker in MAKERS):
+        return f"{text} makes a generator of its own. Use rng in its place, or rng.spawn(1)[0]"
+    name, is_bound = text.rpartition(".")[2], inspect.isroutine(value) and hasattr(value, "__self__")
+    source, name = (value.__self__, value.__name__) if is_bound else (owner, name)
+    if name == "rvs" and "random_state" not in str(code.co_consts):
+        return f"{text} draws from NumPy's global generator. Give it random_state=rng"
+    if not isinstance(source, GENERATORS) or name in ("seed", "spawn", "bit_generator"):
+        return None
+    if isinstance(source, random.Random):
+        return f"{text} draws from Python's random. Write {FROM_PYTHON.get(name, f'rng.{name}(...)')} in its place"
+    which = "NumPy's global generator" if source is np.random.random.__self__ else "a generator of its own"  # type: ignore[attr-defined]
+    return f"{text} draws from {which}. Write {FROM_NUMPY.get(name, f'rng.{name}(...)')} in its place"

@@ -1,4 +1,14 @@
-"""Teaches numba the steered generator, and makes many runs of a compiled simulator in one call."""
+"""Teaches numba the steered generator, and makes many runs of a compiled simulator in one call.
+
+numba compiles a function again for each type of argument. So the user's unchanged code, with its compiled helpers, is
+compiled once more with the methods below, which read their standard normals from a `Tape`. Within a site's room they
+read the feed's z, and count for themselves. Beyond the room they call back for some fresh normals at a time, and where
+there is no feed to read they call back for each.
+
+Python's own work for a run would take longer than the run, so `drive` also compiles the loop over the runs.
+"""
+
+# mypy: disable-error-code="misc, no-untyped-def, no-untyped-call, untyped-decorator"
 
 import ctypes
 import inspect
@@ -37,11 +47,6 @@ from ris.steering.meter import Overrun, count_step, paused
 from ris.steering.picks import WORD
 from ris.steering.variates import ARRAYS_ONLY, HELPERS, VARIATES
 
-# The memory through which compiled code takes its standard normals.
-#
-# Within a site's room it reads them from the feed's z, and counts for itself. Beyond the room it calls back for some
-# fresh ones at a time. Where there is no feed to read, it calls back for each.
-
 # The words of the header: the addresses of the run's z, of its counts and of the tape, and the size of a refill.
 HEADER = ROW, COUNTS, TAPE, CHUNK = range(4)
 START, LENGTH, SPARE = range(3)  # The words of a site: where its room lies in z, and the first of its fresh normals.
@@ -49,6 +54,16 @@ REFILL = 512  # A call back takes as long as so many variates.
 SITE_WORDS = SPARE + REFILL
 
 SITES: list[Site] = []  # of all the code that has been compiled in this process
+_compiled: WeakSet[Any] = WeakSet()  # the simulators that have a driver
+_undrivable: WeakSet[Any] = WeakSet()  # and those that can have none, since their results are not plain scores
+
+OPTIONS = {"error_model": "numpy"}
+INTEGER = ir.IntType(64)  # The tape's words have this type.
+DOUBLE = ir.DoubleType()  # Its standard normals have this type.
+SIGNATURE_ENDS = {"random": "dtype", "standard_normal": "dtype", "standard_gamma": "dtype"}
+SIGNATURE_ENDS |= {"standard_exponential": "dtype, method"}
+DEFAULTS = {"dtype": "np.float64", "method": "'zig'"}
+METHODS = (VARIATES.keys() - ARRAYS_ONLY) | {"integers", "permutation", "shuffle"}
 
 
 class Tape:
@@ -87,10 +102,8 @@ class Tape:
 
     def _lay_out(self) -> None:
         """Make room for all the sites. What has been counted and drawn so far is kept."""
-        counts, words = (
-            np.zeros((len(self._z), len(SITES)), np.int64),
-            np.zeros(len(HEADER) + len(SITES) * SITE_WORDS, np.int64),
-        )
+        counts = np.zeros((len(self._z), len(SITES)), np.int64)
+        words = np.zeros(len(HEADER) + len(SITES) * SITE_WORDS, np.int64)
         sites, known = words[len(HEADER) :].reshape(len(SITES), SITE_WORDS), len(self._spare)
         spare = sites[:, SPARE:].view(float)
         counts[:, :known], spare[:known] = self._counts, self._spare
@@ -102,22 +115,6 @@ class Tape:
         self._counts, self._spare, self._header, self._address = counts, spare, words.data, words.ctypes.data
         self._first_row, self._row_step = self._z.ctypes.data, self._z[0].nbytes
         self._first_counts, self._counts_step = counts.ctypes.data, counts[0].nbytes
-
-
-# Teaches numba the steered generator.
-#
-# numba compiles a function again for each type of argument. So the user's unchanged code, with its compiled helpers, is
-# compiled once more with the methods below, which read their standard normals from a `Tape`.
-
-# mypy: disable-error-code="misc, no-untyped-def, no-untyped-call, untyped-decorator"
-
-
-OPTIONS = {"error_model": "numpy"}
-INTEGER, DOUBLE = ir.IntType(64), ir.DoubleType()
-SIGNATURE_ENDS = {"random": "dtype", "standard_normal": "dtype", "standard_gamma": "dtype"}
-SIGNATURE_ENDS |= {"standard_exponential": "dtype, method"}
-DEFAULTS = {"dtype": "np.float64", "method": "'zig'"}
-METHODS = (VARIATES.keys() - ARRAYS_ONLY) | {"integers", "permutation", "shuffle"}
 
 
 class GeneratorType(types.Type):
@@ -385,15 +382,6 @@ for _function in singles.SPECIAL:
 for _name in VARIATES.keys() - ARRAYS_ONLY:
     _teach_variate(_name)
 event.register("numba:compiler_lock", _Unmetered())
-
-
-# Makes many runs of a compiled simulator in one call. Python's own work for a run would take longer than the run.
-
-# mypy: disable-error-code="untyped-decorator"
-
-
-_compiled: WeakSet[Any] = WeakSet()  # the simulators that have a driver
-_undrivable: WeakSet[Any] = WeakSet()  # and those that can have none, since their results are not plain scores
 
 
 def drive(simulate: Any, vectorized: bool, rng: Any, scores: Floats) -> bool:

@@ -25,7 +25,8 @@ from ris.steering.variates import VARIATES
 NUMPY = np.random.default_rng(0)  # Its numbers are never used.
 NOTHING = np.dtype([])  # An array of this type takes no memory.
 MOST_CALLS = 64  # So many calls of each method are remembered, once they have been checked.
-SHORT_SEED, LONG_SEED = 2.0**32, 2.0**63  # A lenient generator takes integers of such ranges for seeds.
+SHORT_SEED = 2.0**32  # A lenient generator takes an integer of just this range for a seed.
+LONG_SEED = 2.0**63  # It does the same with any integer of at least this range.
 LENIENT = 2**32  # It is added to the seed of a replay on such a generator.
 
 

@@ -2,6 +2,13 @@
 
 Variates are numbered within their *site*, the place in the user's code that calls the generator. So the fifth claim of
 a path keeps its coordinate however many other numbers were drawn before it, and one shift can move all the claims.
+
+Some sites only choose among a few outcomes, as in ``rng.random() < p``. Knowing the *cells* of z that give each outcome
+helps in two ways, and a wrong guess costs power but never validity.
+
+- A shifted normal law wastes part of its density ratio on where z lies within its cell. Over hundreds of steps that
+  would hide a fault. So z is drawn again within its cell, and only the cell's probability enters the ratio.
+- A rare outcome between two common ones is a *sliver* that no shift can aim at. It is moved into the lower tail.
 """
 
 from collections.abc import Callable
@@ -16,17 +23,11 @@ from scipy import special
 from ris.core.protocols import Floats, Ints, Mask, Rng
 from ris.steering.singles import FARTHEST, LAST_UNIFORM
 
-# Sites whose variates only choose among a few outcomes, as in ``rng.random() < p``.
-#
-# Knowing the *cells* of z that give each outcome helps in two ways, and a wrong guess costs power but never validity.
-#
-# - A shifted normal law wastes part of its density ratio on where z lies within its cell. Over hundreds of steps that
-#   would hide a fault. So z is drawn again within its cell, and only the cell's probability enters the ratio.
-# - A rare outcome between two common ones is a *sliver* that no shift can aim at. It is moved into the lower tail.
-
-INNER = 6.0  # standard deviations: cells are looked for within these, and z is left as it is beyond them
-SLIVER = 1e-3  # the greatest probability of a sliver
-TAIL_KEPT = 1e-3  # times a sliver's probability: so much of the lower tail stays below it
+UNIFORM_METHODS = ("random", "uniform")  # Their variates stop growing at `LAST_UNIFORM`.
+STRETCHES = 3  # Each division of a site's coordinates cuts the stretches of the last into so many.
+INNER = 6.0  # Cells are looked for within so many standard deviations, and z is left as it is beyond them.
+SLIVER = 1e-3  # A sliver has at most this probability.
+TAIL_KEPT = 1e-3  # So many times a sliver's probability stays below it in the lower tail.
 
 
 @dataclass(frozen=True)
@@ -123,10 +124,6 @@ def _log_chance(low: Floats, high: Floats) -> Floats:
     low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)
     top = special.log_ndtr(high)
     return top + np.log1p(-np.exp(special.log_ndtr(low) - top))
-
-
-UNIFORM_METHODS = ("random", "uniform")  # Their variates stop growing at `LAST_UNIFORM`.
-STRETCHES = 3  # Each division of a site's coordinates cuts the stretches of the last into so many.
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from ris.steering.layout import Site
 
 LIBRARIES = {"numpy", "scipy", "numba", "llvmlite", "pandas", *sys.stdlib_module_names}
 OURS = (f"{__package__}.", "ris.laws.", "namedtuple_")  # The modules that begin so count as libraries too.
-TAPE = f"{__package__}.tape"  # Compiled code calls this module, which counts its own steps.
-CALL_STEPS = 10  # what a call into a library counts for, beside a line's 1
+REFILL = "Tape.refill"  # Compiled code calls this method, which counts its own steps.
+CALL_STEPS = 10  # A call into a library counts as so many steps, and a line as one.
 
 # Both are looked up at every call of the generator.
 _verdicts: dict[str, bool] = {}  # by file
@@ -103,7 +103,7 @@ class Meter:
         if _verdicts.get(frame.f_code.co_filename, True) and is_users(frame):
             return self._on_line
         if frame.f_back and _verdicts.get(frame.f_back.f_code.co_filename, True) and is_users(frame.f_back):
-            self.steps += CALL_STEPS * (frame.f_globals.get("__name__") != TAPE)
+            self.steps += CALL_STEPS * (frame.f_code.co_qualname != REFILL)
         return None
 
     def _on_line(self, frame: FrameType, event: str, argument: Any) -> Any:

@@ -18,8 +18,8 @@ Normals = Callable[[Shape], Floats]
 
 WORD = 2**32  # One normal picks evenly among so many integers. A wider range takes a second for its low digits.
 MOST_CATEGORIES = 64  # In `choice`, up to so many categories get a coordinate each.
-MOST_KEYS = 256  # A subset is picked by a key for each item, if there are no more than so many items,
-SPARSE = 16  # or no more than so many times the subset's size.
+MOST_KEYS = 256  # A subset is picked by a key for each item, if there are no more than so many items.
+SPARSE = 16  # It is also picked so from no more than so many times its own size.
 ROUNDING = 4 * np.finfo(float).eps  # For each category, probabilities may miss a sum of 1 by this through rounding.
 
 
@@ -37,9 +37,8 @@ def integers(normals: Normals, shape: Shape, first: Any, end: Any, endpoint: boo
 def _wrapped(whole: Any) -> Any:
     if np.ndim(whole) or isinstance(whole, np.ndarray):
         whole = np.asarray(whole)
-        return np.asarray(whole if whole.dtype.kind in "iub" else np.frompyfunc(int, 1, 1)(whole) % 2**64).astype(
-            np.uint64
-        )
+        exact = whole if whole.dtype.kind in "iub" else np.frompyfunc(int, 1, 1)(whole) % 2**64
+        return np.asarray(exact).astype(np.uint64)
     return np.uint64(int(whole) % 2**64)
 
 

@@ -25,10 +25,12 @@ __all__ = ["copysign", "exp", "expm1", "log", "log1p", "sqrt", "tan"]
 
 FARTHEST = 37.5  # Beyond so many standard deviations, a tail probability underflows.
 LAST_UNIFORM = 8.2  # Beyond so many, a uniform variate is the last float below 1.
-LEAST_UNIFORM, GREATEST_UNIFORM = sys.float_info.min, 1 - sys.float_info.epsilon / 2
-GREATEST_COUNT, LAST_COUNT = 2**63 - 1, 2.0**63 - 1024  # NumPy's greatest integer, and the last float below it
+LEAST_UNIFORM = sys.float_info.min  # A uniform variate is never 0.
+GREATEST_UNIFORM = 1 - sys.float_info.epsilon / 2  # It is never 1.
+GREATEST_COUNT = 2**63 - 1  # This is NumPy's greatest integer.
+LAST_COUNT = 2.0**63 - 1024  # This is the last float below it.
 GALLOP = 4  # The search for a count lengthens its steps by this factor.
-ROOT_HALF = sqrt(0.5)
+ROOT_HALF = sqrt(0.5)  # It turns a standard normal into the argument of erfc.
 
 
 def where(holds: bool, then: float, otherwise: float) -> float:

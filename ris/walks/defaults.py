@@ -145,9 +145,8 @@ def _ruin(model: models.Ruin, job: Job) -> Estimate:
 
 def _light_ruin(model: models.Ruin, job: Job) -> Iterator[Candidate]:
     yield Candidate(siegmund(model), f"Siegmund's twist θ = {model.step.lundberg_root:.6g}", ROUNDING_ERROR)
-    if model.step.claim.support[1] == math.inf:
-        with suppress(ValueError):  # The ladder heights cannot be tabulated.
-            yield _ladder(model, job)[1]
+    with suppress(ValueError):  # The ladder heights cannot be tabulated.
+        yield _ladder(model, job)[1]
 
 
 def _ladder(model: models.Ruin, job: Job) -> tuple[Heights, Candidate]:

@@ -127,15 +127,15 @@ def test_upper_tails_and_quantiles_of_every_kind_of_object(given, log_sf):
     x = adapted.isf(LEVELS)
     assert np.exp(log_sf(x)) == exactly(LEVELS, 1e-6)
     assert adapted.sf(x) == exactly(np.exp(log_sf(x)), 1e-6)
-    assert pickle.loads(pickle.dumps(adapted)).upper_quantile(np.log(LEVELS)) == exactly(x)
+    assert pickle.loads(pickle.dumps(adapted)).at_hazard(-np.log(LEVELS)) == exactly(x)
 
 
 def test_tails_beyond_the_smallest_float():
     assert law(stats.gamma(2)).logsf(5000) == exactly(math.log(5001) - 5000, 1e-10)
-    assert law(stats.gamma(2)).upper_quantile(math.log(5001) - 5000) == exactly(5000)
+    assert law(stats.gamma(2)).at_hazard(5000 - math.log(5001)) == exactly(5000)
     log_tail = float(mpmath.log(mpmath.gammainc(9001, 0, 3, regularized=True)))
     assert law(stats.poisson(3)).logsf(9000) == exactly(log_tail, 1e-10)
-    assert law(stats.poisson(3)).upper_quantile(log_tail + 1) == 9000
+    assert law(stats.poisson(3)).at_hazard(-log_tail - 1) == 9000
 
 
 def test_next_to_a_finite_end():

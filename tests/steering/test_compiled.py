@@ -11,6 +11,7 @@ from scipy import special, stats
 import ris
 from ris.static.simulation import Scores
 from ris.steering.generator import replaying
+from ris.steering.meter import Meter
 from ris.steering.variates import ARRAYS_ONLY, VARIATES
 from tests.static.test_simulation import assert_right, estimate
 from tests.steering.test_numpy import example
@@ -28,6 +29,13 @@ def work(n, rng, jobs):
         for _ in range(jobs):
             out[run] += service(rng) + rng.exponential()
     return out
+
+
+def test_a_call_back_from_compiled_code_counts_as_one_step():
+    """With no feed, each of the 100 variates is a call back. A call into a library would count as ten steps."""
+    work(1, rng := replaying([], 0), 1)
+    (meter := Meter()).run(10_000, lambda: work(1, rng, 50))
+    assert 100 <= meter.steps < 200
 
 
 def test_each_place_in_the_code_is_a_site(ris_seed):
