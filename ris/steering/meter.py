@@ -4,6 +4,7 @@ Extreme random numbers can make a sound sampler loop for ever, and the loop need
 stop it at a different place on each run. So we count the lines of the user's code that run, as a debugger would.
 """
 
+import gc
 import sys
 from collections.abc import Callable
 from types import FrameType
@@ -85,12 +86,16 @@ class Meter:
         if is_metered():  # as when a repaired sampler is audited: the outer meter goes on counting
             return function(*arguments)
         self._limit, before = self.steps + allowed, sys.gettrace()
+        collects = gc.isenabled()
+        gc.disable()  # A collection comes at any time, and runs finalisers and callbacks whose lines would count.
         sys.settrace(self._on_call)
         try:
             return function(*arguments)
         finally:
             sys.settrace(before)
             self._limit = sys.maxsize
+            if collects:
+                gc.enable()
 
     def add(self, steps: int) -> None:
         """Count some steps."""

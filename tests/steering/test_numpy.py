@@ -1,6 +1,7 @@
 """Every method of the steered generator against NumPy's own: shapes, types, exceptions and laws."""
 
 import copy
+import gc
 import math
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from ris.steering.checks import steer
 from ris.steering.feed import Feed
 from ris.steering.generator import replaying
 from ris.steering.layout import Layout
@@ -237,3 +239,27 @@ def test_a_usual_call_has_numpys_law_closely(ris_seed, name):
     draw = USUAL.get(name) or (lambda rng, n: getattr(rng, name)(*example(name), size=n))
     own, steered = (draw(rng, 60_000) for rng in (np.random.default_rng(ris_seed), replaying([], ris_seed + 1)))
     assert stats.ks_2samp(own, steered, method="asymp").pvalue > ALARM
+
+
+def test_a_garbage_collection_does_not_change_the_count_of_steps(ris_seed):
+    """Hypothesis has such a callback, and its lines would count as the simulator's."""
+
+    def simulate(rng):
+        rows = [[rng.normal()] for _ in range(3)]
+        return sum(row[0] for row in rows)
+
+    def callback(phase, info):
+        for _ in range(200):
+            pass
+
+    def steps():
+        return steer(lambda n, rng: [simulate(rng) for _ in range(n)], np.random.default_rng(ris_seed)).usual_steps
+
+    usual, thresholds = steps(), gc.get_threshold()
+    gc.callbacks.append(callback)
+    gc.set_threshold(1)
+    try:
+        assert steps() == usual
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.remove(callback)
