@@ -60,6 +60,7 @@ class Finding:
     unaudited: bool = False  # it is open to an audit, and some point has had none
     lacking: bool = False  # the sample has missed part of the mean, and the audit has found it
     advice: Advice | None = None  # the next step, unless it holds
+    is_provisional: bool = False  # it stands if no more can be drawn, but its wants are those of an open claim
     is_urgent: bool = False  # its reason should be seen even where it holds
 
     @property

@@ -46,7 +46,7 @@ class Judgement:
             orders.add(2.0)
 
         def wished(are_decided: bool) -> Wish:
-            chosen = {c: f for c, f in self.findings.items() if f.is_decided == are_decided}
+            chosen = {c: f for c, f in self.findings.items() if (f.is_decided and not f.is_provisional) == are_decided}
             tallies = {
                 position for claim in chosen.keys() & self.own.keys() for position in self.own[claim].wants_tally
             }

@@ -112,6 +112,8 @@ def _excluding(gaps: dict[Point, Gap], errors: dict[Point, float], z: float, whe
     if common > excluded or any(widen(z, gap.skew) * errors[p] > EXCLUDED_AT_A_POINT for p, gap in gaps.items()):
         advice = Advice.DRAW_MORE if everywhere else Advice.GIVE_ANCHOR
         return found.doubted(f"only {found.reason}", advice, everywhere).but(auditable=True)
+    if any(abs(gap.size) > gap.reach(z) + TOLERANCE for gap in (pool, *gaps.values())):
+        return found.but(wants=everywhere, is_provisional=True)  # Only the tolerance of a short run has spared it.
     if _strays(pool, POOL_UNSURE):
         return found.but(wants=everywhere)
     loose = [point for point, gap in gaps.items() if bounds[point] > excluded or _strays(gap, DOUBT_Z)]
