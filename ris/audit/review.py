@@ -25,14 +25,16 @@ def review(sampler: Sampler, moments: Moments, rng: Rng) -> list[str]:
     tally = Tally(search)
     mean, variance = Joined(moments, tally, 1), Joined(moments, tally, 2, centred=True)
     if mean.exceeds_sample(max(min(2 * moments.relative_error, 1), LEAST_SHARE)) and mean.k in tally.examples:
-        least = "" if moments.signed or tally.negative.any() else f", which is at least {show(mean.floor(LIKELY), 3)}"
+        least = (
+            "" if moments.signed or tally.negative.any() else f", which is at least {show(mean.lower_bound(LIKELY), 3)}"
+        )
         place = described(tally, 1, moments.log_mean, "the estimate")
         return [
             f"The run never drew a region that carries part of the mean{least}. The audit found it where {place}. "
             f"{Advice.COVER_REGION}"
         ]
     if variance.exceeds_sample(MISSING_VARIANCE) and variance.k in tally.examples:
-        least, seen = (show(value / 2, 2) for value in (variance.floor(LIKELY), variance.sampled))
+        least, seen = (show(value / 2, 2) for value in (variance.lower_bound(LIKELY), variance.sampled))
         place = described(tally, 2, moments.log_mean, "the estimate")
         return [
             f"The run never drew the region that carries the variance: a draw's standard deviation is at least "

@@ -105,7 +105,7 @@ class Joined:
         return float(np.logaddexp(self.body, self.tail))
 
     @cached_property
-    def carriers(self) -> float:
+    def effective_size(self) -> float:
         """The effective number of draws behind the total. No term of the body exceeds the least of the tail."""
         if self.total == -math.inf:
             return 0.0
@@ -117,13 +117,13 @@ class Joined:
     @property
     def error(self) -> float:
         """The standard error of the total."""
-        if not self.carriers:
+        if not self.effective_size:
             return math.inf
         tail, body = (exp(2 * (part - self.total)) for part in (self.tail, self.body))
         even = tail / max(len(self._weights), 1) + body / self.moments.n
-        return math.sqrt(max(1 / self.carriers - even, 0))
+        return math.sqrt(max(1 / self.effective_size - even, 0))
 
-    def floor(self, alpha: float) -> float:
+    def lower_bound(self, alpha: float) -> float:
         """The body and a bound that the tail exceeds with probability 1 - alpha."""
         return float(np.logaddexp(self.body, log_lower_bound(self._weights, alpha)))
 
@@ -139,7 +139,7 @@ class Joined:
         """Do enough draws carry the total, and has the tally found what the sample's largest draws show to be there?"""
         luck = 1 + 4 / math.sqrt(max(effective_size(self._sampled_terms), 1))
         found = self.tail >= self.sampled_tail - math.log(luck) or self.sampled_tail < self.sampled + math.log(SLIGHT)
-        return self.carriers >= ENOUGH and found
+        return self.effective_size >= ENOUGH and found
 
     @property
     def is_open_ended(self) -> bool:
@@ -148,7 +148,7 @@ class Joined:
 
     @cached_property
     def _likely_bound(self) -> float:
-        return self.floor(LIKELY)
+        return self.lower_bound(LIKELY)
 
     @cached_property
     def _seen(self) -> float:

@@ -39,7 +39,7 @@ class _Find:
     def at(cls, point: Point, figures: Completed) -> "_Find":
         joined = figures.replaced[point]
         unit = joined.k * point.rarity
-        return cls(point, joined, joined.total + unit, joined.floor(figures.alpha) + unit)
+        return cls(point, joined, joined.total + unit, joined.lower_bound(figures.alpha) + unit)
 
     def has_witness(self, k: float) -> bool:
         """Is there a draw to show for the moment of this order?"""

@@ -264,7 +264,7 @@ def _excess(means: list[_AuditedMean], alpha: float) -> Finding | None:
         if mean.is_signed or 1 not in joined.tally.examples or not joined.exceeds_sample(MATERIAL):
             continue
         doubt = quantile(alpha / len(means)) * math.hypot(anchor.error, min(point.moments.relative_error, 1))
-        if (over := joined.floor(alpha / len(means)) - anchor.log_value) > MATERIAL + doubt:
+        if (over := joined.lower_bound(alpha / len(means)) - anchor.log_value) > MATERIAL + doubt:
             reason = (
                 f"the scheme is biased: at point {point.label} its mean is at least {show(over, 3)} times the "
                 f"{anchor.kind}. The audit found the excess where {mean.whereabouts}"

@@ -89,7 +89,7 @@ class Completed(Sampled):
         if not (joined := point.joined(k)):
             return False
         got_there = joined.tally.search.largest >= point.moments.shift - NEGLIGIBLE
-        return got_there and not joined.is_open_ended and joined.carriers >= ENOUGH
+        return got_there and not joined.is_open_ended and joined.effective_size >= ENOUGH
 
     def _replacing(self, point: Point, joined: Joined | None) -> Value | None:
         """The audit's figure, where the sample's is shown to be too low or too few draws carry it."""
@@ -103,10 +103,12 @@ class Completed(Sampled):
         if point not in self.replaced or self.replaced[point].k < joined.k:
             self.replaced[point] = joined
         y = joined.total + joined.k * point.rarity
-        if joined.carriers >= ENOUGH:
-            return Value(y, joined.error, joined.carriers, point.moments.n, joined.is_measured)
+        if joined.effective_size >= ENOUGH:
+            return Value(y, joined.error, joined.effective_size, point.moments.n, joined.is_measured)
         # Few draws carry it, so that only its distance from the lower bound says how far it can be believed.
-        return Value(y, max((joined.total - joined.floor(self.alpha)) / self.z, joined.error), ENOUGH, point.moments.n)
+        return Value(
+            y, max((joined.total - joined.lower_bound(self.alpha)) / self.z, joined.error), ENOUGH, point.moments.n
+        )
 
 
 def on_draws(claim: Claim, points: Sequence[Point], figures: Sampled) -> Finding:

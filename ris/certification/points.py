@@ -193,7 +193,7 @@ class Gap:
         log_ratio = mean.total - anchor.log_value
         ratio = min(exp(log_ratio), LARGEST_RATIO)
         error = math.hypot(ratio * mean.error, max(ratio, 1) * anchor.error)
-        return cls(ratio - 1, error, skew_of(mean.carriers), mean.moments.n, mean.carriers, log_ratio)
+        return cls(ratio - 1, error, skew_of(mean.effective_size), mean.moments.n, mean.effective_size, log_ratio)
 
     @property
     def tolerance(self) -> float:
