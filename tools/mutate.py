@@ -42,11 +42,12 @@ TESTS = {
     "rules": [
         "tests/certification/rules",
         "tests/certification/test_margins.py",
+        "tests/certification/test_daily_use.py",
         "tests/certification/test_audit.py::test_a_sampler_that_cannot_make_one_draw_is_replayed_with_a_few",
     ],
     "intervals": ["tests/core/test_intervals.py", "tests/core/test_moments.py"],
     "markov": ["tests/markov/test_schemes.py"],
-    "walks": ["tests/walks/test_schemes.py"],
+    "walks": ["tests/walks"],
     "static": ["tests/static", "tests/adaptive"],
 }
 # Cosmic Ray also turns + into << or @, and == into `is`. Any test kills those, so they would only flatter the rate.

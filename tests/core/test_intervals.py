@@ -10,7 +10,7 @@ from scipy import stats
 import ris
 from ris.core import diagnostics
 from ris.core.moments import Wanted, summarise
-from ris.core.results import from_moments, warned, widened, without_interval
+from ris.core.results import complement, from_moments, warned, widened, without_interval
 
 INF = math.inf
 ORDERS = (0.5, 1, 1.1, 2, 3, 4, 16, 17)
@@ -235,3 +235,8 @@ def test_one_draw_has_no_variance_to_estimate():
 
 def test_a_positive_value_is_printed_with_no_sign():
     assert repr(estimate([1, 3] * 200)).startswith("2 ± 2.5%")
+
+
+def test_a_complement_keeps_the_absolute_error(ris_seed):
+    chance = ris.estimate(lambda n, rng: 0.4 * rng.random(n), n=10_000, seed=ris_seed)
+    assert complement(chance).interval() == pytest.approx([1 - end for end in chance.interval()[::-1]])
