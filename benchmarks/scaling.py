@@ -94,7 +94,7 @@ def cluster() -> Iterator[list[str]]:
         ]
         # With no time allowed for a task, each takes one block. The scheduler runs in this process, so it is counted.
         start = time.process_time()
-        Job(tasks * 8192, None, 1, Pool(None, executor, task_seconds=0)).estimate(normal_tail)
+        Job(tasks * 8192, None, 1, Pool(None, executor, task_seconds=0)).run(normal_tail)
         cost = (time.process_time() - start) / tasks
         yield [
             "Client and scheduler CPU for a task",

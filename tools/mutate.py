@@ -42,7 +42,7 @@ TESTS = {
     "rules": [
         "tests/certification/rules",
         "tests/certification/test_margins.py",
-        "tests/certification/test_daily_use.py",
+        "tests/certification/test_daily_use.py::test_a_baseline_stops_a_scheme_that_has_got_worse",
         "tests/certification/test_audit.py::test_a_sampler_that_cannot_make_one_draw_is_replayed_with_a_few",
     ],
     "intervals": ["tests/core/test_intervals.py", "tests/core/test_moments.py"],
