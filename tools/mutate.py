@@ -42,12 +42,11 @@ TESTS = {
     "rules": [
         "tests/certification/rules",
         "tests/certification/test_margins.py",
-        "tests/certification/test_daily_use.py::test_a_baseline_stops_a_scheme_that_has_got_worse",
         "tests/certification/test_audit.py::test_a_sampler_that_cannot_make_one_draw_is_replayed_with_a_few",
     ],
     "intervals": ["tests/core/test_intervals.py", "tests/core/test_moments.py"],
     "markov": ["tests/markov/test_schemes.py"],
-    "walks": ["tests/walks"],
+    "walks": ["tests/walks/test_schemes.py"],
     "static": ["tests/static", "tests/adaptive"],
 }
 # Cosmic Ray also turns + into << or @, and == into `is`. Any test kills those, so they would only flatter the rate.
