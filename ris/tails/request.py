@@ -165,6 +165,8 @@ class _Work:
                 limit = "budget" if pool.seconds_left > 0 else "time"
                 short = f"The {limit} ended at a relative error of {error:.2g}, not {asked:g}."
                 return replace(tail, warnings=(*tail.warnings, short))
+            # No number of draws removes the error of thinning, so a run goes only so far past what seemed needed.
+            most = int(min(most, MOST_GROWTH * run.n * (error / asked) * (error / asked)))
             size = run.n * min(LEAST_GROWTH * (error / asked) ** 2, MOST_GROWTH)
 
     def _pilots_store(self) -> Store:

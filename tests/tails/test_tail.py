@@ -257,6 +257,12 @@ def test_an_interrupt_keeps_what_is_known(ris_seed):
     assert "Interrupted" in caught.value.so_far.warnings[-1]
 
 
+def test_an_error_that_thinning_rules_out_does_not_draw_for_ever(ris_seed, monkeypatch):
+    monkeypatch.setattr("ris.tails.result.Tail.relative_error", 0.06)
+    tail = ris.tail(lambda n, rng: rng.normal(size=n), 1e-2, seed=ris_seed)
+    assert "relative error of 0.06, not 0.05" in tail.warnings[0]
+
+
 def test_memory_is_bounded_and_thinning_keeps_the_coverage(ris_seed, monkeypatch):
     monkeypatch.setattr(store, "FEWEST_RUNS", 30_000)
     monkeypatch.setattr(store, "MOST_RUNS", 30_000)
